@@ -1,0 +1,1 @@
+"""What every layer shares: errors, types, protocols, wording and safe files."""

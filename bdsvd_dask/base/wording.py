@@ -1,0 +1,26 @@
+"""Counts, sizes and lists as they appear in messages."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+
+def counted(number: int, noun: str, plural: str | None = None) -> str:
+    """Return ``"1 block"`` or ``"1,200 blocks"``."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def byte_size(size: float) -> str:
+    """Return a size in decimal units, such as ``"1.5 GB"``."""
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if size < 999.5:
+            return f"{size:.3g} {unit}"
+        size /= 1000
+    return f"{size:,.1f} TB"
+
+
+def first_few(names: Iterable[object], most: int = 5) -> str:
+    """Return the first names, quoted, and how many were left out."""
+    names = list(names)
+    shown = ", ".join(repr(str(name)) for name in names[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"

@@ -1,0 +1,1 @@
+"""The mathematics: NumPy against the operator protocol, with no Dask and no files."""

@@ -1,0 +1,171 @@
+"""One split: search the support sizes for the loading with the lowest HBIC."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Floats, Indices, Mask, Operator
+from bdsvd_dask.method.eigen import eigenpairs, full_precision, random_start
+from bdsvd_dask.method.products import Computation
+from bdsvd_dask.method.published.loadings import MAX_STEPS, sparse_loadings, tie_width, warm_path
+from bdsvd_dask.method.published.penalties import PENALTIES, hbic
+
+#: The largest set that ``search="auto"`` searches exactly.
+EXACT_UP_TO = 1000
+_COARSE_POINTS = 32
+_FINE_POINTS = 16
+
+
+@dataclass(frozen=True)
+class SplitRule:
+    """How to choose a split."""
+
+    penalty: str = "paper"
+    search: str = "auto"
+    #: The smallest and largest support to try. Leaving the set whole is always tried.
+    support_range: tuple[int, int] | None = None
+    max_steps: int = MAX_STEPS
+    seed: int = 0
+    #: The most vector entries in one batch. It changes the speed and never the answer.
+    batch_entries: int = 1 << 20
+
+
+class Split(NamedTuple):
+    """The outcome for a set of p columns."""
+
+    #: (p,): the support of the best loading; all true if the set is one block.
+    support: Mask
+    #: The support sizes that were scored, falling, and their scores.
+    sizes: Indices
+    scores: Floats
+    #: (p,): the first eigenvector, from which the two parts can start.
+    eigenvector: Floats
+    eigenvalue: float
+
+
+def first_eigenpair(
+    operator: Operator, seed: int, guess: Floats | None = None
+) -> Computation[tuple[float, Floats]]:
+    """Return the first eigenvalue and eigenvector, to the precision of the operator."""
+    vector = operator.direct_eigenvector()
+    if vector is not None:
+        return float(vector @ (yield vector[None])[0]), vector
+    # In memory the cost is in the arithmetic; on storage, in the number of passes.
+    width, depth = (4, 12) if operator.in_memory else (24, 4)
+    start = random_start(len(operator.diagonal), width, seed, operator.dtype, guess)
+    pairs = yield from eigenpairs(
+        start, wanted=1, tolerance=full_precision(operator.dtype), depth=depth
+    )
+    return float(pairs.values[0]), pairs.vectors[0]
+
+
+def best_split(
+    operator: Operator, rule: SplitRule, guess: Floats | None = None, skip_hopeless: bool = False
+) -> Computation[Split]:
+    """Choose the split of a set of two or more columns.
+
+    With `skip_hopeless`, sizes that provably cannot win get no score. The split is the same.
+    """
+    p = len(operator.diagonal)
+    eigenvalue, eigenvector = yield from first_eigenpair(operator, rule.seed, guess)
+    curve = _Curve(operator, rule, eigenvalue, eigenvector, skip_hopeless)
+    smallest, largest = rule.support_range or (1, p)
+    sizes = np.arange(min(largest, p - 1), smallest - 1, -1)
+    if skip_hopeless and len(sizes):
+        yield from curve.score_cold(sizes[-1:])
+    if len(curve.hopeful(sizes)):
+        if rule.search == "fast" or (rule.search == "auto" and p > EXACT_UP_TO):
+            yield from _coarse_to_fine(curve, int(sizes[-1]), int(sizes[0]))
+        elif curve.penalty.warm:
+            yield from curve.score_warm(sizes)
+        else:
+            yield from curve.score_cold(sizes)
+    support = yield from curve.best_support()
+    return Split(support, *curve.points(), eigenvector, eigenvalue)
+
+
+def _coarse_to_fine(curve: _Curve, smallest: int, largest: int) -> Computation[None]:
+    """Score a geometric grid, then ever finer ones between the neighbours of the best size."""
+    grid = np.geomspace(smallest, largest, _COARSE_POINTS)
+    while True:
+        sizes = np.unique(grid.round().astype(np.intp))
+        yield from curve.score_cold(sizes[::-1])
+        if sizes[-1] - sizes[0] < len(sizes):
+            return
+        best = min(curve.best_size(), largest)
+        low = sizes[max(np.searchsorted(sizes, best) - 1, 0)]
+        high = sizes[min(np.searchsorted(sizes, best, side="right"), len(sizes) - 1)]
+        grid = np.append(np.linspace(low, high, _FINE_POINTS), best)
+
+
+class _Curve:
+    """The scores found so far for one set, by support size."""
+
+    def __init__(
+        self, operator: Operator, rule: SplitRule, value: float, vector: Floats, skip: bool
+    ) -> None:
+        self.penalty = PENALTIES[rule.penalty]
+        self._operator, self._rule, self._eigenvalue, self._skip = operator, rule, value, skip
+        self._image = vector * value**0.5
+        self._scores = np.full(len(vector) + 1, np.inf)
+        self._record(np.array([len(vector)]), np.array([value]))
+        self._known_support: tuple[int, Mask] = len(vector), np.ones(len(vector), bool)
+
+    def best_size(self) -> int:
+        """Return the size with the lowest score; the larger one on a tie."""
+        return len(self._image) - int(self._scores[::-1].argmin())
+
+    def points(self) -> tuple[Indices, Floats]:
+        """Return the scored sizes, falling, and their scores."""
+        sizes = np.flatnonzero(np.isfinite(self._scores))[::-1]
+        return sizes, self._scores[sizes]
+
+    def hopeful(self, sizes: Indices) -> Indices:
+        """Keep the sizes that have no score yet and, when skipping, could still win."""
+        sizes = sizes[np.isinf(self._scores[sizes])]
+        if not self._skip:
+            return sizes
+        # s columns hold no more than their own variance, nor more than the first component.
+        most = np.minimum(self._eigenvalue, sizes * self._operator.diagonal.max()) * (1 + 1e-5)
+        return sizes[self._hbic(sizes, most) <= self._scores.min()]
+
+    def score_cold(self, sizes: Indices) -> Computation[None]:
+        """Score sizes in batches, each loading started from the first singular vector."""
+        batch = max(1, min(self._rule.batch_entries // len(self._image), len(self._image) // 2))
+        while len(sizes := self.hopeful(sizes)):
+            now, sizes = sizes[-batch:], sizes[:-batch]
+            found = yield from sparse_loadings(self._image, now, self._rule.max_steps)
+            self._record(now, found.explained)
+            for row in np.flatnonzero(now == self.best_size()):
+                self._known_support = int(now[row]), _support(found.vectors[row])
+
+    def score_warm(self, sizes: Indices) -> Computation[None]:
+        """Score falling sizes one after another."""
+        product = self._image * self._eigenvalue**0.5
+        n_samples = self._operator.n_samples
+        self._record(sizes, (yield from warm_path(product, sizes, n_samples, self._rule.max_steps)))
+
+    def best_support(self) -> Computation[Mask]:
+        """Return the support of the best size, as found from the first singular vector."""
+        size, support = self._known_support
+        if size == self.best_size():
+            return support
+        best = np.array([self.best_size()])
+        found = yield from sparse_loadings(self._image, best, self._rule.max_steps)
+        return _support(found.vectors[0])
+
+    def _record(self, sizes: Indices, explained: Floats) -> None:
+        self._scores[sizes] = self._hbic(sizes, explained)
+
+    def _hbic(self, sizes: Indices, explained: Floats) -> Floats:
+        operator = self._operator
+        return hbic(explained, sizes, operator.diagonal, operator.n_samples, self.penalty)
+
+
+def _support(loading: Floats) -> Mask:
+    """Return the nonzero entries; a duplicate of the entry at the threshold counts as zero."""
+    size = np.abs(loading)
+    return size > tie_width(loading) * size.max()

@@ -1,0 +1,1 @@
+"""The verified method: modules from sparse loadings, blocks from tested links."""

@@ -1,0 +1,196 @@
+"""The search for modules: all singular vectors above the noise edge, made sparse together.
+
+A round takes the leading eigenvectors of a set, rotates them to simple structure, and runs
+thresholded power steps on all of them at once, so its passes do not depend on how many modules
+there are. Each module is then searched in the same way until it no longer splits.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Floats, Indices, Operator
+from bdsvd_dask.method.eigen import eigenpairs, random_start
+from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.method.products import Computation, run, run_together
+from bdsvd_dask.method.verified.modules import Modules, pick
+from bdsvd_dask.method.verified.significance import (
+    Standard,
+    critical_correlation,
+    module_deviate,
+    noise_edge,
+    selection_deviate,
+)
+
+#: Two modules are one if their scores correlate more than this.
+SAME_MODULE = 0.6
+#: Vectors in a batch: for all unassigned variables, and within one module.
+POOL_WIDTH, _MODULE_WIDTH = 32, 12
+_EIGEN_STEPS = 6
+_POWER_STEPS = 6
+_MOST_ROUNDS = 12
+
+
+class Candidate(NamedTuple):
+    """A group of variables, the weights of its score, and a lower bound on the score's variance."""
+
+    columns: Indices
+    weights: Floats
+    variance: float
+
+
+@dataclass(frozen=True)
+class Search:
+    """The search on one operator of standardized columns."""
+
+    operator: Operator
+    standard: Standard
+    seed: int
+
+    def find(self) -> tuple[Modules, float]:
+        """Return the modules, and the first eigenvalue of the whole matrix."""
+        p = len(self.operator.diagonal)
+        found: list[Candidate] = []
+        pool, first_eigenvalue = np.arange(p), 0.0
+        for _ in range(_MOST_ROUNDS):
+            groups, top = run(self.operator.subset(pool), self._divide(pool, POOL_WIDTH))
+            first_eigenvalue = max(first_eigenvalue, top)
+            fresh = self._beyond_chance(self.untie([group.columns for group in groups]))
+            if not fresh:
+                break
+            found += fresh
+            pool = np.setdiff1d(pool, np.concatenate([group.columns for group in fresh]))
+            if len(pool) < 2:
+                break
+        modules = Modules.of([group[:2] for group in found], p)
+        found = self._beyond_chance(run(self.operator, self._settle(np.arange(p), modules)))
+        return Modules.of([group[:2] for group in found], p), first_eigenvalue
+
+    def untie(self, groups: list[Indices]) -> list[Candidate]:
+        """Split groups until each has one component. Near-tied blocks mix in singular vectors."""
+        finished: list[Candidate] = []
+        while groups:
+            jobs = [(group, self._divide(group, _MODULE_WIDTH, trust_one=True)) for group in groups]
+            outcomes = [parts for parts, _ in run_together(self.operator, jobs)]
+            finished += [parts[0] for parts in outcomes if len(parts) == 1]
+            groups = [part.columns for parts in outcomes if len(parts) > 1 for part in parts]
+        return finished
+
+    def _divide(
+        self, columns: Indices, width: int, trust_one: bool = False
+    ) -> Computation[tuple[list[Candidate], float]]:
+        """Find the groups within a set, and its first eigenvalue."""
+        values, vectors = yield from eigenpairs(
+            random_start(len(columns), width, self.seed, self.operator.dtype),
+            wanted=2 if trust_one else width,
+            tolerance=1e-2,
+            max_steps=_EIGEN_STEPS,
+        )
+        k = self._above_noise(values, len(columns))
+        if k == 0:
+            return [], values[0]
+        if k == 1 and trust_one:
+            return [Candidate(columns, vectors[0], values[0])], values[0]
+        loadings = varimax(vectors[:k] * np.sqrt(values[:k, None]).astype(vectors.dtype))
+        owner = self._owners(loadings)
+        modules = Modules.tidied(owner, pick(loadings, owner))
+        del vectors, loadings
+        return (yield from self._settle(columns, modules)), values[0]
+
+    def _settle(self, columns: Indices, modules: Modules) -> Computation[list[Candidate]]:
+        """Move each variable to the score it follows best, joining modules that are the same."""
+        for _ in range(_POWER_STEPS):
+            if not modules.n_modules:
+                break
+            loadings = modules.loadings(self.operator.dtype)
+            cross = yield loadings
+            between = (cross @ loadings.T).astype(np.float64)
+            spread = np.sqrt(np.diag(between))
+            owner = self._owners(modules.correlations(cross, spread**2))
+            weights = pick(cross, owner) / spread[owner]
+            target, sign = _mergers(between / np.outer(spread, spread))
+            before = modules.owner
+            modules = Modules.tidied(np.append(target, NONE)[owner], weights * sign[owner])
+            if np.array_equal(modules.owner, before):
+                break
+        return [
+            Candidate(columns[group], unit, float(weights[group] @ weights[group]))
+            for group, unit in modules.groups()
+        ]
+
+    def _owners(self, correlations: Floats) -> Indices:
+        level = self.standard.alpha / len(correlations)
+        floor = max(self.standard.tolerance, critical_correlation(self.operator.n_samples, level))
+        sizes = np.abs(correlations)
+        return np.where(sizes.max(axis=0) > floor, sizes.argmax(axis=0), NONE)
+
+    def _above_noise(self, values: Floats, size: int) -> int:
+        """Count leading eigenvalues beyond the noise edge of the variance that is left to them."""
+        n = self.operator.n_samples
+        left = float(size)
+        for k, value in enumerate(values[: min(size, n - 1) - 1]):
+            # A component with less than one variable's variance is no group of variables.
+            if value <= max(1.0, noise_edge(n - k, size - k) * left / (size - k)):
+                return k
+            left -= value
+        return min(len(values), size - 1, n - 2)
+
+    def _beyond_chance(self, groups: list[Candidate]) -> list[Candidate]:
+        n, p = self.operator.n_samples, len(self.operator.diagonal)
+        sizes = np.array([len(group.columns) for group in groups])
+        strength = module_deviate(np.array([group.variance for group in groups]), sizes, n)
+        real = strength > selection_deviate(sizes, p, self.standard)
+        return [group for group, keep in zip(groups, real, strict=True) if keep]
+
+
+def varimax(loadings: Floats, max_steps: int = 40) -> Floats:
+    """Rotate loadings, shape (k, p), so that each variable loads on as few rows as possible."""
+    if len(loadings) == 1:
+        return loadings
+    # Plain iteration can stall at a mixture of equal blocks; starting at the variables that span
+    # the space best (Damle, Minden and Ying 2019) puts it next to the answer.
+    rotation, simplicity = _nearest_rotation(_spanning_columns(loadings).T), 0.0
+    for _ in range(max_steps):
+        rotated = rotation.astype(loadings.dtype) @ loadings
+        pull = rotated * rotated
+        pull -= pull.mean(axis=1, keepdims=True)
+        pull *= rotated
+        gradient = pull @ loadings.T
+        rotation = _nearest_rotation(gradient)
+        before, simplicity = simplicity, float((rotation * gradient).sum())
+        if simplicity <= before * (1 + 1e-4):
+            break
+    return rotated
+
+
+def _nearest_rotation(matrix: Floats) -> Floats:
+    left, _, right = np.linalg.svd(matrix.astype(np.float64))
+    return left @ right
+
+
+def _spanning_columns(loadings: Floats) -> Floats:
+    """Return k columns, each the farthest from the span of those before it."""
+    remaining = np.einsum("ij,ij->j", loadings, loadings)
+    chosen, basis = [], np.empty((0, len(loadings)), loadings.dtype)
+    for _ in loadings:
+        chosen.append(int((remaining >= remaining.max() - 1e-5).argmax()))
+        direction = loadings[:, chosen[-1]] - basis.T @ (basis @ loadings[:, chosen[-1]])
+        basis = np.vstack([basis, direction / max(np.linalg.norm(direction), 1e-12)])
+        remaining -= (basis[-1] @ loadings) ** 2
+    return loadings[:, chosen]
+
+
+def _mergers(correlations: Floats) -> tuple[Indices, Floats]:
+    """Pair off modules that are the same, closest first. Returns each one's target and sign."""
+    target, sign = np.arange(len(correlations)), np.ones(len(correlations))
+    first, second = np.nonzero(np.triu(np.abs(correlations) > SAME_MODULE, 1))
+    taken: set[int] = set()
+    for pair in np.argsort(-np.abs(correlations[first, second]), kind="stable"):
+        a, b = first[pair], second[pair]
+        if taken.isdisjoint((a, b)):
+            taken |= {a, b}
+            target[b], sign[b] = a, np.sign(correlations[a, b])
+    return target, sign

@@ -1,0 +1,108 @@
+"""What chance alone can produce: the thresholds and tests of the verified method.
+
+Strength of evidence is always a squared normal deviate, so that tests can be compared.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bdsvd_dask.base.protocols import Floats, Indices
+
+#: Pairs of variables, links to a module, and modules as a whole each get this share of alpha.
+_FAMILIES = 3
+#: The 99% point of the Tracy-Widom law for real matrices.
+_TRACY_WIDOM_99 = 2.02
+
+
+@dataclass(frozen=True)
+class Standard:
+    """When a correlation counts."""
+
+    tolerance: float = 0.1
+    alpha: float = 0.01
+
+    def level(self, tests: float) -> float:
+        """Return the significance level of one among the `tests` of a family."""
+        return self.alpha / (_FAMILIES * max(tests, 1))
+
+    def smallest_link(self, n: int, p: int) -> float:
+        """Return the weakest correlation that can link two of p variables."""
+        return max(self.tolerance, critical_correlation(n, self.level(p * (p - 1) / 2)))
+
+
+def critical_deviate(level: float) -> float:
+    """Return the squared deviate that has this two-sided p-value."""
+    return float(special.ndtri(min(level, 1) / 2) ** 2)
+
+
+def p_value(deviate: Floats) -> Floats:
+    """Return the two-sided p-value of a squared deviate."""
+    return special.erfc(np.sqrt(deviate / 2))
+
+
+def normal_deviate(correlation: Floats, n: int) -> Floats:
+    """Return the t test's verdict, by Wallace's (1959) tight and conservative approximation."""
+    return -max(n - 2.5, 0.5) * np.log1p(-np.minimum(correlation**2, 1 - 1e-12))
+
+
+def critical_correlation(n: int, level: float) -> float:
+    """Return the correlation at which `normal_deviate` reaches a two-sided level."""
+    return float(np.sqrt(-np.expm1(-critical_deviate(level) / max(n - 2.5, 0.5))))
+
+
+def robust_deviate(correlation: Floats, squares: Floats, reach: Floats, n: int) -> Floats:
+    """Test correlations of unit-length x and y in a way that shared outliers cannot fool.
+
+    The t test must agree, and so must one of two tests that assume no light tails.
+
+    Parameters
+    ----------
+    correlation, squares : ndarray
+        The sums of x y and of (x y)^2.
+    reach : ndarray
+        A bound on any single product, ``max|x| max|y|``.
+    n : int
+    """
+    r = np.abs(correlation)
+    # The sum against its own spread. Normal data has n * squares = 1 + 2 r^2, so with that
+    # factor the test loses next to nothing there, while m shared outliers can give at most 3 m.
+    self_normalised = r**2 * (1 + 2 * r**2) / np.maximum(squares, 1e-300)
+    # Bennett's inequality, which is sharp for rare variables: it is then the Poisson tail.
+    jump = r * reach * (n - 1)
+    exponent = 2 * ((1 + jump) * np.log1p(jump) - jump) / (reach**2 * (n - 1))
+    bennett = exponent - np.log1p(2 * np.pi * exponent)
+    return np.minimum(normal_deviate(r, n), np.maximum(self_normalised, bennett))
+
+
+def noise_edge(n: int, p: int) -> float:
+    """Return what the first eigenvalue of p uncorrelated variables exceeds once in 100 times."""
+    a, b = np.sqrt(n - 1), np.sqrt(p)
+    return float((a + b) ** 2 + _TRACY_WIDOM_99 * (a + b) * (1 / a + 1 / b) ** (1 / 3)) / (n - 1)
+
+
+def module_deviate(eigenvalue: Floats, size: Indices, n: int) -> Floats:
+    """Return the likelihood ratio, as 2 log, of equal correlations against none at all."""
+    first = np.clip(eigenvalue, 1, size * (1 - 1e-12))
+    return -max(n - 2.5, 0.5) * (np.log(first) + (size - 1) * np.log((size - first) / (size - 1)))
+
+
+def selection_deviate(size: Indices, p: int, standard: Standard) -> Floats:
+    """Return the `module_deviate` that the best of all signed sets of this size reaches in noise.
+
+    A union bound over the sets, their signs and, with weights 1 / (m (m - 1)), all sizes m.
+    """
+    sets = special.gammaln(p + 1) - special.gammaln(size + 1) - special.gammaln(p - size + 1)
+    signs = (size - 1) * np.log(2)
+    return 2 * (sets + signs + np.log(size * (size - 1.0)) - np.log(standard.level(1)))
+
+
+def discoveries(p_values: Floats, rate: float) -> np.ndarray:
+    """Mark the discoveries at a false discovery rate (Storey, Taylor and Siegmund 2004)."""
+    nulls = (np.count_nonzero(p_values > 0.5) + 1) / 0.5
+    ordered = np.sort(p_values)
+    passing = ordered[ordered <= np.minimum(rate * np.arange(1, len(ordered) + 1) / nulls, 0.5)]
+    return p_values <= passing.max(initial=-1.0)

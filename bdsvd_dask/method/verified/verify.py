@@ -1,0 +1,119 @@
+"""The verified method from end to end: search, confirm, check all pairs, describe."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Floats, Indices, Operator, Pairs, Rows
+from bdsvd_dask.method.groups import NONE, by_size, components, members
+from bdsvd_dask.method.partition import Partition
+from bdsvd_dask.method.scores import ModuleFit, describe_all, first_components
+from bdsvd_dask.method.verified.confirm import Verdict, confirm
+from bdsvd_dask.method.verified.modules import Modules
+from bdsvd_dask.method.verified.pairs import PairCheck
+from bdsvd_dask.method.verified.search import Search
+from bdsvd_dask.method.verified.significance import Standard
+
+#: Linked variables up to this many make one module without a search among them.
+_TOO_FEW_TO_SPLIT = 3
+
+
+@dataclass(frozen=True)
+class Verification:
+    """The verified method on p standardized columns."""
+
+    #: Correlations on the rows that are searched: all of them, or a sample.
+    search: Operator
+    rows: Rows
+    #: Columns that the sample cannot speak for; none if all rows are searched.
+    heavy: Indices
+    standard: Standard
+    seed: int = 0
+
+    def run(self, check_pairs: bool = True, min_module_size: int = 2) -> Partition:
+        """Return blocks, and the modules nested in them."""
+        p = len(self.search.diagonal)
+        modules, first_eigenvalue = self._find_modules()
+        verdict, fits = confirm(self.rows, modules, self.standard)
+        check = PairCheck(
+            self.rows, self.standard, components(p + verdict.n_modules, *verdict.links)
+        )
+        if check_pairs:
+            self._check_pairs(check)
+        blocks, owner, attached = _attach(check.labels, verdict)
+        groups = members(owner) + self._modules_among(owner == NONE, check.links)
+        groups = [group for group in groups if len(group) >= min_module_size]
+        return Partition(
+            blocks,
+            list(zip(groups, self._describe(groups, fits), strict=True)),
+            first_eigenvalue / p,
+            check.strongest_left(blocks),
+            attached,
+        )
+
+    def _find_modules(self) -> tuple[Modules, float]:
+        p = len(self.search.diagonal)
+        light = np.setdiff1d(np.arange(p), self.heavy)
+        found, first_eigenvalue = Search(self.search.subset(light), self.standard, self.seed).find()
+        groups = [light[group] for group, _ in found.groups()]
+        guesses = [weights for _, weights in found.groups()]
+        weights = first_components(self.search, groups, self.seed, guesses)
+        return Modules.of(list(zip(groups, weights, strict=True)), p), first_eigenvalue
+
+    def _check_pairs(self, check: PairCheck) -> None:
+        n = self.rows.operator.n_samples
+        threshold = self.standard.smallest_link(n, len(self.search.diagonal))
+        margin = self.standard.tolerance / 2 if self.search.n_samples < n else 0
+        check.check(self.search.strong_pairs, self.search.n_samples, threshold - margin)
+        if len(self.heavy):
+            check.check(partial(self.rows.strong_pairs_of, self.heavy), n, threshold)
+
+    def _modules_among(self, loose: np.ndarray, links: Pairs) -> list[Indices]:
+        """Make modules of linked variables that were too few to rise above the noise edge."""
+        links = links.select(loose[links.first] & loose[links.second])
+        groups = members(by_size(components(len(loose), links.first, links.second), smallest=2))
+        whole, divisible = [], []
+        for group in groups:
+            small = len(group) <= _TOO_FEW_TO_SPLIT or self._has_heavy(group)
+            (whole if small else divisible).append(group)
+        parts = Search(self.search, self.standard, self.seed).untie(divisible)
+        return whole + [part.columns for part in parts]
+
+    def _describe(
+        self, groups: Sequence[Indices], known: dict[bytes, ModuleFit]
+    ) -> list[ModuleFit]:
+        new = [group for group in groups if group.tobytes() not in known]
+        light = [group for group in new if not self._has_heavy(group)]
+        heavy = [group for group in new if self._has_heavy(group)]
+        weights: list[Floats] = first_components(self.search, light, self.seed)
+        weights += first_components(self.rows.operator, heavy, self.seed)
+        fits = describe_all(self.rows.operator, light + heavy, weights)
+        known = known | {
+            group.tobytes(): fit for group, fit in zip(light + heavy, fits, strict=True)
+        }
+        return [known[group.tobytes()] for group in groups]
+
+    def _has_heavy(self, group: Indices) -> bool:
+        return bool(len(self.heavy) and np.isin(group, self.heavy).any())
+
+
+def _attach(labels: Indices, verdict: Verdict) -> tuple[Indices, Indices, Indices]:
+    """Let weaker memberships attach what is linked to no module. They never join two modules.
+
+    Returns the blocks, each variable's module within its block, and the attached variables.
+    """
+    p = len(verdict.owner)
+    blocks, homes = labels[:p], np.append(labels[p:], NONE)[verdict.owner]
+    adrift = np.flatnonzero((verdict.owner != NONE) & ~np.isin(blocks, labels[p:]))
+    adrift = adrift[np.argsort(-verdict.deviate[adrift], kind="stable")]
+    drifting, strongest = np.unique(blocks[adrift], return_index=True)
+    destination = np.arange(len(labels))
+    destination[drifting] = homes[adrift[strongest]]
+    attached = np.flatnonzero(np.isin(blocks, drifting))
+    blocks = destination[blocks]
+    owner = by_size(np.where(homes == blocks, verdict.owner, NONE), smallest=2)
+    return by_size(blocks), owner, attached
