@@ -1,0 +1,1 @@
+"""Passes over chunks, operators, the memory plan, workers and checkpoints."""

@@ -1,0 +1,77 @@
+"""How a memory budget is spent within tasks. Plain arithmetic."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+#: While a chunk is read it exists compressed, decoded and as the array that is handed over.
+COPIES_WHILE_READING = 3
+#: A slab, and two temporaries of its size.
+_SLAB_COPIES = 3
+_SLAB_BYTES = 8 << 20
+#: Lower slabs would spend their time adding up results.
+_SLAB_ROWS = 128
+_BAND_BYTES = 16 << 20
+_READ_AHEAD_BYTES = 64 << 20
+_MOST_READS_AHEAD = 8
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The sizes that keep all simultaneous tasks within a budget."""
+
+    #: Tasks that run at once, on all machines together and on one.
+    at_once: int
+    per_machine: int
+    #: Bytes that one task may hold beyond the chunk it reads and the slab it works on.
+    spare_bytes: int
+    slab_bytes: int
+    #: Low chunks are stacked into bands of about this many bytes.
+    band_bytes: int
+    #: The most columns of one band that a task can hold.
+    panel_width: int
+    #: Chunks that are being read while a task computes.
+    read_ahead: int
+    #: Bytes that one task holds while it streams through the matrix.
+    stream_bytes: int
+
+
+def least_task_bytes(chunk_bytes: int) -> int:
+    """Return the smallest budget in which a single task can run."""
+    return int(chunk_bytes * (COPIES_WHILE_READING + 0.25))
+
+
+def lay_out(
+    shape: tuple[int, int],
+    chunk_shape: tuple[int, int],
+    cell_bytes: float,
+    budget: int,
+    slots: int,
+    slots_per_machine: int,
+) -> Layout:
+    """Divide one machine's `budget` between its tasks, running fewer at once if need be."""
+    height, chunk_width = chunk_shape
+    column_bytes = max(height * cell_bytes, 1.0)
+    chunk = column_bytes * chunk_width
+    per_machine = int(max(1, min(slots_per_machine, budget // least_task_bytes(int(chunk) + 1))))
+    task = budget / per_machine
+    wanted_slab = min(max(_SLAB_BYTES, _SLAB_ROWS * shape[1] * 4), 8 * _SLAB_BYTES)
+    slab = max(min(wanted_slab, (task - COPIES_WHILE_READING * chunk) / (4 * _SLAB_COPIES)), 1024)
+    spare = max(task - COPIES_WHILE_READING * chunk - _SLAB_COPIES * slab, 1024)
+    panel_width = int(min(shape[1], chunk_width + spare / 2 // column_bytes))
+    band = min(_BAND_BYTES, spare / 4)  # stacking holds a band twice
+    wanted_ahead = min(max(_READ_AHEAD_BYTES // chunk, 1), _MOST_READS_AHEAD)
+    read_ahead = int(min(wanted_ahead, spare / 3 // (COPIES_WHILE_READING * chunk)))
+    held = max(panel_width * column_bytes, 2 * band if 2 * chunk <= band else 0)
+    reading = (COPIES_WHILE_READING * (1 + read_ahead) - 1) * chunk
+    whole = shape[0] * shape[1] * max(cell_bytes, 8)
+    return Layout(
+        at_once=max(1, slots * per_machine // slots_per_machine),
+        per_machine=per_machine,
+        spare_bytes=int(spare),
+        slab_bytes=int(slab),
+        band_bytes=int(band),
+        panel_width=panel_width,
+        read_ahead=read_ahead,
+        stream_bytes=int(min(held + reading + _SLAB_COPIES * slab, 2 * _SLAB_COPIES * whole)),
+    )

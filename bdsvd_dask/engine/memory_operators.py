@@ -1,0 +1,244 @@
+"""Operators for data in memory: the columns themselves, or their Gram matrix."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from copy import copy
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+
+from bdsvd_dask.base.protocols import Floats, Indices, PairQuery, Pairs, Request
+from bdsvd_dask.engine.cancel import stop_if_cancelled
+from bdsvd_dask.engine.runtime import Runtime
+from bdsvd_dask.engine.tiles import (
+    Tile,
+    cut,
+    strongest_in,
+    strongest_of,
+    take_rows,
+    tiles_between,
+    upper_tiles,
+)
+from bdsvd_dask.engine.workers import Task
+
+_TILE_WIDTH = 2048
+#: Float32 sums are handed over to float64 after this many rows.
+_FLOAT32_ROWS = 1 << 15
+#: The largest symmetric matrices for which a dense solver beats iterating.
+_DIRECT_GRAM, _DIRECT_KERNEL = 200, 512
+_ALWAYS_COPY_BYTES = 1 << 20
+#: Sending columns to a cluster pays from about this many multiplications.
+_WORTH_SENDING = 2e11
+
+
+class _Resident(ABC):
+    """An array, and the columns of it that are in play; see `Operator` for the methods.
+
+    A subset is copied only when that saves real work and fits in `spare_bytes`. Otherwise it
+    shares its parent's array, and vectors are padded with zeros.
+    """
+
+    in_memory = True
+
+    def __init__(self, array: Floats, n_samples: int, diagonal: Floats, spare_bytes: int) -> None:
+        self.array, self.n_samples, self.diagonal = array, n_samples, diagonal
+        self.spare_bytes = spare_bytes
+        self.dtype: np.dtype[Any] = array.dtype
+        self._active: Indices | None = None
+
+    @abstractmethod
+    def _product(self, vectors: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _extract(self, places: Indices) -> Floats: ...
+
+    @abstractmethod
+    def bytes_for(self, columns: int) -> int:
+        """Return the size of a copy of this many columns."""
+
+    def multiply(self, vectors: Floats) -> Floats:
+        stop_if_cancelled()
+        if self._active is None:
+            return self._product(vectors.astype(self.dtype, copy=False))
+        padded = np.zeros((len(vectors), len(self.array)), self.dtype)
+        padded[:, self._active] = vectors
+        return self._product(padded).take(self._active, axis=1)
+
+    def multiply_each(self, requests: Sequence[Request]) -> list[Floats]:
+        return [self.subset(columns).multiply(vectors) for columns, vectors in requests]
+
+    def subset(self, columns: Indices) -> _Resident:
+        if len(columns) == len(self.diagonal):
+            return self
+        size = self.bytes_for(len(columns))
+        worth_it = len(columns) <= 0.8 * len(self.array) and size <= self.spare_bytes
+        return (
+            self.copy_of(columns) if worth_it or size <= _ALWAYS_COPY_BYTES else self._view(columns)
+        )
+
+    def copy_of(self, columns: Indices) -> Self:
+        """Return a subset that holds its own columns only, as one to be sent to a worker must."""
+        part = self._view(columns)
+        part.array, part._active = self._extract(part._places()), None
+        return part
+
+    def _view(self, columns: Indices) -> Self:
+        part = copy(self)
+        part._active, part.diagonal = self._places()[columns], self.diagonal[columns]
+        return part
+
+    def _places(self) -> Indices:
+        return np.arange(len(self.array)) if self._active is None else self._active
+
+
+class GramOperator(_Resident):
+    """Holds Z'Z, of shape (p, p)."""
+
+    def bytes_for(self, columns: int) -> int:  # noqa: D102
+        return columns * columns * self.dtype.itemsize
+
+    def direct_eigenvector(self) -> Floats | None:  # noqa: D102
+        if len(self.diagonal) > _DIRECT_GRAM:
+            return None
+        return _first_eigenvector(self._extract(self._places())).astype(self.dtype)
+
+    def strong_pairs(self, query: PairQuery) -> Pairs:  # noqa: D102
+        places = self._places()
+        parts = (
+            strongest_in(self._extract(places[tile.first], places[tile.second]), tile, query)
+            for tile in tiles_between(query.labels, _TILE_WIDTH // 2)
+        )
+        return strongest_of(parts, query.count)
+
+    def _product(self, vectors: Floats) -> Floats:
+        return vectors @ self.array
+
+    def _extract(self, places: Indices, others: Indices | None = None) -> Floats:
+        others = places if others is None else others
+        part = np.empty((len(places), len(others)), self.dtype)
+        for top in range(0, len(places), 64):  # twice as fast as indexing both axes at once
+            part[top : top + 64] = self.array[places[top : top + 64]].take(others, axis=1)
+        return part
+
+
+class ColumnOperator(_Resident):
+    """Holds Z', of shape (p, n), so that each column is contiguous."""
+
+    #: Whether a subset with no more columns than rows may switch to its Gram matrix.
+    allow_gram = False
+    #: If set, the pair search runs on its workers. Subsets do not inherit it.
+    runtime: Runtime | None = None
+    _kernel: Floats | None = None
+
+    def bytes_for(self, columns: int) -> int:  # noqa: D102
+        return columns * self.array.shape[1] * self.dtype.itemsize
+
+    def to_gram(self) -> GramOperator:
+        """Return the same operator in the form that is cheaper for few columns."""
+        columns = take_rows(self.array, self._places())
+        return GramOperator(
+            _cross(columns, columns), self.n_samples, self.diagonal, self.spare_bytes
+        )
+
+    def subset(self, columns: Indices) -> _Resident:  # noqa: D102
+        part = super().subset(columns)
+        owns_columns = isinstance(part, ColumnOperator) and part._active is None
+        if self.allow_gram and owns_columns and len(columns) <= self.array.shape[1]:
+            return part.to_gram()  # type: ignore[attr-defined]
+        return part
+
+    def direct_eigenvector(self) -> Floats | None:
+        """Use the n x n matrix Z Z' of wide data, which subsets inherit and only correct."""
+        if self.array.shape[1] > min(_DIRECT_KERNEL, len(self.diagonal) - 1):
+            return None
+        if self._kernel is None:
+            self._kernel = self._kernel_of(self._places())
+        vector = (self.array @ _first_eigenvector(self._kernel).astype(self.dtype))[self._places()]
+        return vector / np.linalg.norm(vector)
+
+    def strong_pairs(self, query: PairQuery) -> Pairs:  # noqa: D102
+        columns, runtime = take_rows(self.array, self._places()), self.runtime
+        p, n = columns.shape
+        workers = runtime and (runtime.workers if n * p * p > _WORTH_SENDING else runtime.threads)
+        slots = workers.slots if workers else 1
+        width = self._tile_width(slots, sent=bool(workers and not workers.local))
+        tiles = tiles_between(query.labels, width)
+        if runtime is None or workers is None:
+            parts = (_pair_task(columns, tile, query)() for tile in tiles)
+            return strongest_of(parts, query.count)
+
+        def compute() -> dict[str, Any]:
+            tasks = (_pair_task(columns, tile, query) for tile in tiles)
+            parts = runtime.bar("Checking pairs", len(tiles), workers.each(tasks, slots))
+            return strongest_of(parts, query.count)._asdict()
+
+        return Pairs(**runtime.checkpoint.remember("pairs", ["memory", list(query)], compute))
+
+    def _tile_width(self, slots: int, sent: bool) -> int:
+        # Two panels for each task in flight, and for a cluster a copy at either end.
+        fits = self.spare_bytes // (slots * (8 if sent else 4) * self.bytes_for(1))
+        balanced = int(len(self.diagonal) / (8 * slots) ** 0.5)
+        return max(256, min(fits, balanced if sent else _TILE_WIDTH))
+
+    def _view(self, columns: Indices) -> Self:
+        part = super()._view(columns)
+        part.runtime = part._kernel = None
+        if self._kernel is not None and 8 * len(columns) > 7 * len(self.diagonal):
+            part._kernel = self._kernel - self._kernel_of(np.delete(self._places(), columns))
+        return part
+
+    def _kernel_of(self, places: Indices) -> Floats:
+        kernel = np.zeros((self.array.shape[1],) * 2)
+        for panel in cut(places, _TILE_WIDTH):
+            columns = take_rows(self.array, panel).astype(np.float64, copy=False)
+            kernel += columns.T @ columns
+        return kernel
+
+    def _product(self, vectors: Floats) -> Floats:
+        return _cross(vectors @ self.array, self.array)
+
+    def _extract(self, places: Indices) -> Floats:
+        return self.array[places]
+
+
+def _cross(first: Floats, second: Floats) -> Floats:
+    """Return ``first @ second.T``, with long float32 sums finished in float64."""
+    n = first.shape[1]
+    if n <= _FLOAT32_ROWS or first.dtype == np.float64:
+        return first @ second.T
+    total = np.zeros((len(first), len(second)))
+    for left in range(0, n, _FLOAT32_ROWS):
+        total += first[:, left : left + _FLOAT32_ROWS] @ second[:, left : left + _FLOAT32_ROWS].T
+    return total.astype(first.dtype)
+
+
+def _first_eigenvector(symmetric: Floats) -> Floats:
+    last = len(symmetric) - 1
+    precise = symmetric.astype(np.float64, copy=False)
+    vectors = scipy.linalg.eigh(precise, subset_by_index=(last, last), check_finite=False)[1]
+    # LAPACK's search by index can come back empty when the top eigenvalues are exactly equal.
+    return (vectors if vectors.size else np.linalg.eigh(precise)[1])[:, -1]
+
+
+def _pair_task(columns: Floats, tile: Tile, query: PairQuery) -> Task:
+    first = take_rows(columns, tile.first)
+    second = first if tile.on_diagonal else take_rows(columns, tile.second)
+    return Task(_check_pairs, (first, second, tile, query), payload=first.nbytes + second.nbytes)
+
+
+def _check_pairs(first: Floats, second: Floats, tile: Tile, query: PairQuery) -> Pairs:
+    """Search a tile in parts that stay in the processor's cache."""
+    left, right = (cut(np.arange(len(side)), _TILE_WIDTH) for side in tile)
+    parts = upper_tiles(left) if tile.on_diagonal else [Tile(a, b) for a in left for b in right]
+    found = (
+        strongest_in(
+            _cross(take_rows(first, a), take_rows(second, b)),
+            Tile(tile.first[a], tile.second[b]),
+            query,
+        )
+        for a, b in parts
+    )
+    return strongest_of(found, query.count)

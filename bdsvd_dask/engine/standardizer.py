@@ -1,0 +1,52 @@
+"""The linear map that prepares each piece of the matrix as it is read."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Floats, Selection
+
+
+@dataclass(frozen=True)
+class Standardizer:
+    """``z = (x - mean - basis @ coefficients) * factor``, for n rows and p columns."""
+
+    #: (p,) each.
+    mean: Floats
+    factor: Floats
+    #: Whether NaN and infinity may occur, and stand for the mean.
+    impute: bool = False
+    #: (n, q): what is regressed out. (q, p): its coefficients.
+    basis: Floats | None = None
+    coefficients: Floats | None = None
+
+    def select(
+        self, rows: Selection = slice(None), columns: Selection = slice(None)
+    ) -> Standardizer:
+        """Return the map for some rows and columns."""
+        return replace(
+            self,
+            mean=self.mean[columns],
+            factor=self.factor[columns],
+            basis=None if self.basis is None else self.basis[rows],
+            coefficients=None if self.coefficients is None else self.coefficients[:, columns],
+        )
+
+    def apply(self, values: Floats) -> None:
+        """Prepare an (n, p) array in place, in its own precision."""
+        mean = self.mean.astype(values.dtype)
+        values -= mean
+        rounding = self.mean - mean
+        if np.abs(rounding * self.factor).max(initial=0) * len(values) ** 0.5 > 1e-6:
+            values -= rounding.astype(values.dtype)  # a large mean has digits beyond float32
+        if self.impute:
+            values[~np.isfinite(values)] = 0
+        if self.basis is not None and self.coefficients is not None:
+            values -= self.basis.astype(values.dtype) @ self.coefficients.astype(values.dtype)
+        values *= self.factor.astype(values.dtype)
+
+    def identity(self) -> list[object]:
+        """Return everything that the output depends on, for a checkpoint's key."""
+        return [self.mean, self.factor, self.impute, self.basis, self.coefficients]

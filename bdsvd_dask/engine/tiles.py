@@ -1,0 +1,109 @@
+"""The correlation matrix, one tile at a time: which tiles there are, and the best of each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Floats, Indices, PairQuery, Pairs
+from bdsvd_dask.engine.stream import Stream
+
+#: Slabs this tall keep the float64 sum cheap beside the product.
+TALL_SLAB = 2048
+
+
+class Tile(NamedTuple):
+    """Two sets of ascending positions, which are either the same or have nothing in common."""
+
+    first: Indices
+    second: Indices
+
+    @property
+    def on_diagonal(self) -> bool:
+        """Whether both sets are the same."""
+        return bool(self.first[0] == self.second[0])
+
+    @property
+    def columns(self) -> Indices:
+        """All positions, ascending."""
+        return np.union1d(self.first, self.second)
+
+
+def cut(columns: Indices, width: int) -> list[Indices]:
+    """Cut positions into nearly equal panels no wider than `width`."""
+    return np.array_split(columns, -(-len(columns) // max(width, 1))) if len(columns) else []
+
+
+def upper_tiles(panels: list[Indices]) -> list[Tile]:
+    """Cover every pair among the panels' columns once."""
+    return [Tile(first, second) for k, first in enumerate(panels) for second in panels[k:]]
+
+
+def tiles_between(labels: Indices, width: int, focus: Indices | None = None) -> list[Tile]:
+    """Cover once every pair with different labels and, if given, an end in `focus`."""
+    everything = np.arange(len(labels))
+    if focus is None:
+        sizes = np.bincount(labels)
+        # Where one block has most columns, the pairs inside it are most of the work.
+        outside = labels != sizes.argmax() if 2 * sizes.max() > len(labels) else slice(None)
+        focus = everything[outside]
+    width = min(width, -(-len(labels) // 2))  # never all of p x p
+    panels, others = cut(focus, width), cut(np.setdiff1d(everything, focus), width)
+    return upper_tiles(panels) + [Tile(first, second) for first in panels for second in others]
+
+
+def tile_product(stream: Stream, tile: Tile) -> Floats:
+    """Return a tile of Z'Z, summed in float64, from a stream of its columns."""
+    first, second = (_as_index(np.searchsorted(tile.columns, side)) for side in tile)
+    total = np.zeros((len(tile.first), len(tile.second)))
+    for slab in stream.tall_slabs(min(TALL_SLAB, stream.shape[1] // 2)):
+        total += slab.T @ slab if tile.on_diagonal else slab[:, first].T @ slab[:, second]
+    return total
+
+
+def take_rows(array: Floats, positions: Indices) -> Floats:
+    """Return some ascending rows, as a view if they are consecutive."""
+    return array[_as_index(positions)]
+
+
+def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
+    """Answer a query for one tile. `values` is overwritten."""
+    first, second = (query.labels[side].astype(np.int32) for side in tile)
+    if np.isin(first, second).any():
+        values *= first[:, None] != second
+    if query.ceiling < np.inf:
+        values *= np.abs(values) <= query.ceiling
+    peaks = np.maximum(values.max(axis=1), -values.min(axis=1))
+    if not peaks.any():
+        return Pairs.join([])
+    # On the diagonal a pair appears twice, and rounding may favour either copy.
+    floor = min(query.floor, peaks.max() * (1 - 1e-5))
+    lines = np.flatnonzero(peaks >= floor)
+    sizes = np.abs(values[lines])
+    if tile.on_diagonal:
+        sizes *= lines[:, None] < np.arange(len(second))
+    if np.count_nonzero(sizes >= floor) > query.count:
+        floor = np.partition(sizes, -query.count, axis=None)[-query.count]
+    line, column = np.nonzero(sizes >= floor)
+    found = values[lines[line], column].astype(np.float64)
+    a, b = tile.first[lines[line]], tile.second[column]
+    return Pairs(np.minimum(a, b), np.maximum(a, b), found)
+
+
+def strongest_of(parts: Iterable[Pairs], count: int) -> Pairs:
+    """Merge the answers of tiles, never holding many more pairs than were asked for."""
+    held: list[Pairs] = []
+    size = 0
+    for part in parts:
+        held.append(part)
+        size += len(part.first)
+        if size > 2 * count:
+            held, size = [Pairs.join(held).strongest(count)], count
+    return Pairs.join(held).strongest(count)
+
+
+def _as_index(positions: Indices) -> Indices | slice:
+    consecutive = positions[-1] - positions[0] + 1 == len(positions)
+    return slice(positions[0], positions[-1] + 1) if consecutive else positions

@@ -1,0 +1,90 @@
+"""The one form in which the rest of the package sees its input."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from bdsvd_dask.base.wording import counted
+
+Names = NDArray[np.object_]
+
+
+def _unknown() -> None:
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Matrix:
+    """A lazy matrix of samples by variables, with their names.
+
+    Attributes
+    ----------
+    data : dask.array.Array of shape (n_samples, n_features)
+        With NumPy or SciPy sparse chunks.
+    feature_names : ndarray of str, shape (n_features,)
+        ``x0``, ``x1``, ... where the input has none.
+    sample_names : ndarray of str, shape (n_samples,)
+        ``0``, ``1``, ... where the input has none.
+    has_feature_names, has_sample_names : bool
+        Whether the names came from the input.
+    notes : tuple of str
+        How the input was understood, such as which axis holds the variables.
+    warnings : tuple of str
+        What a user should know before trusting a result. Results repeat them.
+    transform : str or None
+        What has been applied to the stored values.
+    """
+
+    data: da.Array
+    feature_names: Names
+    sample_names: Names
+    has_feature_names: bool = True
+    has_sample_names: bool = True
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    transform: str | None = None
+    #: Returns text that changes whenever `data` would, without reading it; None if it cannot tell.
+    _stamp: Callable[[], str | None] = field(default=_unknown, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of samples and of variables."""
+        return self.data.shape
+
+    def __repr__(self) -> str:
+        return f"<Matrix: {describe_shape(self.shape)}, {self.data.dtype}>"
+
+
+def labelled(
+    data: da.Array,
+    feature_names: Iterable[Any] | None = None,
+    sample_names: Iterable[Any] | None = None,
+    **rest: Any,
+) -> Matrix:
+    """Wrap a Dask array, making up the names that are not given."""
+    n, p = data.shape
+    return Matrix(
+        data,
+        as_names((f"x{j}" for j in range(p)) if feature_names is None else feature_names),
+        as_names(range(n) if sample_names is None else sample_names),
+        has_feature_names=feature_names is not None,
+        has_sample_names=sample_names is not None,
+        **rest,
+    )
+
+
+def as_names(values: Iterable[Any]) -> Names:
+    """Return any labels as an object array of Python strings."""
+    texts = (v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values)
+    return np.fromiter(texts, dtype=object)
+
+
+def describe_shape(shape: tuple[int, int]) -> str:
+    """Return a shape as ``"189 samples x 500 variables"``."""
+    return f"{counted(shape[0], 'sample')} x {counted(shape[1], 'variable')}"
