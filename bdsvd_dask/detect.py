@@ -1,0 +1,222 @@
+"""The front door: check the input, plan, run, and hand back one result."""
+
+from __future__ import annotations
+
+import logging
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.files import PathLike
+from bdsvd_dask.engine.checkpoint import FolderCheckpoint, digest
+from bdsvd_dask.engine.runtime import Runtime, running
+from bdsvd_dask.method.partition import Partition
+from bdsvd_dask.method.products import run
+from bdsvd_dask.method.published.split import best_split
+from bdsvd_dask.method.published.tree import build_tree, curve_series
+from bdsvd_dask.method.verified.significance import Standard
+from bdsvd_dask.method.verified.verify import Verification
+from bdsvd_dask.options import Options
+from bdsvd_dask.pipeline.job import Job, make_job
+from bdsvd_dask.pipeline.prepare import Prepared, prepare
+from bdsvd_dask.pipeline.published import run_published, split_rule
+from bdsvd_dask.results.assemble import assemble
+from bdsvd_dask.results.result import Result
+
+logger = logging.getLogger(__name__)
+
+
+def bdsvd(
+    X: Any,
+    *,
+    method: str = "verified",
+    standardize: bool = True,
+    penalty: str = "paper",
+    search: str = "auto",
+    support_range: tuple[int, int] | None = None,
+    max_iter: int = 500,
+    tolerance: float = 0.1,
+    alpha: float = 0.01,
+    check_pairs: bool = True,
+    min_module_size: int = 2,
+    correlation: str = "pearson",
+    covariates: Any = None,
+    remove_components: int = 0,
+    missing: str = "raise",
+    strategy: str = "auto",
+    memory_limit: str | float | None = None,
+    checkpoint: PathLike | None = None,
+    random_state: int | None = 0,
+    progress: bool = False,
+) -> Result:
+    """Find the groups of variables that are mutually uncorrelated, and the modules within them.
+
+    Runs on the current `distributed.Client` if there is one, and on local threads otherwise.
+
+    Parameters
+    ----------
+    X : matrix of shape (n_samples, n_features)
+        A NumPy, SciPy sparse, pandas, Dask, Zarr, xarray or AnnData object, the result of `read`,
+        or a path or URL. It is never changed.
+    method : {"verified", "published"}
+        "published" is BD-SVD as in Bauer (2025). "verified" extends it with thresholds that follow
+        the sampling noise, and checks its answer against the data.
+    standardize : bool
+        Published: scale the variables to unit variance. The verified method always does.
+    penalty : {"paper", "bic", "log_np", "loglog_np", "loglog_p"}
+        Published: the HBIC penalty. The last four are ``anp`` 1 to 4 of the R package.
+    search : {"auto", "exact", "fast"}
+        Published: try every support size, or go from coarse to fine. "auto" is exact for sets of
+        up to 1,000 variables.
+    support_range : (int, int), optional
+        Published: the fewest and most variables that a split may take off.
+    max_iter : int
+        Published: the most power steps for one sparse loading.
+    tolerance : float
+        Verified: a correlation no larger than this counts as none.
+    alpha : float
+        Verified: the chance of any false link.
+    check_pairs : bool
+        Verified: False skips the comparison of all pairs, which dominates on very wide data.
+    min_module_size : int
+        Smaller modules are dissolved. Blocks are not affected.
+    correlation : {"pearson", "spearman"}
+    covariates : table of shape (n_samples, k), optional
+        Numeric or categorical columns to regress out. Rows are matched by name if both sides
+        have sample names. Give numbered batches as text or as a pandas category.
+    remove_components : int
+        Leading principal components to regress out, after the covariates.
+    missing : {"raise", "mean", "drop-variables", "drop-samples"}
+        What to do about NaN and infinity.
+    strategy : {"auto", "gram", "matvec"}
+        "gram" holds the p x p correlations; "matvec" never does. The answer is the same.
+    memory_limit : str or int, optional
+        What the run may hold on any one machine, such as "2GB". By default 60% of what is free.
+    checkpoint : path, optional
+        A folder to save progress in and to resume from.
+    random_state : int
+        Seeds the starting vectors and the row sample. NumPy's global state is not touched.
+    progress : bool
+        Draw progress bars on standard error.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    ValueError
+        If the data or an option cannot be used, or the job cannot fit its memory limit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(200, 2)).repeat([3, 2], axis=1) + rng.normal(size=(200, 5))
+    >>> bdsvd(X).labels
+    array([0, 0, 0, 1, 1])
+    """
+    options = Options(
+        method=method,
+        standardize=standardize,
+        penalty=penalty,
+        search=search,
+        support_range=support_range,
+        max_iter=max_iter,
+        tolerance=tolerance,
+        alpha=alpha,
+        check_pairs=check_pairs,
+        min_module_size=min_module_size,
+        correlation=correlation,
+        remove_components=remove_components,
+        missing=missing,
+        random_state=random_state,  # type: ignore[arg-type]
+    )
+    with running(progress) as runtime:
+        job = make_job(X, options, runtime.workers, covariates, strategy, memory_limit)
+        logger.info("Plan:\n%s", job.describe())
+        return run_job(job, runtime, checkpoint)
+
+
+def hbic_curve(
+    X: Any,
+    penalty: str = "paper",
+    *,
+    standardize: bool = True,
+    support_range: tuple[int, int] | None = None,
+    max_iter: int = 500,
+    correlation: str = "pearson",
+    covariates: Any = None,
+    remove_components: int = 0,
+    missing: str = "raise",
+    strategy: str = "auto",
+    memory_limit: str | float | None = None,
+    random_state: int | None = 0,
+) -> pd.Series:
+    """Score every support size for the first split of the published method.
+
+    Parameters
+    ----------
+    X : matrix of shape (n_samples, n_features)
+    penalty, standardize, support_range, max_iter, correlation, covariates, remove_components, \
+missing, strategy, memory_limit, random_state
+        As in `bdsvd`.
+
+    Returns
+    -------
+    pandas.Series of shape (p,)
+        The HBIC from 0 zeros to p - 1, indexed by the support size, p down to 1. The lowest wins,
+        and a minimum at p means no split. p leaves out constant variables.
+    """
+    options = Options(
+        method="published",
+        search="exact",
+        penalty=penalty,
+        standardize=standardize,
+        support_range=support_range,
+        max_iter=max_iter,
+        correlation=correlation,
+        remove_components=remove_components,
+        missing=missing,
+        random_state=random_state,  # type: ignore[arg-type]
+    )
+    with running() as runtime:
+        job = make_job(X, options, runtime.workers, covariates, strategy, memory_limit)
+        prepared = prepare(job, runtime)
+        operator = prepared.operator
+        if operator is None or len(prepared.variables) < 2:
+            raise InputError("A split needs two variables that are not constant. Add some.")
+        split = run(operator, best_split(operator, split_rule(options, operator, prepared.plan)))
+    return curve_series(split.sizes, split.scores)
+
+
+def run_job(job: Job, runtime: Runtime, checkpoint: PathLike | None = None) -> Result:
+    """Carry out a planned job."""
+    if checkpoint is not None:
+        runtime.checkpoint = FolderCheckpoint(checkpoint, _settings(job), job.matrix._stamp())
+    prepared = prepare(job, runtime)
+    partition = _partition(prepared, job.options, runtime)
+    return assemble(job.matrix, job.options, prepared, partition, runtime)
+
+
+def _partition(prepared: Prepared, options: Options, runtime: Runtime) -> Partition:
+    operator, rows, usable = prepared.operator, prepared.rows, len(prepared.variables)
+    if operator is None or rows is None or usable < 2:
+        tree = build_tree(np.arange(usable), []) if options.method == "published" else None
+        return Partition(np.arange(usable), [], float(usable), tree=tree)
+    if options.method == "published":
+        return run_published(operator, options, prepared.plan, runtime)
+    standard = Standard(options.tolerance, options.alpha)
+    verification = Verification(operator, rows, prepared.heavy, standard, options.random_state)
+    return verification.run(options.check_pairs, options.min_module_size)
+
+
+def _settings(job: Job) -> dict[str, Any]:
+    """Return what a checkpoint must have in common with this job."""
+    covariates = job.covariates
+    if covariates is not None:
+        covariates = digest([pd.util.hash_pandas_object(covariates).to_numpy()])
+    data = {"shape": job.matrix.shape, "type": str(job.matrix.data.dtype), "covariates": covariates}
+    return data | job.options.to_dict()

@@ -1,0 +1,1 @@
+"""The steps of a run, which join the reader, the engine and the method."""

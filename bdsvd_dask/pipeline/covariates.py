@@ -1,0 +1,122 @@
+"""Covariates: matched to the samples, encoded, and reduced to an orthonormal basis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.protocols import Floats
+from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.io.matrix import Matrix, as_names
+
+_RANK_TOLERANCE = 1e-9
+
+
+def sample_table(table: Any, matrix: Matrix, role: str, allow_absent: bool = False) -> pd.DataFrame:
+    """Return a table with one row for each sample of `matrix`, in its order.
+
+    Rows are matched by name if both sides have names, and by position otherwise. With
+    `allow_absent`, a sample that the table lacks gets missing values.
+    """
+    try:
+        frame = pd.DataFrame(table.compute() if hasattr(table, "compute") else table)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {role} must be a table of samples x columns ({error}).") from None
+    frame = frame.infer_objects().set_axis(as_names(frame.columns), axis=1)
+    if frame.columns.has_duplicates:
+        repeated = first_few(frame.columns[frame.columns.duplicated()].unique())
+        raise InputError(f"The {role} repeat the column names {repeated}. Rename them.")
+    names, wanted = pd.Index(as_names(frame.index)), pd.Index(matrix.sample_names)
+    unnamed = frame.index.equals(pd.RangeIndex(len(frame)))
+    by_position = unnamed or not (matrix.has_sample_names or wanted.isin(names).all())
+    if by_position or names.equals(wanted):
+        if len(frame) != len(wanted):
+            raise InputError(
+                f"The {role} have {counted(len(frame), 'row')} and the data has "
+                f"{counted(len(wanted), 'sample')}. Give one row for each sample, or name the "
+                "samples on both sides."
+            )
+        return frame.reset_index(drop=True)
+    used = names.isin(wanted)
+    if names[used].has_duplicates:
+        repeated = first_few(names[used & names.duplicated()].unique())
+        raise InputError(f"The {role} list these samples twice: {repeated}. Keep one row for each.")
+    absent = wanted[~wanted.isin(names)]
+    if len(absent) == len(wanted) or (len(absent) and not allow_absent):
+        raise InputError(
+            f"The {role} lack {counted(len(absent), 'sample')} of the data: {first_few(absent)}. "
+            f"Their own names begin {first_few(names, 3)}. Add the rows, or drop those samples."
+        )
+    return frame[used].set_axis(names[used]).reindex(wanted).reset_index(drop=True)
+
+
+def incomplete_rows(frame: pd.DataFrame) -> np.ndarray:
+    """Mark the rows that have a missing or infinite value."""
+    return (frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=1).to_numpy()
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The fitted map from a table of covariates to q centred, orthonormal columns."""
+
+    #: For each covariate its categories, or None if it is numeric.
+    levels: dict[str, list[str] | None]
+    #: (d,) and (d, q), over the d encoded columns.
+    centre: Floats
+    to_basis: Floats
+
+    @classmethod
+    def fit(cls, frame: pd.DataFrame) -> Design:
+        """Learn the map. Columns that repeat others add nothing to the basis."""
+        levels = {str(name): _levels(column) for name, column in frame.items()}
+        for name, categories in levels.items():
+            if categories and len(categories) == len(frame):
+                raise InputError(
+                    f"The covariate {name!r} has a different text value for every sample, so it "
+                    "would explain everything. Drop it, or make it the index if it holds names."
+                )
+        encoded = _encode(frame, levels)
+        centre, varies = encoded.mean(axis=0), np.ptp(encoded, axis=0) > 0
+        encoded -= centre
+        scale = varies / np.where(varies, np.linalg.norm(encoded, axis=0), 1)
+        encoded *= scale
+        _, lengths, directions = np.linalg.svd(np.linalg.qr(encoded, mode="r"), full_matrices=False)
+        real = lengths > _RANK_TOLERANCE
+        return cls(levels, centre, scale[:, None] * directions[real].T / lengths[real])
+
+    def basis(self, frame: pd.DataFrame) -> Floats:
+        """Return the basis for these samples, shape (n, q)."""
+        return (_encode(frame, self.levels) - self.centre) @ self.to_basis
+
+
+def encoded_width(frame: pd.DataFrame) -> int:
+    """Return the number of columns that the covariates become."""
+    return sum(len(_levels(column) or [None]) for _, column in frame.items())
+
+
+def _levels(column: pd.Series) -> list[str] | None:
+    return None if column.dtype.kind in "biufmM" else sorted(set(as_names(column.unique())))
+
+
+def _encode(frame: pd.DataFrame, levels: dict[str, list[str] | None]) -> Floats:
+    absent = [name for name in levels if name not in frame]
+    if absent:
+        raise InputError(f"The covariates lack the columns {first_few(absent)}. Add them.")
+    parts = [np.empty((len(frame), 0))]
+    for name, categories in levels.items():
+        if categories is None:
+            parts.append(pd.to_numeric(frame[name]).to_numpy(np.float64)[:, None])
+            continue
+        values = as_names(frame[name])
+        codes = pd.Index(categories).get_indexer(pd.Index(values))
+        if (codes < 0).any():
+            raise InputError(
+                f"The covariate {name!r} has values that the fit never saw: "
+                f"{first_few(dict.fromkeys(values[codes < 0]))}. Leave those samples out."
+            )
+        parts.append(codes[:, None] == np.arange(len(categories)))
+    return np.hstack(parts, dtype=np.float64)

@@ -1,0 +1,171 @@
+"""A checked input with its options and its plan: all that is known before the first pass."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import psutil
+from dask.utils import parse_bytes
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.wording import byte_size, counted, first_few
+from bdsvd_dask.engine.chunks import ChunkSource
+from bdsvd_dask.engine.plan import Plan, Workload, make_plan
+from bdsvd_dask.engine.workers import Workers
+from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
+from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.method.verified.sample import sample_size
+from bdsvd_dask.method.verified.search import POOL_WIDTH
+from bdsvd_dask.options import CHOICES, Options, choice
+from bdsvd_dask.pipeline.covariates import encoded_width, incomplete_rows, sample_table
+
+LEAST_SAMPLES = 3
+#: Up to this many cells double precision costs nothing that anyone would notice.
+_ALWAYS_DOUBLE_CELLS = 1 << 20
+#: Batches of vectors that the eigensolver holds at its peak.
+_BATCHES_HELD = 10
+#: The share of the free memory that a run takes unless it is given a limit.
+_DEFAULT_SHARE = 0.6
+
+
+@dataclass(frozen=True)
+class Job:
+    """Build one with `make_job`."""
+
+    matrix: Matrix
+    source: ChunkSource
+    covariates: pd.DataFrame | None
+    options: Options
+    strategy: str
+    #: The precision of products.
+    dtype: np.dtype[Any]
+    plan: Plan
+    workers: str
+
+    @property
+    def matrix_precision(self) -> np.dtype[Any]:
+        """The coarser of the precisions in which the values are stored and multiplied."""
+        stored = self.matrix.data.dtype
+        return np.dtype(np.float32) if stored.kind == "f" and stored.itemsize < 8 else self.dtype
+
+    def searching_all_rows(self) -> Job:
+        """Return the job planned again without a row sample."""
+        workload = replace(self.plan.workload, search_rows=self.matrix.shape[0])
+        return replace(self, plan=make_plan(workload))
+
+    def describe(self) -> str:
+        """Return the plan as a few lines of text."""
+        plan, workload = self.plan, self.plan.workload
+        n = workload.shape[0]
+        lines = {
+            "method": self.options.method,
+            "strategy": f"{plan.strategy}: {plan.reason}",
+            "passes": self._passes(),
+            "memory": f"about {byte_size(plan.peak_bytes)} of {byte_size(workload.budget)} allowed",
+            "workers": self.workers,
+        }
+        if plan.layout.at_once < workload.slots:
+            lines["workers"] += f", with room for {counted(plan.layout.at_once, 'task')} at once"
+        if workload.search_rows < n:
+            lines["method"] += f", searched on {workload.search_rows:,} rows, decided on all {n:,}"
+        return "\n".join(f"  {name:<9} {text}" for name, text in lines.items())
+
+    def _passes(self) -> str:
+        plan, options = self.plan, self.options
+        sampled = plan.workload.search_rows < plan.workload.shape[0]
+        if plan.keeps_rows and not sampled:
+            return "1"
+        least = 2 + (not plan.keeps_rows and options.method == "verified")
+        least += 2 * (self.covariates is not None) + 3 * bool(options.remove_components)
+        least += 2 * (options.correlation == "spearman")
+        if plan.holding != "chunks":
+            return f"{least} to {least + 3}"
+        if options.method == "verified":
+            return f"{least + 5} on noise, about {least + 30} with modules"
+        if options.penalty != "paper" and options.search != "fast":
+            return 'two for each variable in a split; search="fast" needs about 40 a split'
+        return "about 40 for each level of splits, until the sub-blocks fit in memory"
+
+
+def make_job(
+    X: Any,
+    options: Options,
+    workers: Workers,
+    covariates: Any = None,
+    strategy: str = "auto",
+    memory_limit: str | float | None = None,
+) -> Job:
+    """Check the input and plan the run, without a pass over the data."""
+    choice("strategy", strategy, CHOICES["strategy"])
+    budget = memory_budget(memory_limit, workers)
+    matrix = as_matrix(X, min(CHUNK_BYTES, budget // 32))
+    n, p = matrix.shape
+    if n < LEAST_SAMPLES:
+        raise InputError(
+            f"The data has {counted(n, 'sample')}, and at least {LEAST_SAMPLES} are needed. If "
+            'its variables are in the rows, transpose it or read it with variables="rows".'
+        )
+    if options.remove_components > min(n - LEAST_SAMPLES, p - 1):
+        raise InputError(
+            f"remove_components is {options.remove_components}, which would leave too little of "
+            f"{n:,} samples x {p:,} variables. Use {min(n - LEAST_SAMPLES, p - 1):,} at most."
+        )
+    frame = None if covariates is None else _checked_covariates(covariates, matrix, options)
+    narrow = np.result_type(matrix.data.dtype, np.float32) == np.float32
+    dtype = np.dtype(np.float32 if narrow and n * p > _ALWAYS_DOUBLE_CELLS else np.float64)
+    regressors = options.remove_components + (0 if frame is None else encoded_width(frame))
+    source = ChunkSource(matrix.data)
+    workload = Workload(
+        shape=(n, p),
+        chunk_shape=source.chunk_shape,
+        cell_bytes=source.cell_bytes,
+        itemsize=dtype.itemsize,
+        search_rows=sample_size(n, options.tolerance) if options.method == "verified" else n,
+        working_bytes=p * POOL_WIDTH * _BATCHES_HELD * dtype.itemsize + (n + p) * regressors * 24,
+        budget=budget,
+        slots=workers.slots,
+        slots_per_machine=workers.slots_per_machine,
+        on_cluster=not workers.local,
+        strategy=strategy,
+    )
+    plan = make_plan(workload)
+    return Job(matrix, source, frame, options, strategy, dtype, plan, workers.description)
+
+
+def memory_budget(memory_limit: str | float | None, workers: Workers) -> int:
+    """Return the bytes that a run may hold on one machine."""
+    if memory_limit is None:
+        return int(_DEFAULT_SHARE * min(_free_memory(), workers.machine_memory or np.inf))
+    try:
+        is_number = isinstance(memory_limit, Real) and not isinstance(memory_limit, bool)
+        if not (is_number or any(character.isdigit() for character in str(memory_limit))):
+            raise ValueError(memory_limit)
+        budget = int(parse_bytes(memory_limit))
+    except (AttributeError, OverflowError, TypeError, ValueError):
+        budget = 0
+    if budget <= 0:
+        raise InputError(f'memory_limit is {memory_limit!r}; use a size such as "2GB" or "500MB".')
+    return budget
+
+
+def _free_memory() -> int:
+    from distributed.system import MEMORY_LIMIT  # knows the limits of containers and batch jobs
+
+    return min(psutil.virtual_memory().available, MEMORY_LIMIT)
+
+
+def _checked_covariates(covariates: Any, matrix: Matrix, options: Options) -> pd.DataFrame:
+    drops_samples = options.missing == "drop-samples"
+    frame = sample_table(covariates, matrix, "covariates", allow_absent=drops_samples)
+    incomplete = incomplete_rows(frame)
+    if incomplete.any() and not drops_samples:
+        raise InputError(
+            f"The covariates have gaps for {counted(incomplete.sum(), 'sample')}: "
+            f"{first_few(matrix.sample_names[incomplete])}. Fill them in, or use "
+            'missing="drop-samples" (--missing drop-samples).'
+        )
+    return frame

@@ -1,0 +1,274 @@
+"""From a job to standardized columns: gaps, ranks, constants, covariates and components."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.protocols import Floats, Indices, Mask, Operator
+from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.engine.chunk_operator import ChunkOperator
+from bdsvd_dask.engine.dataset import Dataset
+from bdsvd_dask.engine.moments import Moments
+from bdsvd_dask.engine.plan import Plan
+from bdsvd_dask.engine.rows import DatasetRows
+from bdsvd_dask.engine.runtime import Runtime
+from bdsvd_dask.engine.standardizer import Standardizer
+from bdsvd_dask.engine.survey import Survey, survey
+from bdsvd_dask.engine.sweep import back_project, project
+from bdsvd_dask.io.matrix import Names
+from bdsvd_dask.method.eigen import eigenpairs, random_start
+from bdsvd_dask.method.products import run
+from bdsvd_dask.method.verified.sample import heavy_columns, sample_serves
+from bdsvd_dask.pipeline.covariates import Design, incomplete_rows
+from bdsvd_dask.pipeline.job import LEAST_SAMPLES, Job
+from bdsvd_dask.pipeline.preprocessing import Preprocessing
+from bdsvd_dask.pipeline.table import Table
+
+logger = logging.getLogger(__name__)
+
+CONSTANT, DROPPED, EXPLAINED = "constant", "missing values", "fully explained"
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The m usable variables, ready for either method."""
+
+    #: (m,): their input positions.
+    variables: Indices
+    #: (n_features,): why a variable was left out, or "".
+    notes: Names
+    preprocessing: Preprocessing
+    plan: Plan
+    #: Their covariance on the search rows, and all their rows. None if no variable is usable.
+    operator: Operator | None = None
+    rows: DatasetRows | None = None
+    #: Positions among the m that a row sample cannot speak for.
+    heavy: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    looks_like_counts: bool = False
+
+
+def prepare(job: Job, runtime: Runtime) -> Prepared:
+    """Read the data, in one pass if it fits in memory or needs no adjusting."""
+    return _Preparation(job, runtime).run()
+
+
+class _Preparation:
+    """Each step narrows the table or extends the map that standardizes it."""
+
+    _map: Standardizer
+    #: Of the columns after `_map`.
+    _moments: Moments
+
+    def __init__(self, job: Job, runtime: Runtime) -> None:
+        self._job, self._options = job, job.options
+        data = Dataset.over(job.source, runtime, job.plan.task_budget, job.dtype)
+        self._table = Table(data, job.plan, job.options.random_state)
+        p = job.matrix.shape[1]
+        self._notes = np.full(p, "", dtype=object)
+        self._imputed = np.zeros(p, np.intp)
+        self._component_weights = np.zeros((job.options.remove_components, p))
+        self._design: Design | None = None
+
+    def run(self) -> Prepared:
+        table, options = self._table, self._options
+        counts = self._clean()
+        if not len(table.variables):
+            return Prepared(table.variables, self._notes, self._record(None), table.plan)
+        self._centre()
+        self._check_sample()
+        if self._job.covariates is not None:
+            frame = self._job.covariates.iloc[table.samples]
+            self._design = Design.fit(frame)
+            self._regress_out(self._design.basis(frame))
+        if options.remove_components:
+            self._regress_out(self._component_scores())
+        self._check_sample()
+        return replace(self._finish(), looks_like_counts=counts)
+
+    def _clean(self) -> bool:
+        """Deal with gaps, rank, and drop constants. Returns whether the values look like counts."""
+        table = self._table
+        dropped_rows = self._handle_gaps(table.measure())
+        self._leave_out(table.moments.high <= table.moments.low, CONSTANT)
+        if not len(table.variables):
+            return False
+        counts = _look_like_counts(table.moments)
+        if self._options.correlation == "spearman":
+            table.rank()
+        if dropped_rows or self._options.correlation == "spearman":
+            table.measure("Measuring")
+            self._leave_out(table.moments.high <= table.moments.low, CONSTANT)
+        return counts
+
+    def _handle_gaps(self, found: Survey) -> bool:
+        table, policy = self._table, self._options.missing
+        n = len(table.samples)
+        gaps = (n - found.moments.present).astype(np.intp)
+        if policy == "raise" and gaps.any():
+            raise InputError(_gaps_message(gaps, found.moments, self._job.matrix.feature_names))
+        empty = gaps == n
+        self._leave_out(gaps > 0 if policy == "drop-variables" else empty, DROPPED)
+        if not len(table.variables):
+            raise InputError(
+                "Every variable has missing values, so none would be left. "
+                + ("Check the input." if empty.all() else 'Use missing="mean" (--missing mean).')
+            )
+        if policy == "mean":
+            self._imputed = gaps * ~empty
+        if policy != "drop-samples":
+            return False
+        incomplete = found.row_gaps > empty.sum()
+        if self._job.covariates is not None:
+            incomplete |= incomplete_rows(self._job.covariates)
+        if n - incomplete.sum() < LEAST_SAMPLES:
+            raise InputError(
+                f"Only {n - incomplete.sum():,} of {n:,} samples have no missing value, and "
+                f'{LEAST_SAMPLES} are needed. Use missing="mean" or missing="drop-variables".'
+            )
+        if incomplete.any():
+            table.keep_rows(~incomplete)
+        return bool(incomplete.any())
+
+    def _leave_out(self, unwanted: Mask, note: str) -> None:
+        self._notes[self._table.variables[unwanted]] = note
+        self._table.keep_columns(~unwanted)
+
+    def _centre(self) -> None:
+        raw = self._table.moments
+        limits = np.finfo(self._job.dtype)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            factor = 1 / np.sqrt(raw.squares)
+            unusable = ~((factor > limits.tiny) & (factor < limits.max))
+            if unusable.any():
+                names = self._job.matrix.feature_names[self._table.variables[unusable]]
+                raise InputError(
+                    f"The values of {first_few(names)} are too large or too small to square. "
+                    "Rescale them, and check that no huge number stands for a missing value."
+                )
+            self._moments = raw._replace(
+                squares=np.ones(len(factor)),
+                fourths=raw.fourths * factor**4,
+                low=(raw.low - raw.mean) * factor,
+                high=(raw.high - raw.mean) * factor,
+            )
+        self._map = Standardizer(raw.mean, factor, impute=bool(self._imputed.any()))
+
+    def _kurtosis(self) -> Floats:
+        return len(self._table.samples) * self._moments.fourths / self._moments.squares**2
+
+    def _check_sample(self) -> None:
+        if self._table.is_sampled and not sample_serves(self._kurtosis()):
+            self._job = self._job.searching_all_rows()
+            logger.info(
+                "Too many variables are sparse or heavy-tailed for a row sample. New plan:\n%s",
+                self._job.describe(),
+            )
+            self._table.replan(self._job.plan)
+
+    def _regress_out(self, basis: Floats) -> None:
+        """Add orthonormal columns, orthogonal to the earlier ones, to what is regressed out."""
+        table, before = self._table, self._map
+        if before.basis is not None:
+            basis = np.hstack([before.basis, basis])
+        if len(basis) - basis.shape[1] < LEAST_SAMPLES:
+            raise InputError(
+                f"Regressing out {counted(basis.shape[1], 'column')} leaves too little of "
+                f"{counted(len(basis), 'sample')}. Use fewer covariates, categories or components."
+            )
+        plain = replace(before, basis=None, coefficients=None)
+        coefficients = back_project(table.through(plain), basis) / plain.factor
+        self._map = replace(plain, basis=basis, coefficients=coefficients)
+        self._moments = survey(table.through(self._map), label="Measuring").moments
+        # What is left of such a column is rounding error, which scaling would blow up.
+        explained = self._moments.squares < (100 * np.finfo(self._job.matrix_precision).eps) ** 2
+        if explained.all():
+            raise InputError("Nothing is left of the data after regression. Regress out less.")
+        self._leave_out(explained, EXPLAINED)
+        self._map = self._map.select(columns=~explained)
+        self._moments = Moments(*(values[~explained] for values in self._moments))
+
+    def _component_scores(self) -> Floats:
+        """Return unit-length scores of the leading principal components."""
+        table, k = self._table, self._options.remove_components
+        current = self._final_map()
+        start = random_start(
+            len(table.variables), k + 15, self._options.random_state, self._job.dtype
+        )
+        search = eigenpairs(start, wanted=k, tolerance=1e-5, max_steps=40, depth=4)
+        values, vectors = run(table.preview(current), search)
+        if len(values) <= k or values[k] <= 1e-6 * values[0] * (self._job.dtype == np.float32):
+            raise InputError(
+                f"The data has no variance beyond {counted(k, 'component')}. Remove fewer."
+            )
+        scores, triangle = np.linalg.qr(project(table.through(current), vectors[:k]))
+        weights = np.linalg.solve(triangle.T, vectors[:k]) * current.factor
+        self._component_weights[:, table.variables] = weights
+        return scores
+
+    def _n_samples(self) -> int:
+        basis = self._map.basis
+        return len(self._table.samples) - (0 if basis is None else basis.shape[1])
+
+    def _final_map(self) -> Standardizer:
+        """Return the map after which Z'Z is the correlation or the covariance matrix."""
+        if self._options.scaled:
+            return replace(self._map, factor=self._map.factor / np.sqrt(self._moments.squares))
+        factor = np.full(len(self._map.factor), (self._n_samples() - 1) ** -0.5)
+        return replace(self._map, factor=factor)
+
+    def _finish(self) -> Prepared:
+        table, moments, final = self._table, self._moments, self._final_map()
+        gain = final.factor / self._map.factor
+        diagonal = np.ones(len(gain)) if self._options.scaled else moments.squares * gain**2
+        heavy = heavy_columns(self._kurtosis()) if table.is_sampled else np.empty(0, np.intp)
+        data, operator = table.finish(final, self._n_samples(), diagonal)
+        whole = ChunkOperator(data, self._n_samples(), diagonal) if table.is_sampled else operator
+        rows = DatasetRows(data, whole, np.maximum(moments.high, -moments.low) * gain)
+        record = self._record(final)
+        return Prepared(table.variables, self._notes, record, table.plan, operator, rows, heavy)
+
+    def _record(self, final: Standardizer | None) -> Preprocessing:
+        table, (n, p) = self._table, self._job.matrix.shape
+        mean, scale, coefficients = np.zeros(p), np.zeros(p), np.zeros((0, p))
+        if final is not None:
+            mean[table.variables] = final.mean
+            scale[table.variables] = 1 / (final.factor * (self._n_samples() - 1) ** 0.5)
+            if final.coefficients is not None:
+                coefficients = np.zeros((len(final.coefficients), p))
+                coefficients[:, table.variables] = final.coefficients
+        dropped = np.setdiff1d(np.arange(n), table.samples)
+        return Preprocessing(
+            mean,
+            scale,
+            coefficients,
+            self._component_weights,
+            self._imputed,
+            dropped,
+            self._job.matrix.transform,
+            self._design,
+        )
+
+
+def _gaps_message(gaps: Indices, moments: Moments, names: Names) -> str:
+    infinite = int(moments.infinite.sum())
+    kinds = {"missing (NaN) value": int(gaps.sum()) - infinite, "infinite value": infinite}
+    found = " and ".join(counted(count, kind) for kind, count in kinds.items() if count)
+    return (
+        f"The data has {found} in {counted(np.count_nonzero(gaps), 'variable')}: "
+        f"{first_few(names[gaps > 0])}. Set missing (--missing) to 'mean', 'drop-variables' or "
+        "'drop-samples', or fill them in first."
+    )
+
+
+def _look_like_counts(moments: Moments) -> bool:
+    """Whole numbers from zero up, with the long right tail that ratings and genotypes lack."""
+    ends = np.r_[moments.low, moments.high]
+    if ends.min() < 0 or (ends % 1).any() or ends.max() < 10:
+        return False
+    with np.errstate(all="ignore"):
+        skewness = moments.cubes * moments.present**0.5 / moments.squares**1.5
+        return bool(np.median(skewness) > 0.3 or moments.mean.max() > 100 * moments.mean.min())

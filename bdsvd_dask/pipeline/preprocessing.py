@@ -1,0 +1,45 @@
+"""The record of what was done to the data before the search."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.pipeline.covariates import Design
+
+
+@dataclass(frozen=True, eq=False)
+class Preprocessing:
+    """The fitted map ``z = (x - mean - regressors @ coefficients) / scale``.
+
+    x holds the input's values, or their ranks under Spearman. The regressors are the basis of the
+    covariates, then the scores of the removed components. Arrays have an entry for every input
+    variable; `scale` is 0 for one that was left out.
+
+    Attributes
+    ----------
+    mean, scale : ndarray of shape (n_features,)
+    coefficients : ndarray of shape (n_regressors, n_features)
+    component_weights : ndarray of shape (remove_components, n_features)
+        Give the removed components' scores from x less its mean and its covariates' part.
+    imputed : ndarray of shape (n_features,)
+        How many values of each variable were replaced by its mean.
+    dropped_samples : ndarray of int
+        Positions of the samples that were left out.
+    transform : str or None
+        What the reader had applied to the stored values.
+    """
+
+    mean: Floats
+    scale: Floats
+    coefficients: Floats
+    component_weights: Floats
+    imputed: Indices
+    dropped_samples: Indices
+    transform: str | None = None
+    _design: Design | None = None
+
+    @property
+    def covariates(self) -> list[str]:
+        """The names of the covariates that were regressed out."""
+        return list(self._design.levels) if self._design else []

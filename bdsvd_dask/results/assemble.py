@@ -1,0 +1,107 @@
+"""From a partition of the usable variables to a result over all input variables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from bdsvd_dask._version import __version__
+from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.engine.runtime import Runtime
+from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.method.groups import by_size, labels_of
+from bdsvd_dask.method.partition import Partition
+from bdsvd_dask.method.verified.significance import Standard
+from bdsvd_dask.options import Options
+from bdsvd_dask.pipeline.overview import overview
+from bdsvd_dask.pipeline.prepare import CONSTANT, DROPPED, EXPLAINED, Prepared
+from bdsvd_dask.results.result import Result, StrongestPair, display_order
+
+ATTACHED = "attached"
+_LEFT_OUT = {
+    CONSTANT: "never varied",
+    DROPPED: "had missing values",
+    EXPLAINED: "had no variance left after regression",
+}
+
+
+def assemble(
+    matrix: Matrix, options: Options, prepared: Prepared, partition: Partition, runtime: Runtime
+) -> Result:
+    """Number blocks and modules by size; a variable that was left out is a block of its own."""
+    (n, p), used = matrix.shape, prepared.variables
+    labels = np.arange(p) + p
+    labels[used] = partition.blocks
+    modules = sorted(partition.modules, key=lambda module: (-len(module[0]), module[0][0]))
+    membership, weights, notes = np.full(p, np.nan), np.zeros(p), prepared.notes.copy()
+    for group, fit in modules:
+        membership[used[group]], weights[used[group]] = fit.membership, fit.weights
+    notes[used[partition.attached]] = ATTACHED
+
+    strongest = detectable = None
+    if options.method == "verified" and prepared.operator and prepared.rows:
+        n_effective = prepared.rows.operator.n_samples
+        detectable = Standard(options.tolerance, options.alpha).smallest_link(
+            n_effective, len(used)
+        )
+        exact = prepared.operator.n_samples == n_effective
+        for first, second, value in zip(*partition.strongest_left, strict=True):
+            strongest = StrongestPair(int(used[first]), int(used[second]), float(value), exact)
+    tree = partition.tree
+    labels, numbers = by_size(labels), labels_of([used[group] for group, _ in modules], p)
+    order = display_order(labels[used], numbers[used], membership[used])
+    picture = overview(prepared.operator, used, order)
+    return Result(
+        labels=labels,
+        modules=numbers,
+        _overview=picture,
+        membership=membership,
+        weights=weights,
+        notes=notes,
+        feature_names=matrix.feature_names,
+        has_feature_names=matrix.has_feature_names,
+        variance_explained=np.array([fit.variance_explained for _, fit in modules]),
+        strongest_between=strongest,
+        leading_share=float(partition.leading_share),
+        detectable_correlation=detectable,
+        tree=None if tree is None else replace(tree, _order=used[tree._order]),
+        preprocessing=prepared.preprocessing,
+        n_samples=n - len(prepared.preprocessing.dropped_samples),
+        options=options.to_dict(),
+        strategy=prepared.plan.strategy,
+        passes=runtime.passes,
+        warnings=(*matrix.warnings, *_warnings(matrix, options, prepared)),
+        version=__version__,
+    )
+
+
+def _warnings(matrix: Matrix, options: Options, prepared: Prepared) -> Iterator[str]:
+    names, fitted = matrix.feature_names, prepared.preprocessing
+    for note, reason in _LEFT_OUT.items():
+        if len(left_out := names[prepared.notes == note]):
+            yield (
+                f"{counted(len(left_out), 'variable')} {reason}, and each is a block of its own: "
+                f"{first_few(left_out)}."
+            )
+    if fitted.imputed.any():
+        yield (
+            f"Imputed {counted(fitted.imputed.sum(), 'missing value')} in "
+            f"{counted(np.count_nonzero(fitted.imputed), 'variable')} with the variable's mean."
+        )
+    if len(dropped := matrix.sample_names[fitted.dropped_samples]):
+        yield f"Dropped {counted(len(dropped), 'incomplete sample')}: {first_few(dropped)}."
+    if len(repeated := pd.unique(names[pd.Index(names).duplicated()])):
+        yield f"Names that are repeated, and kept apart by position: {first_few(repeated)}."
+    if prepared.looks_like_counts and not matrix.transform and options.correlation == "pearson":
+        yield (
+            "The values look like raw counts, in which library size and a few large values "
+            'dominate correlations. Consider --transform log-cpm (transform="log-cpm" in read).'
+        )
+    if options.method == "verified" and not options.check_pairs:
+        yield (
+            "Pairs were not checked (check_pairs=False), so single variables in different blocks "
+            "may still be correlated."
+        )

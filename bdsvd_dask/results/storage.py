@@ -1,0 +1,112 @@
+"""The saved result: a zip of NumPy arrays and one JSON document, with no pickle anywhere."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.files import PathLike, replacing
+from bdsvd_dask.io.matrix import as_names
+from bdsvd_dask.method.published.tree import tree_from_arrays, tree_to_arrays
+from bdsvd_dask.pipeline.covariates import Design
+from bdsvd_dask.pipeline.overview import Overview
+from bdsvd_dask.pipeline.preprocessing import Preprocessing
+from bdsvd_dask.results.result import Result, StrongestPair
+
+FORMAT_VERSION = 1
+#: The name of the saved result in an output folder.
+RESULT_FILE = "result.npz"
+
+_ARRAYS = ("labels", "modules", "membership", "weights", "variance_explained")
+_TEXTS = ("feature_names", "notes")
+_VALUES = (
+    "has_feature_names",
+    "leading_share",
+    "detectable_correlation",
+    "n_samples",
+    "options",
+    "strategy",
+    "passes",
+    "version",
+)
+_FITTED = ("mean", "scale", "coefficients", "component_weights", "imputed", "dropped_samples")
+
+
+def save(result: Result, path: PathLike) -> None:
+    """Write a result to exactly this path."""
+    fitted, design = result.preprocessing, result.preprocessing._design
+    document = {"format": "bdsvd-result", "format_version": FORMAT_VERSION}
+    document |= {
+        name: getattr(result, name) for name in (*_VALUES, "strongest_between", "warnings")
+    }
+    document |= {name: getattr(result, name).tolist() for name in _TEXTS}
+    document |= {"transform": fitted.transform, "covariate_levels": design and design.levels}
+    arrays: dict[str, Any] = {name: getattr(result, name) for name in _ARRAYS}
+    arrays |= {name: getattr(fitted, name) for name in _FITTED}
+    arrays |= {f"overview_{name}": value for name, value in result._overview._asdict().items()}
+    if design:
+        arrays |= {"covariate_centre": design.centre, "covariate_basis": design.to_basis}
+    if result.tree is not None:
+        arrays |= tree_to_arrays(result.tree)
+    arrays["document"] = np.frombuffer(json.dumps(document).encode(), np.uint8)
+    with replacing(path) as draft, draft.open("wb") as file:
+        np.savez_compressed(file, **arrays)
+
+
+def load(path: PathLike) -> Result:
+    """Open a result that `Result.save` or ``bdsvd detect`` wrote.
+
+    Parameters
+    ----------
+    path : path
+        The file, or the output folder of ``bdsvd detect``.
+
+    Returns
+    -------
+    Result
+    """
+    path = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
+            document = json.loads(arrays["document"].tobytes())
+            if document["format_version"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path} has format version {document['format_version']}, and this release "
+                    f"reads up to {FORMAT_VERSION}. Upgrade bdsvd-dask."
+                )
+            return _build(document, arrays)
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(
+            f"Cannot open {path}: {error.strerror or error}. Check the path."
+        ) from None
+    except (EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error):
+        raise InputError(
+            f"{path} is not a saved result, or is damaged. Pass a file that Result.save wrote, or "
+            "the output folder of bdsvd detect."
+        ) from None
+
+
+def _build(document: dict[str, Any], arrays: Any) -> Result:
+    levels, pair = document["covariate_levels"], document["strongest_between"]
+    design = None
+    if levels is not None:
+        design = Design(levels, arrays["covariate_centre"], arrays["covariate_basis"])
+    fitted = {name: arrays[name] for name in _FITTED}
+    return Result(
+        **{name: arrays[name] for name in _ARRAYS},
+        **{name: as_names(document[name]) for name in _TEXTS},  # type: ignore[arg-type]
+        **{name: document[name] for name in _VALUES},
+        strongest_between=pair and StrongestPair(*pair),
+        _overview=Overview(*(arrays[f"overview_{name}"] for name in Overview._fields)),
+        warnings=tuple(document["warnings"]),
+        tree=tree_from_arrays(arrays) if "tree_nodes" in arrays else None,
+        preprocessing=Preprocessing(**fitted, transform=document["transform"], _design=design),
+    )

@@ -1,0 +1,123 @@
+"""A result in plain words."""
+
+from __future__ import annotations
+
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bdsvd_dask.base.wording import counted
+from bdsvd_dask.io.matrix import describe_shape
+
+if TYPE_CHECKING:
+    from bdsvd_dask.results.result import Result
+
+#: A block or module with this share of the usable variables leaves little to learn.
+_DOMINANT_BLOCK, _DOMINANT_MODULE = 0.9, 0.5
+_SHOWN = 8
+_LINE = 96
+
+
+def finding(result: Result) -> str:
+    """Return what was found, in a sentence or two."""
+    sizes = np.bincount(result.labels)
+    groups, alone = sizes[sizes > 1], int((sizes == 1).sum())
+    shown = ", ".join(f"{size:,}" for size in groups[:_SHOWN]) + ", ..." * (len(groups) > _SHOWN)
+    parts = [f"{len(groups):,} with two or more variables ({shown})"] * bool(len(groups))
+    parts += [counted(alone, "single variable")] * bool(alone)
+    blocks = f"{counted(result.n_blocks, 'block')}: {' and '.join(parts)}."
+    if result.n_blocks == 1:
+        blocks = f"1 block of {counted(result.n_features, 'variable')}."
+    if not result.n_modules:
+        return f"{blocks} No modules."
+    inside = int((result.modules >= 0).sum())
+    return f"{blocks} {counted(result.n_modules, 'module')} with {inside:,} of the variables."
+
+
+def evidence(result: Result) -> str:
+    """Return the strongest correlation left between blocks as a sentence, if it is known."""
+    pair = result.strongest_between
+    if pair is None:
+        return ""
+    first, second = result.feature_names[[pair.first, pair.second]]
+    caveat = "" if pair.exact else ", as estimated from a row sample"
+    return (
+        f"The strongest correlation left between blocks is {pair.correlation:.2f} "
+        f"({first} with {second}){caveat}."
+    )
+
+
+def explanation(result: Result) -> str:
+    """Return why the answer is dull and what to try, or an empty string."""
+    usable = int(np.count_nonzero(result.preprocessing.scale))
+    if usable < 2:
+        return "Fewer than two variables vary, so there is nothing to group."
+    largest_block = int((result.labels == 0).sum())
+    if largest_block == 1:
+        return _no_structure(result)
+    largest_module = int((result.modules == 0).sum())
+    if largest_block >= _DOMINANT_BLOCK * usable:
+        opening = f"One block holds {largest_block / usable:.0%} of the variables"
+    elif largest_module > _DOMINANT_MODULE * usable:
+        opening = f"One module holds {largest_module / usable:.0%} of the variables"
+    else:
+        return ""
+    removed = result.options["remove_components"] + 1
+    advice = (
+        f"If that is a batch or another shared factor, pass it as covariates (--covariates) or try "
+        f"remove_components={removed} (--remove-components {removed})."
+    )
+    if result.options["method"] == "published":
+        advice += ' method="verified" also finds modules within a block.'
+    elif largest_module <= _DOMINANT_MODULE * usable and result.n_modules > 1:
+        advice = f"That is usual in real data, and the modules show the structure. {advice}"
+    share = f"the leading component has {result.leading_share:.0%} of the variance"
+    return f"{opening}, and {share}. {advice}"
+
+
+def summary(result: Result) -> str:
+    """Return the text that a terminal shows."""
+    shape = describe_shape((result.n_samples, result.n_features))
+    parts = [f"BD-SVD, {result.options['method']} method, on {shape}\n{_fill(finding(result))}"]
+    if result.n_modules:
+        parts.append(_module_lines(result))
+    parts += [_fill(part) for part in (evidence(result), explanation(result)) if part]
+    parts += [_fill(f"Note: {warning}") for warning in result.warnings]
+    return "\n\n".join("\n".join(map(printable, part.split("\n"))) for part in parts)
+
+
+def printable(name: str) -> str:
+    """Replace control characters, with which a name could take over a terminal."""
+    return "".join(c if c.isprintable() else "?" for c in name)
+
+
+def _no_structure(result: Result) -> str:
+    opening = "No structure was found: every variable is a block of its own."
+    if result.detectable_correlation is None:
+        return (
+            f'{opening} With few samples the penalty shatters real blocks; try method="verified".'
+        )
+    if not result.options["check_pairs"]:
+        return f"{opening} Only groups were looked for; check_pairs=True also finds single pairs."
+    by_tolerance = result.detectable_correlation <= result.options["tolerance"]
+    return (
+        f"{opening} With {counted(result.n_samples, 'sample')}, a correlation of about "
+        f"{result.detectable_correlation:.2f} between two variables could have shown, or a weaker "
+        "one shared by many. "
+        + ("A lower tolerance would look deeper." if by_tolerance else "Less needs more samples.")
+    )
+
+
+def _module_lines(result: Result) -> str:
+    table = result.module_table()
+    lines = ["  module  block     size  explained  hub"]
+    for module, block, size, share, hub in table.head(_SHOWN).itertuples():
+        lines.append(f"  {module:>6}  {block:>5}  {size:>7,}  {share:>9.0%}  {printable(hub)}")
+    if len(table) > _SHOWN:
+        lines.append(f"  and {len(table) - _SHOWN:,} more")
+    return "\n".join(lines)
+
+
+def _fill(paragraph: str) -> str:
+    return textwrap.fill(paragraph, _LINE, break_on_hyphens=False, break_long_words=False)

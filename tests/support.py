@@ -1,0 +1,21 @@
+"""Small matrices with a known answer."""
+
+import numpy as np
+import zarr
+from sklearn.metrics import adjusted_rand_score as ari
+
+__all__ = ["ari", "planted", "to_zarr"]
+
+
+def planted(n=200, sizes=(20, 20, 20), alone=0, loading=0.7, seed=0, dtype=np.float64):
+    """Return (X, truth): one factor for each block, then `alone` columns of noise."""
+    rng = np.random.default_rng(seed)
+    truth = np.repeat(np.arange(len(sizes) + alone), [*sizes, *[1] * alone])
+    factors = rng.standard_normal((n, len(sizes) + alone))[:, truth]
+    X = loading * factors + np.sqrt(1 - loading**2) * rng.standard_normal(factors.shape)
+    return X.astype(dtype), truth
+
+
+def to_zarr(path, X, chunks, **options):
+    zarr.create_array(str(path), data=X, chunks=chunks, **options)
+    return str(path)
