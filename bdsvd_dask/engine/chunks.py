@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 import math
 import random
+import sys
 import time
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -58,6 +59,8 @@ class ChunkSource:
         self.shape: tuple[int, int] = array.shape
         self.row_edges, self.column_edges = (np.cumsum([0, *sizes]) for sizes in array.chunks)
         self.chunk_shape: tuple[int, int] = array.chunksize
+        #: Parts of the array that live on a cluster, by the keys that recipes have for them.
+        self.futures: dict[Any, Any] = {}
 
     @cached_property
     def cell_bytes(self) -> float:
@@ -84,8 +87,13 @@ class ChunkSource:
 
     @cached_property
     def _graph(self) -> tuple[str, dict[Any, Any]]:
-        (array,) = dask.optimize(_with_independent_chunks(self.array))
-        return array.name, dict(array.__dask_graph__())
+        array = _with_independent_chunks(self.array)
+        distributed = sys.modules.get("distributed")
+        futures = distributed.futures_of(array) if distributed else []
+        if not futures:
+            (array,) = dask.optimize(array)
+        self.futures = {future.key: future for future in futures}
+        return array.name, dict(array.__dask_graph__()) | dict.fromkeys(self.futures)
 
 
 def _with_independent_chunks(array: da.Array) -> da.Array:

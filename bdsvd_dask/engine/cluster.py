@@ -9,9 +9,10 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, as_completed, futures_of
+from distributed import Client, Future, KilledWorker, as_completed
 
 from bdsvd_dask.base.errors import WorkerError
 from bdsvd_dask.base.wording import counted
@@ -45,8 +46,9 @@ class Cluster(Workers):
         self._sent: weakref.WeakKeyDictionary[Future, Task] = weakref.WeakKeyDictionary()
 
     def submit(self, task: Task, *shared: Any) -> Future:  # noqa: D102
-        graphs = [piece.recipe.graph for piece in task.stream.pieces()] if task.stream else []
-        resident = {future.key: future for future in futures_of(graphs)}
+        resident = task.stream.resident if task.stream else {}
+        if task.stream and resident:  # only as arguments do futures turn into their values
+            task = replace(task, stream=replace(task.stream, resident={}))
         bulky = task.payload >= _SEND_DIRECTLY_FROM and not shared
         sent = self.client.scatter([task], hash=False)[0] if bulky else task
         future = self._call(task.function.__name__, _execute, sent, resident, *shared)

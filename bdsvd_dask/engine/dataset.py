@@ -122,7 +122,7 @@ class Dataset:
             [[Piece(source.recipe(i, j), lines[i], wanted) for j, wanted in strips] for i in band]
             for band in run.bands
         ]
-        return Stream(
+        stream = Stream(
             bands,
             shape=(run.rows.stop - run.rows.start, len(columns)),
             dtype=self.dtype,
@@ -130,6 +130,10 @@ class Dataset:
             slab_rows=max(1, self.layout.slab_bytes // (len(columns) * self.dtype.itemsize)),
             read_ahead=self.layout.read_ahead if self.stored else 0,
         )
+        if source.futures:
+            keys = {key for piece in stream.pieces() for key in piece.recipe.graph}
+            stream.resident = {key: source.futures[key] for key in keys & source.futures.keys()}
+        return stream
 
     def each(self, label: str, tasks: Iterable[Task], count: int) -> Iterator[Any]:
         """Run `count` tasks and yield their results in order."""

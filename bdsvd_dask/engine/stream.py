@@ -40,7 +40,7 @@ class Stream:
     standardizer: Standardizer | None
     slab_rows: int
     read_ahead: int
-    #: Values of the futures in the recipes, filled in on the worker.
+    #: The futures that the recipes need; on a worker, their values.
     resident: dict[Any, Any] = field(default_factory=dict)
 
     def pieces(self) -> Iterator[Piece]:
