@@ -33,10 +33,14 @@ _HOMES = {
     "read": "io.read",
 }
 
-__all__ = sorted(_HOMES)
+_SUBPACKAGES = ("analysis", "plot", "report", "structure", "study", "tl")
+
+__all__ = sorted([*_HOMES, *_SUBPACKAGES])
 
 
 def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

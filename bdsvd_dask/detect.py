@@ -215,8 +215,9 @@ def _partition(prepared: Prepared, options: Options, runtime: Runtime) -> Partit
 
 def _settings(job: Job) -> dict[str, Any]:
     """Return what a checkpoint must have in common with this job."""
-    covariates = job.covariates
-    if covariates is not None:
-        covariates = digest([pd.util.hash_pandas_object(covariates).to_numpy()])
+    covariates = None
+    if job.covariates is not None:  # the types matter: batch numbers may be numbers or labels
+        rows = pd.util.hash_pandas_object(job.covariates).to_numpy()
+        covariates = digest([rows, [dtype.kind for dtype in job.covariates.dtypes]])
     data = {"shape": job.matrix.shape, "type": str(job.matrix.data.dtype), "covariates": covariates}
     return data | job.options.to_dict()

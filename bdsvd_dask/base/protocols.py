@@ -42,14 +42,14 @@ class Pairs(NamedTuple):
 class PairQuery(NamedTuple):
     """A search for strong correlations between columns with different labels.
 
-    The answer holds the `count` strongest pairs with ``floor <= |r| <= ceiling``. Where there is
+    The answer holds the strongest pairs, `most` at most, with ``floor <= |r| <= ceiling``. Where there is
     room it also holds weaker ones, the strongest pair of all being always among them.
     """
 
     labels: Indices
     floor: float
     ceiling: float
-    count: int
+    most: int
 
 
 class ScoreSums(NamedTuple):

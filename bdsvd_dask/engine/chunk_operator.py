@@ -63,7 +63,7 @@ class ChunkOperator:
 
         def compute() -> Arrays:
             parts = data.each("Checking pairs", tasks, len(tiles))
-            return strongest_of(parts, query.count)._asdict()
+            return strongest_of(parts, query.most)._asdict()
 
         return Pairs(**data.remember("pairs", [list(query), focus], compute))
 

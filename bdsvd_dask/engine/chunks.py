@@ -56,7 +56,7 @@ class ChunkSource:
 
     def __init__(self, array: da.Array) -> None:
         self.array = array
-        self.shape: tuple[int, int] = array.shape
+        self.shape = int(array.shape[0]), int(array.shape[1])
         self.row_edges, self.column_edges = (np.cumsum([0, *sizes]) for sizes in array.chunks)
         self.chunk_shape: tuple[int, int] = array.chunksize
         #: Parts of the array that live on a cluster, by the keys that recipes have for them.
@@ -120,7 +120,8 @@ def _with_independent_chunks(array: da.Array) -> da.Array:
     keys = [list(graph.layers[name].get_output_keys()) for name in summaries]
     scheduler = dask.base.get_scheduler(collections=[array])
     values = scheduler(graph.cull({key for part in keys for key in part}), keys)
-    layers, dependencies = dict(graph.layers), dict(graph.dependencies)
+    layers: dict[str, Any] = dict(graph.layers)
+    dependencies = dict(graph.dependencies)
     for name, layer_keys, layer_values in zip(summaries, keys, values, strict=True):
         layers[name], dependencies[name] = dict(zip(layer_keys, layer_values, strict=True)), set()
     pinned = HighLevelGraph(layers, dependencies)
@@ -135,5 +136,5 @@ def _plain(chunk: Any) -> Any:
     if hasattr(chunk, "tocsr"):
         return sparse.csr_array(chunk.tocsr())
     if isinstance(chunk, np.ma.MaskedArray):
-        return chunk.astype(np.result_type(chunk.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(chunk.astype(np.result_type(chunk.dtype, np.float32)), np.nan)
     return np.asarray(chunk)

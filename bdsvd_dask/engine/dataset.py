@@ -55,7 +55,8 @@ class Dataset:
         cls, source: ChunkSource, runtime: Runtime, budget: int, dtype: np.dtype[Any], **rest: Any
     ) -> Dataset:
         """Return the view of everything, as it is."""
-        return cls(source, runtime, budget, dtype, *map(np.arange, source.shape), **rest)
+        n, p = source.shape
+        return cls(source, runtime, budget, dtype, np.arange(n), np.arange(p), **rest)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -56,6 +56,12 @@ class _Resident(ABC):
     def _extract(self, places: Indices) -> Floats: ...
 
     @abstractmethod
+    def direct_eigenvector(self) -> Floats | None: ...
+
+    @abstractmethod
+    def strong_pairs(self, query: PairQuery) -> Pairs: ...
+
+    @abstractmethod
     def bytes_for(self, columns: int) -> int:
         """Return the size of a copy of this many columns."""
 
@@ -111,7 +117,7 @@ class GramOperator(_Resident):
             strongest_in(self._extract(places[tile.first], places[tile.second]), tile, query)
             for tile in tiles_between(query.labels, _TILE_WIDTH // 2)
         )
-        return strongest_of(parts, query.count)
+        return strongest_of(parts, query.most)
 
     def _product(self, vectors: Floats) -> Floats:
         return vectors @ self.array
@@ -162,18 +168,17 @@ class ColumnOperator(_Resident):
     def strong_pairs(self, query: PairQuery) -> Pairs:  # noqa: D102
         columns, runtime = take_rows(self.array, self._places()), self.runtime
         p, n = columns.shape
-        workers = runtime and (runtime.workers if n * p * p > _WORTH_SENDING else runtime.threads)
-        slots = workers.slots if workers else 1
-        width = self._tile_width(slots, sent=bool(workers and not workers.local))
-        tiles = tiles_between(query.labels, width)
-        if runtime is None or workers is None:
-            parts = (_pair_task(columns, tile, query)() for tile in tiles)
-            return strongest_of(parts, query.count)
+        if runtime is None:
+            tiles = tiles_between(query.labels, self._tile_width(1, sent=False))
+            return strongest_of((_pair_task(columns, tile, query)() for tile in tiles), query.most)
+        workers = runtime.workers if n * p * p > _WORTH_SENDING else runtime.threads
+        slots = workers.slots
+        tiles = tiles_between(query.labels, self._tile_width(slots, sent=not workers.local))
 
         def compute() -> dict[str, Any]:
             tasks = (_pair_task(columns, tile, query) for tile in tiles)
             parts = runtime.bar("Checking pairs", len(tiles), workers.each(tasks, slots))
-            return strongest_of(parts, query.count)._asdict()
+            return strongest_of(parts, query.most)._asdict()
 
         return Pairs(**runtime.checkpoint.remember("pairs", ["memory", list(query)], compute))
 
@@ -241,4 +246,4 @@ def _check_pairs(first: Floats, second: Floats, tile: Tile, query: PairQuery) ->
         )
         for a, b in parts
     )
-    return strongest_of(found, query.count)
+    return strongest_of(found, query.most)

@@ -101,7 +101,7 @@ def make_plan(workload: Workload) -> Plan:
     task_budget = int(max(room - held, reading))
     geometry = workload.shape, workload.chunk_shape, workload.cell_bytes
     layout = lay_out(*geometry, task_budget, workload.slots, workload.slots_per_machine)
-    tasks = layout.per_machine * layout.stream_bytes
+    tasks: float = layout.per_machine * layout.stream_bytes
     if not keeps_rows:  # tiles and loaded sub-blocks grow into the room that there is
         tasks += min(layout.per_machine * layout.spare_bytes * 0.6, 6 * gram * layout.per_machine)
     copies = min(task_budget / 2, {"gram": gram, "memory": rows, "chunks": 0}[holding] / 2)

@@ -77,7 +77,7 @@ class _ScoreKernel:
 
     def compare(self, slab: Floats, scores: Floats, part: slice) -> dict[str, Floats]:
         squared_scores = scores * scores
-        sums = {"cross": scores.T @ slab}
+        sums: dict[str, Floats] = {"cross": scores.T @ slab}
         # Own terms are subtracted row by row: in the sums, an outlier's would swamp the rest.
         others = scores.take(self._owner[part], axis=1)
         work = slab * self._weights[part]

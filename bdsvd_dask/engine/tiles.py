@@ -84,8 +84,8 @@ def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
     sizes = np.abs(values[lines])
     if tile.on_diagonal:
         sizes *= lines[:, None] < np.arange(len(second))
-    if np.count_nonzero(sizes >= floor) > query.count:
-        floor = np.partition(sizes, -query.count, axis=None)[-query.count]
+    if np.count_nonzero(sizes >= floor) > query.most:
+        floor = np.partition(sizes, -query.most, axis=None)[-query.most]
     line, column = np.nonzero(sizes >= floor)
     found = values[lines[line], column].astype(np.float64)
     a, b = tile.first[lines[line]], tile.second[column]

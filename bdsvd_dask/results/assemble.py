@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask._version import __version__
+from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.runtime import Runtime
 from bdsvd_dask.io.matrix import Matrix
@@ -33,7 +34,7 @@ def assemble(
 ) -> Result:
     """Number blocks and modules by size; a variable that was left out is a block of its own."""
     (n, p), used = matrix.shape, prepared.variables
-    labels = np.arange(p) + p
+    labels: Indices = np.arange(p) + p
     labels[used] = partition.blocks
     modules = sorted(partition.modules, key=lambda module: (-len(module[0]), module[0][0]))
     membership, weights, notes = np.full(p, np.nan), np.zeros(p), prepared.notes.copy()

@@ -157,6 +157,11 @@ class Result:
     def __repr__(self) -> str:
         return self.summary()
 
+    def _repr_html_(self) -> str:
+        from bdsvd_dask.results.notebook import to_html
+
+        return to_html(self)
+
 
 def display_order(labels: Indices, modules: Indices, membership: Floats) -> Indices:
     """Return `Result.order`. Within a block, variables in no module come last."""

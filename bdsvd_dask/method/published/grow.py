@@ -52,7 +52,7 @@ class Growth:
         self.nodes.append(node)
         if branch.depth == 0:
             self.root_eigenvalue = split.eigenvalue
-        children = []
+        children: list[tuple[Indices, Branch]] = []
         for side, offset in ((split.support, 0), (~split.support, support_size)):
             places, start = np.flatnonzero(side), branch.start + offset
             columns = branch.columns[places]
@@ -77,7 +77,9 @@ def grow(
     be worked on side by side, or after `most_splits`.
     """
     growth = Growth()
-    stack = [(operator, np.arange(len(branch.columns)), branch)]
+    stack: list[tuple[Operator, Indices, Branch]] = [
+        (operator, np.arange(len(branch.columns)), branch)
+    ]
     while stack:
         operator, places, branch = stack.pop()
         operator = operator.subset(places)

@@ -6,7 +6,7 @@ that y = Cv / sqrt(v'Cv) for a unit u = Xv / |Xv|. Then each step is one product
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -109,6 +109,6 @@ def _first_largest(image: Floats) -> Floats:
     return vector
 
 
-def _has_converged(overlap: Floats | float) -> np.ndarray | bool:
+def _has_converged(overlap: Any) -> Any:
     """Apply the paper's test to the inner product of successive left vectors."""
     return abs(1 - abs(overlap)) <= _CONVERGED

@@ -96,8 +96,8 @@ def _coarse_to_fine(curve: _Curve, smallest: int, largest: int) -> Computation[N
         if sizes[-1] - sizes[0] < len(sizes):
             return
         best = min(curve.best_size(), largest)
-        low = sizes[max(np.searchsorted(sizes, best) - 1, 0)]
-        high = sizes[min(np.searchsorted(sizes, best, side="right"), len(sizes) - 1)]
+        low = sizes[max(int(np.searchsorted(sizes, best)) - 1, 0)]
+        high = sizes[min(int(np.searchsorted(sizes, best, side="right")), len(sizes) - 1)]
         grid = np.append(np.linspace(low, high, _FINE_POINTS), best)
 
 

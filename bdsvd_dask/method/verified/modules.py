@@ -46,7 +46,7 @@ class Modules(NamedTuple):
         """Return each module's members and their weights."""
         return [(group, self.weights[group]) for group in members(self.owner)]
 
-    def totals(self, values: Floats | None = None) -> Floats:
+    def totals(self, values: Floats | None = None) -> np.ndarray:
         """Sum per-variable values within each module, shape (k,); by default count members."""
         return np.bincount(self.owner + 1, values, minlength=1)[1:]
 

@@ -25,12 +25,14 @@ from bdsvd_dask.method.verified.significance import (
     selection_deviate,
 )
 
-#: Two modules are one if their scores correlate more than this.
+#: How coarse modules are. Two groups are one module if their factors correlate more than this.
 SAME_MODULE = 0.6
+#: A part of a module with fewer members is a facet of it, and half that correlation keeps it in.
+_FACET_SIZE = 20
 #: Vectors in a batch: for all unassigned variables, and within one module.
 POOL_WIDTH, _MODULE_WIDTH = 32, 12
 _EIGEN_STEPS = 6
-_POWER_STEPS = 6
+_POWER_STEPS = 8
 _MOST_ROUNDS = 12
 
 
@@ -73,34 +75,38 @@ class Search:
         """Split groups until each has one component. Near-tied blocks mix in singular vectors."""
         finished: list[Candidate] = []
         while groups:
-            jobs = [(group, self._divide(group, _MODULE_WIDTH, trust_one=True)) for group in groups]
+            jobs = [
+                (group, self._divide(group, _MODULE_WIDTH, inside_module=True)) for group in groups
+            ]
             outcomes = [parts for parts, _ in run_together(self.operator, jobs)]
             finished += [parts[0] for parts in outcomes if len(parts) == 1]
             groups = [part.columns for parts in outcomes if len(parts) > 1 for part in parts]
         return finished
 
     def _divide(
-        self, columns: Indices, width: int, trust_one: bool = False
+        self, columns: Indices, width: int, inside_module: bool = False
     ) -> Computation[tuple[list[Candidate], float]]:
         """Find the groups within a set, and its first eigenvalue."""
         values, vectors = yield from eigenpairs(
             random_start(len(columns), width, self.seed, self.operator.dtype),
-            wanted=2 if trust_one else width,
+            wanted=2 if inside_module else width,
             tolerance=1e-2,
             max_steps=_EIGEN_STEPS,
         )
         k = self._above_noise(values, len(columns))
         if k == 0:
             return [], values[0]
-        if k == 1 and trust_one:
+        if k == 1 and inside_module:
             return [Candidate(columns, vectors[0], values[0])], values[0]
         loadings = varimax(vectors[:k] * np.sqrt(values[:k, None]).astype(vectors.dtype))
         owner = self._owners(loadings)
         modules = Modules.tidied(owner, pick(loadings, owner))
         del vectors, loadings
-        return (yield from self._settle(columns, modules)), values[0]
+        return (yield from self._settle(columns, modules, inside_module)), values[0]
 
-    def _settle(self, columns: Indices, modules: Modules) -> Computation[list[Candidate]]:
+    def _settle(
+        self, columns: Indices, modules: Modules, inside_module: bool = False
+    ) -> Computation[list[Candidate]]:
         """Move each variable to the score it follows best, joining modules that are the same."""
         for _ in range(_POWER_STEPS):
             if not modules.n_modules:
@@ -111,7 +117,7 @@ class Search:
             spread = np.sqrt(np.diag(between))
             owner = self._owners(modules.correlations(cross, spread**2))
             weights = pick(cross, owner) / spread[owner]
-            target, sign = _mergers(between / np.outer(spread, spread))
+            target, sign = _mergers(self._likeness(between, modules.totals(), inside_module))
             before = modules.owner
             modules = Modules.tidied(np.append(target, NONE)[owner], weights * sign[owner])
             if np.array_equal(modules.owner, before):
@@ -120,6 +126,17 @@ class Search:
             Candidate(columns[group], unit, float(weights[group] @ weights[group]))
             for group, unit in modules.groups()
         ]
+
+    def _likeness(self, between: Floats, sizes: Floats, inside_module: bool) -> Floats:
+        """Return the correlations of the groups' factors where they make one module, else 0."""
+        variances = np.diag(between)
+        # A score is its factor plus its members' own noise, which hides how alike small groups are.
+        shared = np.maximum((variances - 1) * sizes / (sizes - 1), 1e-6)
+        factors = between / np.sqrt(np.outer(shared, shared))
+        facet = inside_module & (np.minimum.outer(sizes, sizes) < _FACET_SIZE)
+        chance = critical_correlation(self.operator.n_samples, self.standard.level(between.size))
+        real = np.abs(between) > chance * np.sqrt(np.outer(variances, variances))
+        return factors * (real & (np.abs(factors) > np.where(facet, SAME_MODULE / 2, SAME_MODULE)))
 
     def _owners(self, correlations: Floats) -> Indices:
         level = self.standard.alpha / len(correlations)
@@ -178,7 +195,7 @@ def _spanning_columns(loadings: Floats) -> Floats:
     for _ in loadings:
         chosen.append(int((remaining >= remaining.max() - 1e-5).argmax()))
         direction = loadings[:, chosen[-1]] - basis.T @ (basis @ loadings[:, chosen[-1]])
-        basis = np.vstack([basis, direction / max(np.linalg.norm(direction), 1e-12)])
+        basis = np.vstack([basis, direction / (np.linalg.norm(direction) + 1e-12)])
         remaining -= (basis[-1] @ loadings) ** 2
     return loadings[:, chosen]
 
@@ -186,7 +203,7 @@ def _spanning_columns(loadings: Floats) -> Floats:
 def _mergers(correlations: Floats) -> tuple[Indices, Floats]:
     """Pair off modules that are the same, closest first. Returns each one's target and sign."""
     target, sign = np.arange(len(correlations)), np.ones(len(correlations))
-    first, second = np.nonzero(np.triu(np.abs(correlations) > SAME_MODULE, 1))
+    first, second = np.nonzero(np.triu(correlations, 1))
     taken: set[int] = set()
     for pair in np.argsort(-np.abs(correlations[first, second]), kind="stable"):
         a, b = first[pair], second[pair]

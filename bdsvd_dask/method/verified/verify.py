@@ -76,7 +76,8 @@ class Verification:
         """Make modules of linked variables that were too few to rise above the noise edge."""
         links = links.select(loose[links.first] & loose[links.second])
         groups = members(by_size(components(len(loose), links.first, links.second), smallest=2))
-        whole, divisible = [], []
+        whole: list[Indices] = []
+        divisible: list[Indices] = []
         for group in groups:
             small = len(group) <= _TOO_FEW_TO_SPLIT or self._has_heavy(group)
             (whole if small else divisible).append(group)
