@@ -1,0 +1,222 @@
+"""Read-only Zarr stores, and the check for chunks that are not in them.
+
+Zarr reads an absent chunk as the fill value. That is legal, and also what a broken upload or a
+failing server looks like, so absent chunks are found once, up front, and no others are accepted.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import builtins
+import itertools
+from collections.abc import AsyncIterator, Iterable, Iterator
+from typing import Any
+
+import zarr
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.storage import LocalStore
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.io import remote
+from bdsvd_dask.io.location import Location, local_files
+from bdsvd_dask.options import choice
+
+ABSENT_CHUNKS = ("report", "refuse")
+_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+_METADATA = (*_MARKERS, ".zattrs", ".zmetadata")
+_PROBES_AT_ONCE = 32
+
+
+def open_store(location: Location) -> Store:
+    """Return the Zarr store at a location, read only."""
+    if location.is_local:
+        return LocalStore(location.path, read_only=True)
+    return RemoteStore(location)
+
+
+def check_chunks(array: zarr.Array[Any], location: Location, absent_chunks: str) -> tuple[str, ...]:
+    """Look for chunks that are not stored.
+
+    Parameters
+    ----------
+    array : zarr.Array
+        Of any shape. From now on, a remote chunk that was found here is never read as absent.
+    location : Location
+        Where its store is.
+    absent_chunks : {"report", "refuse"}
+        Whether absent chunks give a warning or an error.
+
+    Returns
+    -------
+    tuple of str
+        The warning, if there is one.
+    """
+    choice("absent_chunks", absent_chunks, ABSENT_CHUNKS)
+    # A shard is written whole, so only its writer can have left out a chunk within it.
+    unit, sizes = ("shard", array.shards) if array.shards else ("chunk", array.chunks)
+    grid = (
+        range(-(-length // max(size, 1))) for length, size in zip(array.shape, sizes, strict=True)
+    )
+    keys = [array.metadata.encode_chunk_key(place) for place in itertools.product(*grid)]
+    absent = _absent(array, keys)
+    if not absent:
+        return ()
+    finding = (
+        f"{location.child(array.path)} lacks {len(absent):,} of its {counted(len(keys), unit)} "
+        f"({first_few(absent, 3)})"
+    )
+    fill = 0 if array.fill_value is None else array.fill_value
+    if absent_chunks == "refuse":
+        raise InputError(
+            f"{finding}. Copy the store again, or, if they are meant to hold only {fill}, use "
+            'absent_chunks="report" (--absent-chunks report).'
+        )
+    return (
+        f"{finding}, which are read as {fill}. Zarr leaves out chunks that hold nothing else, but "
+        "an unfinished copy looks the same; --absent-chunks refuse makes this an error.",
+    )
+
+
+def _absent(array: zarr.Array[Any], keys: list[str]) -> list[str]:
+    store = array.store
+    if isinstance(store, RemoteStore):
+        return store.find_absent(array.path, keys)
+    if isinstance(store, LocalStore):
+        present = set(local_files(str(store.root / array.path)))
+        return [key for key in keys if key not in present]
+
+    async def probe() -> list[str]:
+        return [key for key in keys if not await (array.store_path / key).exists()]
+
+    return remote.wait_for(probe())
+
+
+class RemoteStore(Store):
+    """A store behind a URL, whose reads either deliver, find nothing there, or raise."""
+
+    supports_writes = supports_deletes = False
+
+    def __init__(self, location: Location) -> None:
+        super().__init__(read_only=True)
+        self.location = location
+        #: For each checked array, by its path with a final slash, the chunks that were absent.
+        self._absent: dict[str, frozenset[str]] = {}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, RemoteStore) and str(other) == str(self)
+
+    def __repr__(self) -> str:
+        return str(self.location)
+
+    @property
+    def supports_listing(self) -> bool:
+        """False for plain HTTP."""
+        return not self.location.is_web
+
+    def find_absent(self, path: str, keys: builtins.list[str]) -> builtins.list[str]:
+        """Return those of an array's chunks that are not stored, and insist on the others later."""
+        folder = self.location.child(path)
+        listed = folder.files()
+        if listed:
+            absent = [key for key in keys if key not in listed]
+        else:  # twice, so that one stray "not found" cannot turn a chunk into fill values
+            absent = remote.wait_for(_not_found(folder, keys))
+            absent = remote.wait_for(_not_found(folder, absent))
+        self._absent[f"{path}/".lstrip("/")] = frozenset(absent)
+        return absent
+
+    async def get(  # noqa: D102
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        is_metadata = key.rpartition("/")[2] in _METADATA
+        array = None if is_metadata else next(filter(key.startswith, self._absent), None)
+        if array is not None and key.removeprefix(array) in self._absent[array]:
+            return None
+        file, (start, end) = self.location.child(key), _limits(byte_range)
+        request = file.ask(
+            lambda fs: fs._cat_file(file.path, start=start, end=end), expected=array is not None
+        )
+        try:
+            data = await remote.hand_over(request)
+        except remote.RefusedError:
+            # Zarr tries several names for metadata. A bucket that may not be listed refuses those
+            # that it lacks, and still serves the others.
+            if is_metadata and await remote.hand_over(self._is_readable(self.location.fs)):
+                return None
+            raise
+        return None if data is None else prototype.buffer.from_bytes(data)
+
+    async def get_partial_values(  # noqa: D102
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> builtins.list[Buffer | None]:
+        return await asyncio.gather(*(self.get(key, prototype, span) for key, span in key_ranges))
+
+    async def exists(self, key: str) -> bool:  # noqa: D102
+        return await remote.hand_over(_probe(self.location.child(key))) is not None
+
+    async def set(self, key: str, value: Buffer) -> None:  # noqa: D102
+        self._check_writable()
+
+    async def delete(self, key: str) -> None:  # noqa: D102
+        self._check_writable()
+
+    def list(self) -> AsyncIterator[str]:  # noqa: D102
+        return self.list_prefix("")
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:  # noqa: D102
+        for name in self._listable(prefix).files() or ():
+            yield f"{prefix.rstrip('/')}/{name}".lstrip("/")
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:  # noqa: D102
+        folder = self._listable(prefix)
+        request = folder.ask(lambda fs: fs._ls(folder.path, detail=False))
+        for path in await remote.hand_over(request) or ():
+            if path.strip("/") != folder.path.strip("/"):
+                yield path.rstrip("/").rpartition("/")[2]
+
+    def _listable(self, prefix: str) -> Location:
+        if not self.supports_listing:
+            raise InputError(
+                f"The contents of {self} cannot be listed over HTTP. Give the address of the array "
+                "itself, or add a listing to the store with zarr.consolidate_metadata."
+            )
+        return self.location.child(prefix.strip("/"))
+
+    async def _is_readable(self, fs: Any) -> bool:
+        reads = (fs._cat_file(self.location.child(name).path) for name in _MARKERS)
+        outcomes = await asyncio.gather(*reads, return_exceptions=True)
+        return any(isinstance(outcome, bytes) for outcome in outcomes)
+
+
+def _probe(file: Location) -> Any:
+    return file.ask(lambda fs: (fs.file_info if file.is_web else fs._info)(file.path))
+
+
+async def _not_found(folder: Location, keys: list[str]) -> list[str]:
+    found: set[str] = set()
+
+    async def work_through(queue: Iterator[str]) -> None:
+        for key in queue:
+            if await _probe(folder.child(key)) is not None:
+                found.add(key)
+
+    queue = iter(keys)
+    probes = [asyncio.ensure_future(work_through(queue)) for _ in range(_PROBES_AT_ONCE)]
+    try:
+        await asyncio.gather(*probes)
+    finally:
+        for probe in probes:
+            probe.cancel()
+    return [key for key in keys if key not in found]
+
+
+def _limits(byte_range: ByteRequest | None) -> tuple[int | None, int | None]:
+    if byte_range is None:
+        return None, None
+    if isinstance(byte_range, RangeByteRequest):
+        return byte_range.start, byte_range.end
+    if isinstance(byte_range, OffsetByteRequest):
+        return byte_range.offset, None
+    return -byte_range.suffix, None
