@@ -1,0 +1,80 @@
+"""The heat map of absolute correlations."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from bdsvd_dask.plot import colours
+from bdsvd_dask.plot.axes import axes_or_new, colour_map, count_along, name_along, say_instead
+from bdsvd_dask.plot.heat_map import Square, heat_map
+from bdsvd_dask.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_NAMES = 50
+
+
+def blocks(result: Result, *, ax: Axes | None = None, ordered: bool = True) -> Axes:
+    """Draw the absolute correlations after preprocessing, with blocks and modules outlined.
+
+    Of more than 1,600 variables, that many are drawn, evenly spaced along ``result.order``.
+    Variables that were left out of the search, such as constant ones, are not drawn.
+
+    Parameters
+    ----------
+    result : Result
+    ax : matplotlib.axes.Axes, optional
+        By default those of a new figure.
+    ordered : bool
+        False keeps the variables in input order, without outlines.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        ``ax.images[0]`` is the heat map, whose ``set_clim`` and ``set_cmap`` change its colours.
+    """
+    ax, picture = axes_or_new(ax, (6.4, 5.4)), heat_map(result, ordered)
+    if picture is None:
+        return say_instead(ax, "Fewer than two variables vary")
+    count = len(picture.variables)
+    image = ax.imshow(
+        picture.pixels,
+        colour_map(colours.STRENGTH),
+        vmin=0,
+        vmax=picture.ceiling,
+        origin="upper",
+        extent=(0, count, count, 0),
+    )
+    ax.figure.colorbar(
+        image,
+        ax=ax,
+        shrink=0.75,
+        pad=0.03,
+        label="Absolute correlation",
+        extend="max" if picture.ceiling < 1 else "neither",
+    )
+    nested = picture.modules != picture.blocks
+    _outline(ax, picture.blocks, "Block", colours.BLOCK, 2.0 if nested else 0.9)
+    if nested:
+        _outline(ax, picture.modules, "Module", colours.MODULE, 1.1)
+    if picture.blocks or picture.modules:
+        ax.legend(loc="upper right", fontsize="small", framealpha=0.95)
+    for axis, rotation in ((ax.xaxis, 90), (ax.yaxis, 0)):
+        if result.has_feature_names and picture.n_sampled == count <= _MOST_NAMES:
+            name_along(axis, result.feature_names[picture.variables], rotation)
+        else:
+            count_along(axis)
+    sampled = f" ({picture.n_sampled:,} drawn)" if picture.n_sampled < count else ""
+    ax.set_xlabel(f"Variables {'by block and module' if ordered else 'in input order'}{sampled}")
+    ax.grid(False)
+    return ax
+
+
+def _outline(ax: Axes, squares: list[Square], label: str, colour: str, width: float) -> None:
+    from matplotlib.patches import Rectangle
+
+    for index, (_, start, size) in enumerate(squares):
+        square = Rectangle((start, start), size, size, fill=False, color=colour, linewidth=width)
+        square.set_label(f"_{label}" if index else label)  # one entry in the legend
+        ax.add_patch(square)

@@ -1,0 +1,77 @@
+"""The pixels and outlines of the correlation heat map, for the plot and for the report."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.results.result import Result
+
+_MOST_PIXELS = 800
+#: A square narrower than this share of the map would be all outline.
+_NARROWEST_OUTLINE = 1 / 120
+#: The colour scale reaches at least this far, so that noise stays pale.
+_LEAST_CEILING = 0.4
+_FULL_SCALE = 255
+
+
+class Square(NamedTuple):
+    """A block or module on the diagonal, measured in variables."""
+
+    number: int
+    start: int
+    size: int
+
+
+class HeatMap(NamedTuple):
+    """Absolute correlations among the variables that took part in the search."""
+
+    #: (k, k): means of the correlations that fall in each pixel.
+    pixels: NDArray[np.float32]
+    #: The correlation that gets the darkest colour, the same for all views of a result.
+    ceiling: float
+    #: Input positions of the variables along a side.
+    variables: Indices
+    #: How many of them the pixels were computed from.
+    n_sampled: int
+    blocks: list[Square]
+    modules: list[Square]
+
+
+def heat_map(result: Result, ordered: bool = True, first: int | None = None) -> HeatMap | None:
+    """Lay out all usable variables, or the `first` so many; None if that leaves under two."""
+    sampled, strength = result._overview
+    along = result.order if ordered else np.arange(result.n_features)
+    along = along[result.preprocessing.scale[along] > 0][:first]
+    picks = np.searchsorted(sampled, along[np.isin(along, sampled)])
+    if min(len(picks), len(strength)) < 2:
+        return None
+    side = min(len(picks), _MOST_PIXELS)
+    image = Image.fromarray(strength[picks][:, picks]).resize((side, side), Image.Resampling.BOX)
+    return HeatMap(
+        np.asarray(image, np.float32) / _FULL_SCALE,
+        _ceiling(strength),
+        along,
+        len(picks),
+        _squares(result.labels[along]) if ordered else [],
+        _squares(result.modules[along]) if ordered else [],
+    )
+
+
+def _ceiling(strength: NDArray[np.uint8]) -> float:
+    """Return the tenth that all but the strongest few pairs stay under."""
+    counts = np.array(Image.fromarray(strength).histogram())
+    counts -= np.bincount(strength.diagonal(), minlength=len(counts))
+    high = np.searchsorted(np.cumsum(counts), 0.998 * counts.sum()) / _FULL_SCALE
+    return max(math.ceil(10 * high) / 10, _LEAST_CEILING)
+
+
+def _squares(labels: Indices) -> list[Square]:
+    numbers, starts, sizes = np.unique(labels, return_index=True, return_counts=True)
+    shown = (numbers >= 0) & (sizes >= max(2, _NARROWEST_OUTLINE * len(labels)))
+    return [Square(*row) for row in np.column_stack([numbers, starts, sizes])[shown].tolist()]

@@ -1,0 +1,74 @@
+"""The cells of the module-trait map, for the plot and for the report."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.wording import first_few
+
+SIGNIFICANT_FDR = 0.05
+TRAIT_COLUMNS = ("module", "trait", "level", "n", "correlation", "p_value", "fdr")
+_MOST_MODULES, _MOST_TRAITS = 40, 30
+
+
+class TraitMap(NamedTuple):
+    """m modules by t traits, where each level of a categorical trait counts as one."""
+
+    modules: Indices
+    #: For each column its trait, and its level or an empty string.
+    columns: list[tuple[str, str]]
+    #: (m, t), NaN where nothing could be tested.
+    correlation: Floats
+    fdr: Floats
+    #: How many there were to choose from.
+    n_modules: int
+    n_columns: int
+
+
+def checked_traits(associations: pd.DataFrame) -> pd.DataFrame:
+    """Return a table of associations with traits and levels as text, and no level as ``""``."""
+    absent = [name for name in TRAIT_COLUMNS if name not in getattr(associations, "columns", ())]
+    if absent:
+        raise InputError(
+            f"The associations lack the columns {first_few(absent, len(absent))}. Pass the table "
+            "that analysis.trait_associations(scores, traits) returns."
+        )
+    table = associations.reset_index(drop=True)
+    levels = table["level"].astype(object).where(table["level"].notna(), "")
+    table = table.assign(trait=table["trait"].astype(str), level=levels.astype(str))
+    if table.duplicated(["module", "trait", "level"]).any():
+        raise InputError("The associations pair a module and a trait twice. Keep one row for each.")
+    return table
+
+
+def strongest_first(associations: pd.DataFrame) -> pd.DataFrame:
+    """Sort by p-value, and by absolute correlation where p-values have run down to 0."""
+    keys = -associations["correlation"].abs().to_numpy(), associations["p_value"].to_numpy()
+    return associations.iloc[np.lexsort(keys)]
+
+
+def trait_map(associations: pd.DataFrame) -> TraitMap:
+    """Lay out checked associations. If there are too many, keep those with the best p-values."""
+    table = associations.assign(
+        column=associations.groupby(["trait", "level"], sort=False).ngroup()
+    )
+    ranked = strongest_first(table)
+    modules, columns = ranked["module"].unique(), ranked["column"].unique()
+    rows, kept = np.sort(modules[:_MOST_MODULES]), np.sort(columns[:_MOST_TRAITS])
+    named = table.drop_duplicates("column").set_index("column").loc[kept]
+    cells = table.set_index(["module", "column"]).reindex(pd.MultiIndex.from_product([rows, kept]))
+    correlation, fdr = (
+        cells[name].to_numpy(float).reshape(len(rows), len(kept)) for name in ("correlation", "fdr")
+    )
+    labels = list(zip(named["trait"], named["level"], strict=True))
+    return TraitMap(rows, labels, correlation, fdr, len(modules), len(columns))
+
+
+def trait_label(trait: str, level: str) -> str:
+    """Return ``"age"`` or ``"tissue: liver"``."""
+    return f"{trait}: {level}" if level else trait

@@ -1,0 +1,56 @@
+"""A result as a notebook shows it."""
+
+from __future__ import annotations
+
+from html import escape
+from typing import TYPE_CHECKING
+
+from bdsvd_dask.base.wording import counted
+from bdsvd_dask.io.matrix import describe_shape
+from bdsvd_dask.results import text
+
+if TYPE_CHECKING:
+    from bdsvd_dask.results.result import Result
+
+_SHOWN = 10
+_TITLES = ("module", "block", "size", "explained", "hub")
+#: Classes that keep MathJax 2 and 3 from typesetting a name with dollar signs.
+_NO_MATH = "tex2jax_ignore mathjax_ignore"
+
+
+def to_html(result: Result) -> str:
+    """Return the summary as an HTML fragment, which takes its colours from the notebook."""
+    shape = describe_shape((result.n_samples, result.n_features))
+    parts = [
+        f"<p><b>BD-SVD</b>, {escape(result.options['method'])} method, on {shape}</p>",
+        _paragraph(text.finding(result)),
+        _module_table(result) if result.n_modules else "",
+        _paragraph(text.evidence(result)),
+        _paragraph(text.explanation(result)),
+        *(_paragraph(f"Note: {warning}") for warning in result.warnings),
+    ]
+    return f'<div class="{_NO_MATH}" style="max-width: 48em">{"".join(parts)}</div>'
+
+
+def _paragraph(words: str) -> str:
+    return f"<p>{_as_text(words)}</p>" if words else ""
+
+
+def _as_text(words: str) -> str:
+    # JupyterLab strips classes from untrusted output, but math cannot span two elements.
+    return escape(text.printable(words)).replace("$", "<span>$</span>")
+
+
+def _module_table(result: Result) -> str:
+    table = result.module_table()
+    titles = "".join(f"<th>{title}</th>" for title in _TITLES)
+    rows = "".join(
+        f"<tr><th>{module}</th><td>{block}</td><td>{size:,}</td><td>{share:.0%}</td>"
+        f"<td>{_as_text(hub)}</td></tr>"
+        for module, block, size, share, hub in table.head(_SHOWN).itertuples()
+    )
+    html = f"<table><thead><tr>{titles}</tr></thead><tbody>{rows}</tbody></table>"
+    if len(table) > _SHOWN:
+        more = counted(len(table) - _SHOWN, "more module")
+        html += f"<p>{more} in <code>module_table()</code>.</p>"
+    return html
