@@ -1,0 +1,16 @@
+"""The adjustment for many tests."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Floats
+
+
+def benjamini_hochberg(p_values: Floats, tests: int | None = None) -> Floats:
+    """Adjust p-values, ignoring NaN. Any further ones among the `tests` are taken to be 1."""
+    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
+    scaled = p_values[order] * (tests or len(order)) / np.arange(1, len(order) + 1)
+    adjusted = np.full(len(p_values), np.nan)
+    adjusted[order] = np.minimum(np.minimum.accumulate(scaled[::-1])[::-1], 1)
+    return adjusted

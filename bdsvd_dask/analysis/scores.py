@@ -1,0 +1,194 @@
+"""Module scores of the fitted samples or of a new cohort."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bdsvd_dask.analysis.cohort import check_covariates, open_cohort, warn
+from bdsvd_dask.analysis.score_map import ScoreMap
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.engine.chunks import ChunkSource
+from bdsvd_dask.engine.dataset import Dataset
+from bdsvd_dask.engine.ranks import rank_in_place, ranked
+from bdsvd_dask.engine.runtime import running
+from bdsvd_dask.engine.standardizer import Standardizer
+from bdsvd_dask.engine.stream import Stream
+from bdsvd_dask.engine.survey import survey
+from bdsvd_dask.engine.workers import Task
+from bdsvd_dask.io.arrays import CHUNK_BYTES, in_chunks
+from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.pipeline.covariates import incomplete_rows, sample_table
+from bdsvd_dask.pipeline.job import LEAST_SAMPLES, memory_budget
+from bdsvd_dask.pipeline.prepare import DROPPED
+from bdsvd_dask.results.result import Result
+
+
+class _Product(NamedTuple):
+    values: Floats
+    #: How many values of each column were missing.
+    gaps: Indices
+
+
+def module_scores(
+    result: Result, X: Any, *, covariates: Any = None, memory_limit: str | float | None = None
+) -> pd.DataFrame:
+    """Score each sample on each module: the module's eigengene.
+
+    A score is the weighted sum of the module's variables after the fitted preprocessing. On the
+    fitted samples it is the module's first principal component, and rises with the plain mean of
+    its variables. Takes one pass over the chunks that hold those variables.
+
+    Parameters
+    ----------
+    result : Result
+    X : matrix of shape (n_samples, n_variables)
+        The fitted data or a new cohort, in any form that `bdsvd` takes. Variables are matched by
+        name if both sides have names, so they may come in any order and some may be absent.
+    covariates : table of shape (n_samples, n_covariates), optional
+        Needed if the fit had covariates.
+    memory_limit : str or int, optional
+        As in `bdsvd`. The scores themselves come on top.
+
+    Returns
+    -------
+    pandas.DataFrame of shape (n_samples, n_modules)
+        Indexed by sample name. NaN for a module whose variables are all absent, and for
+        incomplete samples if the fit dropped those.
+    """
+    with running() as runtime:
+        budget = memory_budget(memory_limit, runtime.workers)
+        matrix, columns = open_cohort(result, X, budget)
+        basis = covariate_basis(result, matrix, covariates)
+        scores = np.full((matrix.shape[0], result.n_modules), np.nan)
+        if result.n_modules:
+            mapping = ScoreMap.of(result, columns)
+            _check_coverage(result, mapping)
+            data = Dataset.over(ChunkSource(matrix.data), runtime, budget, np.dtype(np.float64))
+            if result.options["missing"] == "drop-samples":
+                data = _complete_samples(result, data, columns, basis)
+            if len(rows := data.rows):
+                product = _product(result, data.select(columns=mapping.columns), mapping)
+                scores[rows] = mapping.finish(product, None if basis is None else basis[rows])
+    samples = matrix.sample_names if matrix.has_sample_names else range(len(scores))
+    return pd.DataFrame(
+        scores, pd.Index(samples, name="sample"), pd.RangeIndex(result.n_modules, name="module")
+    )
+
+
+def covariate_basis(result: Result, matrix: Matrix, covariates: Any) -> Floats | None:
+    """Encode covariates as in the fit, shape (n, q). Samples that it would drop get NaN."""
+    check_covariates(result, covariates)
+    design = result.preprocessing._design
+    if design is None or covariates is None:
+        return None
+    drops_samples = result.options["missing"] == "drop-samples"
+    frame = sample_table(covariates, matrix, "covariates", allow_absent=drops_samples)
+    frame = frame.filter(list(design.levels))
+    unusable = incomplete_rows(frame)
+    if unusable.any() and not drops_samples:
+        raise InputError(
+            f"The covariates have gaps for {counted(unusable.sum(), 'sample')}: "
+            f"{first_few(matrix.sample_names[unusable])}. Fill them in, or drop those samples."
+        )
+    for name, levels in design.levels.items():
+        if name not in frame:
+            continue
+        if levels is None and frame[name].dtype.kind not in "biufmM":
+            raise InputError(f"The covariate {name!r} was numeric in the fit. Give it as numbers.")
+        if levels is not None and drops_samples:  # a whole category may have been dropped
+            unusable = unusable | ~frame[name].astype(str).isin(levels).to_numpy()
+    basis = np.full((len(frame), design.to_basis.shape[1]), np.nan)
+    basis[~unusable] = design.basis(frame[~unusable])
+    return basis
+
+
+def _check_coverage(result: Result, mapping: ScoreMap) -> None:
+    in_modules = np.flatnonzero(result.modules != NONE)
+    lacking = result.feature_names[np.setdiff1d(in_modules, mapping.variables)]
+    if len(lacking) == len(in_modules):
+        raise InputError(
+            f"The data has no variable of any module, such as {first_few(lacking, 3)}. Check that "
+            "both sides use the same kind of name."
+        )
+    if len(lacking):
+        empty = np.flatnonzero(mapping.absent)
+        warn(
+            f"The data lacks {len(lacking):,} of the {len(in_modules):,} variables in modules: "
+            f"{first_few(lacking)}. Scores are estimated from the others"
+            + (f", and are NaN for modules with none: {first_few(empty)}." if len(empty) else ".")
+        )
+
+
+def _complete_samples(
+    result: Result, data: Dataset, columns: Indices, basis: Floats | None
+) -> Dataset:
+    counted_columns = np.sort(columns[(columns != NONE) & (result.notes != DROPPED)])
+    complete = survey(data.select(columns=counted_columns)).row_gaps == 0
+    if basis is not None:
+        complete &= np.isfinite(basis).all(axis=1)
+    if not complete.all():
+        warn(
+            f"Scores are NaN for {counted((~complete).sum(), 'sample')} with missing values or "
+            'unseen categories, since the fit had missing="drop-samples".'
+        )
+    return data.select(rows=complete)
+
+
+def _product(result: Result, data: Dataset, mapping: ScoreMap) -> Floats:
+    """Return the centred columns times the map's weights, with gaps standing for the mean."""
+    centring = Standardizer(mapping.mean, np.ones(len(mapping.mean)))
+    if result.options["correlation"] == "spearman":
+        data = _ranks(data)
+        moments = survey(data, label="Measuring").moments
+        fitted_count = result.n_samples - result.preprocessing.imputed[mapping.variables]
+        centring = Standardizer(moments.mean, fitted_count / np.maximum(moments.present, 1))
+    data = replace(data, standardizer=centring)
+    panels = data.narrow_panels()
+    places = [(run, panel) for run in data.runs(len(panels)) for panel in panels]
+    tasks = (
+        Task(_multiply, (mapping.weights[panel],), data.stream(run, panel)) for run, panel in places
+    )
+    total = np.zeros((data.shape[0], mapping.weights.shape[1]))
+    gaps = np.zeros(data.shape[1], np.intp)
+    for (run, panel), part in zip(places, data.each("Scoring", tasks, len(places)), strict=True):
+        total[run.rows] += part.values
+        gaps[panel] += part.gaps
+    if gaps.any() and result.options["missing"] != "mean":
+        warn(
+            f"{counted(gaps.sum(), 'missing or infinite value')} stood for the fitted mean, in "
+            f"{first_few(result.feature_names[mapping.variables[gaps > 0]])}."
+        )
+    return total
+
+
+def _ranks(data: Dataset) -> Dataset:
+    n, p = data.shape
+    if n < LEAST_SAMPLES:
+        raise InputError(
+            f"The fit used ranks, which mean nothing among {counted(n, 'sample')}. Score the "
+            "whole cohort at once."
+        )
+    if n * p * data.dtype.itemsize > data.budget / 4:
+        return ranked(data)
+    columns = survey(data, np.arange(n)).kept
+    rank_in_place(columns)
+    source = ChunkSource(in_chunks(columns.T, min(CHUNK_BYTES, data.budget // 32)))
+    return Dataset.over(source, data.runtime, data.budget // 2, data.dtype, stored=False)
+
+
+def _multiply(stream: Stream, weights: Any) -> _Product:
+    values = np.empty((stream.shape[0], weights.shape[1]))
+    gaps = np.zeros(stream.shape[1], np.intp)
+    for rows, slab in stream:
+        if (missing := ~np.isfinite(slab)).any():
+            gaps += missing.sum(axis=0)
+            slab[missing] = 0
+        values[rows] = slab @ weights
+    return _Product(values, gaps)

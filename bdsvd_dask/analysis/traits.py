@@ -1,0 +1,193 @@
+"""Associations between module scores and the samples' traits."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from bdsvd_dask.analysis.cohort import warn
+from bdsvd_dask.analysis.fdr import benjamini_hochberg
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.matrix import as_names, labelled
+from bdsvd_dask.io.sample_table import read_sample_table
+from bdsvd_dask.options import CHOICES, choice
+from bdsvd_dask.pipeline.covariates import sample_table
+
+_COLUMNS = {
+    "module": np.intp,
+    "trait": object,
+    "level": object,
+    "test": object,
+    "n": np.intp,
+    "correlation": float,
+    "r_squared": float,
+    "p_value": float,
+}
+
+
+def trait_associations(scores: Any, traits: Any, *, correlation: str = "pearson") -> pd.DataFrame:
+    """Test every module against every trait, on the samples that have both.
+
+    The p-values are those of the t test of a correlation and of one-way analysis of variance.
+    They assume independent samples, and normal scores of equal variance or enough samples in
+    every level. No trait is adjusted for another.
+
+    Parameters
+    ----------
+    scores : pandas.DataFrame of shape (n_samples, n_modules)
+        From `module_scores`.
+    traits : table of shape (n_rows, n_traits), or the path of one
+        Rows are matched by name if both sides have names; either may have samples that the other
+        lacks. Give numbered categories as text or as a pandas category. A column that cannot be
+        tested is left out with a warning.
+    correlation : {"pearson", "spearman"}
+        "spearman" tests ranks, which outliers cannot dominate.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Columns module, trait, level, test, n, correlation, r_squared, p_value and fdr. `test` is
+        "numeric" for a numeric trait. A categorical one has an "overall" row, which has no
+        correlation, and a "level" row for each level against the others; `level` is empty in all
+        other rows. `fdr` is Benjamini and Hochberg's, among the "level" rows and among the rest.
+    """
+    by_rank = choice("correlation", correlation, CHOICES["correlation"]) == "spearman"
+    scores = _checked_scores(scores)
+    values = scores.to_numpy(np.float64, na_value=np.nan)
+    groups = list(_by_gaps(values))
+    parts = [pd.DataFrame({name: np.empty(0, kind) for name, kind in _COLUMNS.items()})]
+    for name, column in _matched(traits, scores.index).items():
+        trait = _testable(str(name), column)
+        if trait is None:
+            continue
+        for modules, scored in groups:
+            rows = scored & trait.notna().to_numpy()
+            for level, test, found in _tests(values[rows][:, modules], trait[rows], by_rank):
+                labels = {"module": modules, "trait": name, "level": level, "test": test}
+                parts.append(pd.DataFrame(labels | {"n": rows.sum()} | found))
+    table = pd.concat(parts).sort_values("module", kind="stable", ignore_index=True)
+    table["module"] = scores.columns[table["module"].to_numpy()]
+    families = table["p_value"].groupby(table["test"] == "level")
+    table["fdr"] = families.transform(lambda family: benjamini_hochberg(family.to_numpy()))
+    return table
+
+
+def _checked_scores(scores: Any) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(scores).astype(np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            "The scores must be a table of numbers, samples x modules. Pass what module_scores "
+            "returns first, and the traits second."
+        ) from None
+
+
+def _by_gaps(values: Floats) -> Iterator[tuple[Indices, np.ndarray]]:
+    """Yield modules that have scores for the same samples, with a mask of those samples."""
+    groups: dict[bytes, list[int]] = {}
+    for module, column in enumerate(values.T):
+        groups.setdefault(np.isfinite(column).tobytes(), []).append(module)
+    for mask, modules in groups.items():
+        yield np.array(modules), np.frombuffer(mask, bool)
+
+
+def _matched(traits: Any, samples: pd.Index) -> pd.DataFrame:
+    if isinstance(traits, str | os.PathLike):
+        traits = read_sample_table(traits)
+    named = not samples.equals(pd.RangeIndex(len(samples)))
+    matrix = labelled(da.empty((len(samples), 1)), sample_names=samples if named else None)
+    if named and isinstance(traits, pd.DataFrame):
+        traits = _indexed_by_name(traits, pd.Index(matrix.sample_names))
+    return sample_table(traits, matrix, "traits", allow_absent=True)
+
+
+def _indexed_by_name(traits: pd.DataFrame, samples: pd.Index) -> pd.DataFrame:
+    """Use a column of sample names that was not made the index, rather than the rows' order."""
+    if traits.index.dtype.kind in "iu":
+        for name, column in traits.select_dtypes(exclude="number").items():
+            if samples.isin(as_names(column)).sum() > min(len(samples), len(column)) / 2:
+                return traits.set_index(name)
+    return traits
+
+
+def _testable(name: str, column: pd.Series) -> pd.Series | None:
+    """Return a trait as floats or as a category, or warn of why it cannot be tested."""
+    present = column.notna()
+    if column.dtype.kind in "mM":
+        column = (column - column.min()).dt.total_seconds()
+    if column.dtype.kind in "biuf":
+        trait, problem = column.astype(np.float64).replace([np.inf, -np.inf], np.nan), ""
+    else:
+        text = pd.Series(as_names(column)).str.strip().where(present).replace("", None)
+        order = as_names(column.cat.categories) if column.dtype == "category" else []
+        levels = dict.fromkeys([*map(str.strip, order), *sorted(text.dropna().unique())])
+        trait = text.astype(pd.CategoricalDtype(list(levels)))
+        problem = "" if len(order) else _stray_text(text.dropna())
+        if not problem and trait.nunique() > max(2, trait.count() / 2):
+            problem = "most of its values differ, as names do. Group them, or give numbers"
+    if trait.nunique() < 2:
+        problem = "it has fewer than two different values among these samples"
+    if problem:
+        warn(f"The trait {name!r} is left out: {problem}.")
+    return None if problem else trait
+
+
+def _stray_text(text: pd.Series) -> str:
+    """Notice a measurement that a few entries such as "<5" have turned into text."""
+    distinct = pd.Series(text.unique())
+    words = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
+    if len(words) and len(distinct) > 10 and len(words) < len(distinct) / 4:
+        return f"it mixes numbers with {first_few(words, 3)}. Empty those, or make it a category"
+    return ""
+
+
+def _tests(
+    scores: Floats, trait: pd.Series, by_rank: bool
+) -> Iterator[tuple[str, str, dict[str, Any]]]:
+    """Yield the level, the kind of test and its outcome for complete scores of shape (n, k)."""
+    n, unit = len(trait), _unit_columns(scores, by_rank)
+    if trait.dtype != "category":
+        direction = _unit_columns(trait.to_numpy()[:, None], by_rank)[:, 0]
+        yield "", "numeric", _correlation_test(direction @ unit, n)
+        return
+    trait = trait.cat.remove_unused_categories()
+    codes, levels = trait.cat.codes.to_numpy(), trait.cat.categories
+    sizes = np.bincount(codes)[:, None]
+    sums = sparse.csr_array((np.ones(n), (codes, np.arange(n))), shape=(len(levels), n)) @ unit
+    explained = np.minimum((sums**2 / sizes).sum(axis=0), 1)
+    if len(levels) < 2:
+        explained[:] = np.nan
+    yield "", "overall", {"correlation": np.nan} | _f_test(explained, len(levels) - 1, n)
+    if len(levels) > 1:
+        for level, r in zip(levels, sums / np.sqrt(sizes * (1 - sizes / n)), strict=True):
+            yield level, "level", _correlation_test(r, n)
+
+
+def _unit_columns(values: Floats, by_rank: bool) -> Floats:
+    """Centre columns and scale them to unit length; a constant one becomes NaN."""
+    if not len(values):
+        return values
+    if by_rank:
+        values = pd.DataFrame(values).rank().to_numpy()
+    spread = np.ptp(values, axis=0)
+    centred = (values - values.mean(axis=0)) / np.where(spread > 0, spread, np.nan)
+    return centred / np.linalg.norm(centred, axis=0)
+
+
+def _correlation_test(r: Floats, n: int) -> dict[str, Any]:
+    r = np.clip(r, -1, 1) if n > 2 else np.full(len(r), np.nan)
+    return {"correlation": r} | _f_test(r**2, 1, n)
+
+
+def _f_test(explained: Floats, terms: int, n: int) -> dict[str, Any]:
+    left = n - terms - 1
+    p_value = special.betainc(left / 2, terms / 2, 1 - explained) if left > 0 else np.nan
+    return {"r_squared": explained, "p_value": p_value}
