@@ -42,8 +42,8 @@ class Pairs(NamedTuple):
 class PairQuery(NamedTuple):
     """A search for strong correlations between columns with different labels.
 
-    The answer holds the strongest pairs, `most` at most, with ``floor <= |r| <= ceiling``. Where there is
-    room it also holds weaker ones, the strongest pair of all being always among them.
+    The answer holds up to `most` of the strongest pairs with ``floor <= |r| <= ceiling``. Where
+    there is room it also holds weaker ones, and it always holds the strongest under the ceiling.
     """
 
     labels: Indices

@@ -42,9 +42,12 @@ def evidence(result: Result) -> str:
         return ""
     first, second = result.feature_names[[pair.first, pair.second]]
     caveat = "" if pair.exact else ", as estimated from a row sample"
+    doubted = abs(pair.correlation) > (result.detectable_correlation or 1)
     return (
         f"The strongest correlation left between blocks is {pair.correlation:.2f} "
         f"({first} with {second}){caveat}."
+        + " It rests on too few extreme samples to count as a link."
+        * doubted
     )
 
 
@@ -58,7 +61,7 @@ def explanation(result: Result) -> str:
         return _no_structure(result)
     largest_module = int((result.modules == 0).sum())
     if largest_block >= _DOMINANT_BLOCK * usable:
-        opening = f"One block holds {largest_block / usable:.0%} of the variables"
+        opening = f"One block holds {largest_block:,} of the {usable:,} variables"
     elif largest_module > _DOMINANT_MODULE * usable:
         opening = f"One module holds {largest_module / usable:.0%} of the variables"
     else:

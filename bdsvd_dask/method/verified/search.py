@@ -102,10 +102,13 @@ class Search:
         owner = self._owners(loadings)
         modules = Modules.tidied(owner, pick(loadings, owner))
         del vectors, loadings
-        return (yield from self._settle(columns, modules, inside_module)), values[0]
+        # With more components than the batch holds, each group is still a mixture of modules. A
+        # mixture's factor is mostly what its modules share, so that any two would look alike.
+        merge = k < width
+        return (yield from self._settle(columns, modules, merge, inside_module)), values[0]
 
     def _settle(
-        self, columns: Indices, modules: Modules, inside_module: bool = False
+        self, columns: Indices, modules: Modules, merge: bool = True, inside_module: bool = False
     ) -> Computation[list[Candidate]]:
         """Move each variable to the score it follows best, joining modules that are the same."""
         for _ in range(_POWER_STEPS):
@@ -117,7 +120,9 @@ class Search:
             spread = np.sqrt(np.diag(between))
             owner = self._owners(modules.correlations(cross, spread**2))
             weights = pick(cross, owner) / spread[owner]
-            target, sign = _mergers(self._likeness(between, modules.totals(), inside_module))
+            target, sign = _mergers(
+                merge * self._likeness(between, modules.totals(), inside_module)
+            )
             before = modules.owner
             modules = Modules.tidied(np.append(target, NONE)[owner], weights * sign[owner])
             if np.array_equal(modules.owner, before):
