@@ -7,32 +7,73 @@ import importlib
 import logging
 import os
 import pkgutil
+import re
+import signal
 import sys
+import threading
 from collections.abc import Sequence
+from typing import NoReturn
 
 from bdsvd_dask._version import __version__
 from bdsvd_dask.base.errors import BdsvdError, WorkerError
-from bdsvd_dask.cli import commands
+from bdsvd_dask.cli import commands, worker_template
 from bdsvd_dask.cli.commands import detect
 
-_INTERRUPTED = 130
+#: Shells report an end by a signal as this plus its number.
+_SIGNALLED = 128
+#: After a failure, threads that are stuck in a read get this long before the process ends.
+_LAST_SECONDS = 1.0
+
+
+class _Terminated(KeyboardInterrupt):
+    """SIGTERM, with which batch systems end a job. It is cleaned up after like Ctrl-C."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        """Complain without repeating a credential that was among the arguments."""
+        from bdsvd_dask.io.credentials import without_credentials
+
+        super().error(re.sub(r"=(?!VALUE\b)\S+", "=***", without_credentials(message)))
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command line and return its exit status."""
+    """Run the command line and return its exit status.
+
+    Without `argv` it acts as the whole program: it handles SIGTERM, and sees to a prompt exit.
+    """
     arguments = _parser().parse_args(argv)
+    if argv is not None:
+        return _run(arguments)
+    signal.signal(signal.SIGTERM, _terminate)
+    status = _run(arguments, own_process=True)
+    if status:
+        deadline = threading.Timer(_LAST_SECONDS, os._exit, [status])
+        deadline.daemon = True
+        deadline.start()
+    return status
+
+
+def _run(arguments: argparse.Namespace, own_process: bool = False) -> int:
     logger, handler = logging.getLogger("bdsvd_dask"), logging.StreamHandler()
     level = logger.level
     logger.addHandler(handler)
     logger.setLevel(logging.ERROR if arguments.quiet else logging.INFO)
     try:
+        if own_process and getattr(arguments, "workers", None):
+            worker_template.start()
         arguments.run(arguments)
     except BdsvdError as error:
         print(f"bdsvd: error: {error}", file=sys.stderr)
         return 1 if isinstance(error, WorkerError) else 2
-    except KeyboardInterrupt:
-        print("bdsvd: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+    except MemoryError:
+        print("bdsvd: error: Out of memory. Set a lower --memory-limit.", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt as stop:
+        resumable = getattr(arguments, "checkpoint", None)
+        advice = "; the same command resumes from the checkpoint" if resumable else ""
+        print(f"bdsvd: interrupted{advice}", file=sys.stderr)
+        return _SIGNALLED + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     except BrokenPipeError:  # whoever read our output, such as head, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
@@ -42,8 +83,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _terminate(*_: object) -> NoReturn:
+    raise _Terminated
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="bdsvd",
         description="Find which groups of variables are mutually uncorrelated, at any size.",
         epilog=f"example: {detect.EXAMPLE}",

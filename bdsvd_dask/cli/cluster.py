@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import argparse
-import logging
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.options import whole_number
@@ -30,25 +30,21 @@ def connected(arguments: argparse.Namespace) -> Iterator[None]:
     """Make the cluster that was asked for, if any, the current one."""
     with ExitStack() as stack:
         if arguments.workers is not None:
-            from distributed import Client, LocalCluster
+            from bdsvd_dask.cli.local_cluster import local_cluster
 
-            cluster = LocalCluster(
-                n_workers=whole_number("--workers", arguments.workers, 1),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                memory_limit=0,  # the plan keeps to the limit; a second guard would only stall it
-                silence_logs=logging.CRITICAL,
-            )
-            stack.enter_context(Client(stack.enter_context(cluster)))
+            stack.enter_context(local_cluster(whole_number("--workers", arguments.workers, 1)))
         elif arguments.scheduler is not None:
-            from distributed import Client
-
-            try:
-                stack.enter_context(Client(arguments.scheduler, timeout=_CONNECT_SECONDS))
-            except (OSError, ValueError) as error:
-                raise InputError(
-                    f"No Dask scheduler answers at {arguments.scheduler} ({error}). Check the "
-                    "address, or use --workers N for a local cluster."
-                ) from None
+            stack.enter_context(_client_of(arguments.scheduler))
         yield
+
+
+def _client_of(address: str) -> Any:
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, TypeError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address} ({error}). Check the address, which looks "
+            "like tcp://HOST:8786, or use --workers N for a local cluster."
+        ) from None

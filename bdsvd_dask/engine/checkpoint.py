@@ -5,9 +5,14 @@ A resumed run starts from the top and finds each finished pass here instead of r
 
 from __future__ import annotations
 
+import errno
 import hashlib
 import json
 import logging
+import os
+import re
+import sys
+import weakref
 import zipfile
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -16,13 +21,19 @@ from typing import Any
 import numpy as np
 
 from bdsvd_dask.base.errors import CheckpointError
-from bdsvd_dask.base.files import PathLike, replacing, writing_to
+from bdsvd_dask.base.files import PathLike, check_writable, replacing, writing_to
+from bdsvd_dask.options import Options
 
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
 _MANIFEST_KEYS = ("format_version", "settings", "stamp", "checksum")
+_LOCK = ".lock"
+#: In each file, the names of its other arrays.
+_CONTENTS = "_contents"
+#: What `replacing` leaves behind when its process is killed.
+_DRAFT = re.compile(r"\.[0-9a-f]{8}\..+\.(npz|bin|json)")
 _ELSEWHERE = "Choose another folder, or delete this one to start again."
 
 Arrays = dict[str, Any]
@@ -55,7 +66,12 @@ class Checkpoint:
         name = f"{kind}-{digest(key)}"
         arrays = self.load(name)
         if arrays is None:
-            self.save(name, arrays := compute())
+            was_trusted, arrays = self.trusted, compute()
+            # If this work proved the data, go on from its saved twin: other workers round
+            # differently, and the keys of all later work hold these very digits.
+            if not was_trusted and (saved := self.load(name)) is not None:
+                return saved
+            self.save(name, arrays)
         return arrays
 
     def load(self, name: str) -> Arrays | None:
@@ -70,6 +86,9 @@ class Checkpoint:
 
     def confirm(self, checksum: str) -> None:
         """Tie the folder to the data's content, or refuse it if it is tied to other content."""
+
+    def close(self) -> None:
+        """Let other processes use the folder."""
 
 
 class FolderCheckpoint(Checkpoint):
@@ -88,11 +107,22 @@ class FolderCheckpoint(Checkpoint):
     folder: Path
 
     def __init__(self, folder: PathLike, settings: Mapping[str, Any], stamp: str | None) -> None:
-        self.folder = Path(folder)
+        if "://" in os.fspath(folder):
+            raise CheckpointError("A checkpoint cannot be kept at a URL. Give a folder on a disk.")
+        self.folder = Path(folder).expanduser()
         self._stamp = stamp
+        check_writable(self.folder)
         self._manifest = self._read_manifest()
         if self._manifest:
-            self._compare(self._manifest["settings"], json.loads(json.dumps(settings)))
+            # A checkpoint from before an option existed was made with that option's default.
+            defaults = Options().to_dict().items()
+            saved = {name: value for name, value in defaults if name in settings}
+            self._compare(saved | self._manifest["settings"], json.loads(json.dumps(settings)))
+        with writing_to(self.folder):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self._unlock = weakref.finalize(self, os.close, self._lock())
+            self._remove_drafts()
+        if self._manifest:
             self.trusted = stamp is not None and stamp == self._manifest["stamp"]
             logger.info("Resuming from the checkpoint in %s", self.folder)
         else:
@@ -104,15 +134,16 @@ class FolderCheckpoint(Checkpoint):
         if not (self.trusted and path.exists()):
             return None
         try:
-            with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
-                return dict(saved)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            return _read_arrays(path)
+        except MemoryError:
+            raise
+        except Exception:  # a changed byte can upset any layer of the format
             logger.warning("%s is damaged, so its work is done again.", path)
             return None
 
     def save(self, name: str, arrays: Mapping[str, Any]) -> None:  # noqa: D102
         with replacing(self.folder / f"{name}.npz") as draft:
-            np.savez(draft, **arrays)
+            np.savez(draft, **{**arrays, _CONTENTS: np.array(sorted(arrays), str)})
 
     def forget(self, kind: str) -> None:  # noqa: D102
         for path in self.folder.glob(f"{kind}-*.npz"):
@@ -128,6 +159,32 @@ class FolderCheckpoint(Checkpoint):
             self._write_manifest(stamp=self._stamp, checksum=checksum)
             self.trusted = True
 
+    def close(self) -> None:  # noqa: D102
+        self._unlock()
+
+    def _lock(self) -> int:
+        """Return a file descriptor that keeps other processes out until it closes or we die."""
+        descriptor = os.open(self.folder / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        if sys.platform == "win32":
+            return descriptor
+        import fcntl
+
+        try:
+            fcntl.lockf(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:  # some network disks have no locks, which should not stop a run
+            if error.errno in (errno.EACCES, errno.EAGAIN):
+                os.close(descriptor)
+                raise CheckpointError(
+                    f"Another run is using the checkpoint in {self.folder}. Wait for it to end, or "
+                    "choose another folder."
+                ) from None
+        return descriptor
+
+    def _remove_drafts(self) -> None:
+        for path in [*self.folder.glob(".*"), *self.folder.glob("ranks-*/.*")]:
+            if _DRAFT.fullmatch(path.name):
+                path.unlink(missing_ok=True)
+
     def _read_manifest(self) -> dict[str, Any]:
         path = self.folder / _MANIFEST
         if not path.is_file():
@@ -141,7 +198,8 @@ class FolderCheckpoint(Checkpoint):
             manifest = json.loads(path.read_text(encoding="utf-8"))
             version = manifest["format_version"]
             if version <= FORMAT_VERSION:
-                return {key: manifest[key] for key in _MANIFEST_KEYS}
+                entries = {key: manifest[key] for key in _MANIFEST_KEYS}
+                return entries | {"settings": {**entries["settings"]}}
         except (OSError, ValueError, KeyError, TypeError):
             raise CheckpointError(f"{path} is damaged. {_ELSEWHERE}") from None
         raise CheckpointError(
@@ -163,7 +221,17 @@ class FolderCheckpoint(Checkpoint):
 
     def _write_manifest(self, **entries: str | None) -> None:
         self._manifest.update(entries)
-        with writing_to(self.folder):
-            self.folder.mkdir(parents=True, exist_ok=True)
         with replacing(self.folder / _MANIFEST) as draft:
             draft.write_text(json.dumps(self._manifest, indent=2), encoding="utf-8")
+
+
+def _read_arrays(path: Path) -> Arrays:
+    # NumPy alone skips the checksum of an array whose damaged header understates its size.
+    with zipfile.ZipFile(path) as archive:
+        if archive.testzip():
+            raise ValueError("wrong checksum")
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as saved:
+        arrays = dict(saved)
+    if arrays.pop(_CONTENTS).tolist() != sorted(arrays):
+        raise ValueError("arrays are missing")
+    return arrays

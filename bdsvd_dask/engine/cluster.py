@@ -2,26 +2,37 @@
 
 from __future__ import annotations
 
+import logging
+import time
 import uuid
 import warnings
 import weakref
 from collections import Counter
 from collections.abc import Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, as_completed
+from distributed import Client, Future, KilledWorker, wait
+from distributed.comm import CommClosedError
 
-from bdsvd_dask.base.errors import WorkerError
+from bdsvd_dask.base.errors import BdsvdError, WorkerError
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.engine.workers import Sums, Task, Tick, Workers, add_sums
 
+logger = logging.getLogger(__name__)
+
 _SEND_DIRECTLY_FROM = 1 << 20
-_SEND_ATTEMPTS = 4
 _FAN_IN = 8
-_WAIT_FOR_WORKERS = 600
+#: Seconds that a cluster may be without any worker, and between looks at it.
+_WAIT_FOR_WORKERS = 600.0
+_LOOK_EVERY = 5.0
+_MEMORY = (
+    "Workers usually die because they run out of memory. Lower memory_limit (--memory-limit), "
+    "give each worker more memory or fewer threads, or store the matrix in smaller chunks."
+)
+_RESUME = "With a checkpoint, another run does not repeat finished passes."
 
 
 class Cluster(Workers):
@@ -31,9 +42,9 @@ class Cluster(Workers):
 
     def __init__(self, client: Client) -> None:
         self.client = client
-        if not client.nthreads():
-            _wait_for_a_worker(client)
-        workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
+        with self._explained():
+            self._wait_for_a_worker()
+            workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
         threads: Counter[str] = Counter()
         memory: Counter[str] = Counter()
         for worker in workers:
@@ -49,25 +60,36 @@ class Cluster(Workers):
         resident = task.stream.resident if task.stream else {}
         if task.stream and resident:  # only as arguments do futures turn into their values
             task = replace(task, stream=replace(task.stream, resident={}))
-        bulky = task.payload >= _SEND_DIRECTLY_FROM and not shared
-        sent = self.client.scatter([task], hash=False)[0] if bulky else task
-        future = self._call(task.function.__name__, _execute, sent, resident, *shared)
-        if bulky:
-            self._sent[future] = task
-        return future
+        name = task.function.__name__
+        if task.payload >= _SEND_DIRECTLY_FROM and not (shared or resident):
+            with suppress(OSError):  # a worker died under way; the scheduler will find another
+                (sent,) = self.client.scatter([task], hash=False)
+                future = self._call(name, _execute, sent, {})
+                self._sent[future] = task
+                return future
+        return self._call(name, _execute, task, resident, *shared)
 
     def result(self, future: Future) -> Any:  # noqa: D102
-        task = self._sent.get(future)
-        with _explained():
-            for _ in range(_SEND_ATTEMPTS if task else 0):
-                try:
-                    return future.result()
-                except CancelledError:  # scattered data dies with its worker
-                    future = self.submit(task)  # type: ignore[arg-type]
-            return future.result()
+        self.first_done([future])
+        with self._explained():
+            try:
+                return future.result()
+            except CancelledError:
+                if (task := self._sent.get(future)) is None:
+                    raise
+        # Scattered data dies with its worker. This time the scheduler keeps a copy.
+        return self.result(self._call(task.function.__name__, _execute, task, {}))
 
     def first_done(self, pending: Collection[Future]) -> Future:  # noqa: D102
-        return next(iter(as_completed(pending, loop=self.client.loop, raise_errors=False)))
+        with self._explained():
+            while (done := next((future for future in pending if future.done()), None)) is None:
+                try:
+                    wait(list(pending), _LOOK_EVERY, "FIRST_COMPLETED")
+                except CancelledError:
+                    continue
+                except TimeoutError:
+                    self._wait_for_a_worker()
+        return done
 
     def total(self, tasks: Sequence[Task], at_once: int, shared: Any, tick: Tick) -> Sums:
         """Add up the tasks' results in a tree on the workers, so that the driver gets only one."""
@@ -87,15 +109,53 @@ class Cluster(Workers):
     def close(self) -> None:  # noqa: D102
         unfinished = [future for future in self._started if not future.done()]
         if unfinished and self.client.status == "running":
-            self.client.cancel(unfinished)
+            with suppress(OSError):  # a lost scheduler has nothing left to cancel
+                self.client.cancel(unfinished)
 
     def _call(self, name: str, function: Any, *arguments: Any) -> Future:
         key = f"bdsvd-{name.strip('_').replace('_', '-')}-{uuid.uuid4().hex}"
-        with warnings.catch_warnings():
+        with self._explained(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             future = self.client.submit(function, *arguments, key=key, pure=False)
         self._started.add(future)
         return future
+
+    def _wait_for_a_worker(self) -> None:
+        if self.client.nthreads():
+            return
+        logger.info("Waiting for the cluster to get a worker")
+        deadline = time.monotonic() + _WAIT_FOR_WORKERS
+        while not self.client.nthreads():
+            if time.monotonic() > deadline:
+                raise WorkerError(
+                    f"The cluster has had no worker for {_WAIT_FOR_WORKERS / 60:.0f} minutes. "
+                    f"Start some, and check their logs and time limits. {_RESUME}"
+                )
+            time.sleep(_LOOK_EVERY / 50)
+
+    @contextmanager
+    def _explained(self) -> Iterator[None]:
+        """Put the cluster's failures, but not the tasks' own errors, in a user's terms."""
+        try:
+            yield
+        except BdsvdError:
+            raise
+        except KilledWorker as error:
+            deaths = counted(error.allowed_failures + 1, "worker")
+            raise WorkerError(f"{deaths} died on the same task. {_MEMORY} {_RESUME}") from None
+        except Exception as error:
+            cut_off = isinstance(error, CommClosedError) or "scheduler-connection" in str(error)
+            if cut_off or self.client.status != "running":
+                raise WorkerError(
+                    "The connection to the Dask scheduler was lost. Check that it is running, and "
+                    f"connect again. {_RESUME}"
+                ) from None
+            if isinstance(error, CancelledError):
+                raise WorkerError(
+                    "The cluster lost a task: it was restarted, or a worker died with scattered "
+                    f"data. {_MEMORY} {_RESUME}"
+                ) from None
+            raise
 
 
 def _execute(task: Task, resident: dict[Any, Any], *shared: Any) -> Any:
@@ -106,28 +166,3 @@ def _execute(task: Task, resident: dict[Any, Any], *shared: Any) -> Any:
 
 def _identity(value: Any) -> Any:
     return value
-
-
-def _wait_for_a_worker(client: Client) -> None:
-    try:
-        client.wait_for_workers(1, timeout=_WAIT_FOR_WORKERS)
-    except TimeoutError:
-        raise WorkerError(
-            f"The cluster got no worker in {_WAIT_FOR_WORKERS // 60} minutes. Start some, or close "
-            "the client to run on this machine's threads."
-        ) from None
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    advice = (
-        "Workers usually die because they run out of memory. Lower memory_limit (--memory-limit), "
-        "give each worker more memory or fewer threads, or store the matrix in smaller chunks."
-    )
-    try:
-        yield
-    except KilledWorker as error:
-        deaths = counted(error.allowed_failures + 1, "worker")
-        raise WorkerError(f"{deaths} died on the same task. {advice}") from None
-    except CancelledError as error:
-        raise WorkerError(f"The cluster lost a task ({error}). {advice}") from None

@@ -9,15 +9,17 @@ from __future__ import annotations
 import asyncio
 import builtins
 import itertools
-from collections.abc import AsyncIterator, Iterable, Iterator
+import socket
+from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from typing import Any
 
 import zarr
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.core.sync import sync
 from zarr.storage import LocalStore
 
-from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.errors import InputError, ReadError
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io import remote
 from bdsvd_dask.io.location import Location, local_files
@@ -32,7 +34,7 @@ _PROBES_AT_ONCE = 32
 def open_store(location: Location) -> Store:
     """Return the Zarr store at a location, read only."""
     if location.is_local:
-        return LocalStore(location.path, read_only=True)
+        return DiskStore(location.path, read_only=True)
     return RemoteStore(location)
 
 
@@ -42,7 +44,7 @@ def check_chunks(array: zarr.Array[Any], location: Location, absent_chunks: str)
     Parameters
     ----------
     array : zarr.Array
-        Of any shape. From now on, a remote chunk that was found here is never read as absent.
+        Of any shape. From now on, a chunk that was found here is never read as absent.
     location : Location
         Where its store is.
     absent_chunks : {"report", "refuse"}
@@ -80,20 +82,60 @@ def check_chunks(array: zarr.Array[Any], location: Location, absent_chunks: str)
 
 
 def _absent(array: zarr.Array[Any], keys: list[str]) -> list[str]:
-    store = array.store
-    if isinstance(store, RemoteStore):
-        return store.find_absent(array.path, keys)
-    if isinstance(store, LocalStore):
-        present = set(local_files(str(store.root / array.path)))
-        return [key for key in keys if key not in present]
-
     async def probe() -> list[str]:
         return [key for key in keys if not await (array.store_path / key).exists()]
 
-    return remote.wait_for(probe())
+    store = array.store
+    if isinstance(store, RemoteStore):
+        absent = _absent_remotely(store.location.child(array.path), keys)
+    elif isinstance(store, LocalStore):
+        present = set(local_files(str(store.root / array.path)))
+        absent = [key for key in keys if key not in present]
+    else:
+        absent = sync(probe())
+    if isinstance(store, _Inventory):
+        store.absent = {**store.absent, f"{array.path}/".lstrip("/"): frozenset(absent)}
+    return absent
 
 
-class RemoteStore(Store):
+def _absent_remotely(folder: Location, keys: list[str]) -> list[str]:
+    if listed := folder.files():
+        return [key for key in keys if key not in listed]
+    # Twice, so that one stray "not found" cannot turn a chunk into fill values.
+    return remote.wait_for(_not_found(folder, remote.wait_for(_not_found(folder, keys))))
+
+
+class _Inventory:
+    """What `check_chunks` found out about a store."""
+
+    #: For each checked array, by its path with a final slash, the chunks that were absent.
+    absent: Mapping[str, frozenset[str]] = {}
+
+    def holds(self, key: str) -> bool | None:
+        """Whether a chunk was there; None for anything that was not looked for."""
+        array = None if _is_metadata(key) else next(filter(key.startswith, self.absent), None)
+        return None if array is None else key.removeprefix(array) not in self.absent[array]
+
+
+class DiskStore(_Inventory, LocalStore):
+    """A folder whose chunks cannot vanish unnoticed, as they do for a worker without the disk."""
+
+    async def get(self, key: str, *arguments: Any, **options: Any) -> Buffer | None:  # noqa: D102
+        return self._checked(key, await super().get(key, *arguments, **options))
+
+    def get_sync(self, key: str, *arguments: Any, **options: Any) -> Buffer | None:  # noqa: D102
+        return self._checked(key, super().get_sync(key, *arguments, **options))
+
+    def _checked(self, key: str, data: Buffer | None) -> Buffer | None:
+        if data is None and self.holds(key):
+            raise ReadError(
+                f"{self.root / key} was there at the start, and {socket.gethostname()} cannot find "
+                "it now. Keep the data in place during a run, on a disk that all workers see."
+            )
+        return data
+
+
+class RemoteStore(_Inventory, Store):
     """A store behind a URL, whose reads either deliver, find nothing there, or raise."""
 
     supports_writes = supports_deletes = False
@@ -101,8 +143,6 @@ class RemoteStore(Store):
     def __init__(self, location: Location) -> None:
         super().__init__(read_only=True)
         self.location = location
-        #: For each checked array, by its path with a final slash, the chunks that were absent.
-        self._absent: dict[str, frozenset[str]] = {}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, RemoteStore) and str(other) == str(self)
@@ -115,35 +155,19 @@ class RemoteStore(Store):
         """False for plain HTTP."""
         return not self.location.is_web
 
-    def find_absent(self, path: str, keys: builtins.list[str]) -> builtins.list[str]:
-        """Return those of an array's chunks that are not stored, and insist on the others later."""
-        folder = self.location.child(path)
-        listed = folder.files()
-        if listed:
-            absent = [key for key in keys if key not in listed]
-        else:  # twice, so that one stray "not found" cannot turn a chunk into fill values
-            absent = remote.wait_for(_not_found(folder, keys))
-            absent = remote.wait_for(_not_found(folder, absent))
-        self._absent[f"{path}/".lstrip("/")] = frozenset(absent)
-        return absent
-
     async def get(  # noqa: D102
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
-        is_metadata = key.rpartition("/")[2] in _METADATA
-        array = None if is_metadata else next(filter(key.startswith, self._absent), None)
-        if array is not None and key.removeprefix(array) in self._absent[array]:
+        if (held := self.holds(key)) is False:
             return None
         file, (start, end) = self.location.child(key), _limits(byte_range)
-        request = file.ask(
-            lambda fs: fs._cat_file(file.path, start=start, end=end), expected=array is not None
-        )
+        request = file.ask(lambda fs: fs._cat_file(file.path, start=start, end=end), bool(held))
         try:
             data = await remote.hand_over(request)
         except remote.RefusedError:
             # Zarr tries several names for metadata. A bucket that may not be listed refuses those
             # that it lacks, and still serves the others.
-            if is_metadata and await remote.hand_over(self._is_readable(self.location.fs)):
+            if _is_metadata(key) and await remote.hand_over(self._is_readable(self.location.fs)):
                 return None
             raise
         return None if data is None else prototype.buffer.from_bytes(data)
@@ -188,6 +212,10 @@ class RemoteStore(Store):
         reads = (fs._cat_file(self.location.child(name).path) for name in _MARKERS)
         outcomes = await asyncio.gather(*reads, return_exceptions=True)
         return any(isinstance(outcome, bytes) for outcome in outcomes)
+
+
+def _is_metadata(key: str) -> bool:
+    return key.rpartition("/")[2] in _METADATA
 
 
 def _probe(file: Location) -> Any:

@@ -1,0 +1,74 @@
+"""The private cluster behind ``--workers``: on loopback, silent, and quick to stop."""
+
+from __future__ import annotations
+
+import logging
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import dask
+import psutil
+from distributed import Client, LocalCluster, Nanny, Status
+
+from bdsvd_dask.base.errors import WorkerError
+from bdsvd_dask.base.files import writing_to
+from bdsvd_dask.cli import worker_template
+
+_LOOPBACK = "127.0.0.1"
+_SETTINGS = {
+    # Dask's default also has malloc return each freed slab, to be paged in again for the next.
+    "distributed.nanny.pre-spawn-environ": worker_template.ONE_THREAD,
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.worker.profile.enabled": False,
+}
+
+
+class _BriskNanny(Nanny):
+    """Does not wait for a worker's tasks when closing. Workers hold nothing that is not saved."""
+
+    async def kill(self, *arguments: Any, **options: Any) -> None:
+        if self.process is not None and self.process.status == Status.running:
+            with suppress(psutil.NoSuchProcess):
+                psutil.Process(self.process.pid).kill()
+        await super().kill(*arguments, **options)
+
+
+@contextmanager
+def local_cluster(workers: int) -> Iterator[Client]:
+    """Start single-threaded worker processes, and make their client the current one."""
+    method = {"distributed.worker.multiprocessing-method": worker_template.start_method}
+    with ExitStack() as stack:
+        stack.enter_context(dask.config.set(_SETTINGS | method))
+        parent = dask.config.get("temporary-directory", None)
+        with writing_to(parent or "the temporary folder"):
+            scratch = tempfile.TemporaryDirectory("", "bdsvd-", parent, ignore_cleanup_errors=True)
+        folder = stack.enter_context(scratch)
+        try:
+            cluster = LocalCluster(
+                n_workers=0,  # until it is on the stack, an interrupt would leave them running
+                threads_per_worker=1,
+                worker_class=_BriskNanny,
+                host=_LOOPBACK,
+                dashboard_address=None,
+                # Even without a dashboard there is a web server, by default on a fixed port.
+                scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
+                local_directory=folder,
+                memory_limit=0,  # the plan keeps to the limit; a second guard would only stall it
+                silence_logs=logging.CRITICAL,
+            )
+            client = stack.enter_context(Client(stack.enter_context(cluster)))
+            cluster.scale(workers)
+            cluster.sync(_started, cluster)
+        except (OSError, RuntimeError) as error:
+            raise WorkerError(
+                f"The workers could not be started ({error}). Use fewer, or leave out --workers "
+                "to run on threads."
+            ) from None
+        yield client
+
+
+async def _started(cluster: LocalCluster) -> None:
+    await cluster
