@@ -12,7 +12,7 @@ from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import first_few
 
 SIGNIFICANT_FDR = 0.05
-TRAIT_COLUMNS = ("module", "trait", "level", "n", "correlation", "p_value", "fdr")
+_NEEDED = ("module", "trait", "level", "correlation", "p_value", "fdr")
 _MOST_MODULES, _MOST_TRAITS = 40, 30
 
 
@@ -31,14 +31,16 @@ class TraitMap(NamedTuple):
 
 
 def checked_traits(associations: pd.DataFrame) -> pd.DataFrame:
-    """Return a table of associations with traits and levels as text, and no level as ``""``."""
-    absent = [name for name in TRAIT_COLUMNS if name not in getattr(associations, "columns", ())]
+    """Return the rows that a map can show, with traits and levels as text."""
+    absent = [name for name in _NEEDED if name not in getattr(associations, "columns", ())]
     if absent:
         raise InputError(
             f"The associations lack the columns {first_few(absent, len(absent))}. Pass the table "
             "that analysis.trait_associations(scores, traits) returns."
         )
     table = associations.reset_index(drop=True)
+    if "test" in table:  # the test of all of a trait's levels at once has no correlation
+        table = table[table["test"] != "overall"]
     levels = table["level"].astype(object).where(table["level"].notna(), "")
     table = table.assign(trait=table["trait"].astype(str), level=levels.astype(str))
     if table.duplicated(["module", "trait", "level"]).any():

@@ -1,0 +1,63 @@
+"""A result with the tables that follow from it, checked to belong together."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR, checked_traits, strongest_first
+from bdsvd_dask.results.result import Result
+
+_ENRICHMENT_COLUMNS = ("module", "gene_set", "overlap", "p_value", "fdr")
+
+
+class Findings(NamedTuple):
+    """What a page shows."""
+
+    result: Result
+    traits: pd.DataFrame | None
+    enrichment: pd.DataFrame | None
+
+    @classmethod
+    def checked(
+        cls, result: Result, traits: pd.DataFrame | None, enrichment: pd.DataFrame | None
+    ) -> Findings:
+        """Refuse tables of another kind, or with modules that the result lacks."""
+        if not isinstance(result, Result):
+            raise InputError(
+                f"A report needs a Result, and got a {type(result).__name__}. Pass what bdsvd or "
+                "load returns."
+            )
+        if traits is not None:
+            traits = checked_traits(traits)
+        if enrichment is not None and set(_ENRICHMENT_COLUMNS) - set(
+            getattr(enrichment, "columns", ())
+        ):
+            raise InputError(
+                f"The enrichment needs the columns {first_few(_ENRICHMENT_COLUMNS)}. Pass the "
+                "table that analysis.enrichment(result, gene_sets) returns."
+            )
+        for role, table in (("traits", traits), ("enrichment", enrichment)):
+            if table is not None and (foreign := set(table["module"]) - {*range(result.n_modules)}):
+                raise InputError(
+                    f"The table of {role} names the modules {first_few(sorted(foreign))}, and the "
+                    f"result has {counted(result.n_modules, 'module')}. Make it from this result."
+                )
+        return cls(result, traits, enrichment)
+
+    def best_traits(self) -> pd.DataFrame | None:
+        """Return each module's strongest significant association, the strongest first."""
+        return None if self.traits is None else _best(strongest_first(self.traits))
+
+    def best_gene_sets(self) -> pd.DataFrame | None:
+        """Return each module's most significant gene set, the most significant first."""
+        if self.enrichment is None:
+            return None
+        return _best(self.enrichment.sort_values("p_value", kind="stable"))
+
+
+def _best(ranked: pd.DataFrame) -> pd.DataFrame:
+    return ranked[ranked["fdr"] < SIGNIFICANT_FDR].drop_duplicates("module")

@@ -1,0 +1,90 @@
+"""The finding in plain words, with which the page opens."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bdsvd_dask.base.wording import counted
+from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR, trait_label
+from bdsvd_dask.report.findings import Findings
+from bdsvd_dask.results import text
+from bdsvd_dask.results.result import Result
+
+
+def headline(result: Result) -> str:
+    """Return the finding in one line."""
+    variables = counted(result.n_features, "variable")
+    if result.n_blocks == result.n_features:
+        return f"No structure found in {variables}"
+    if result.options["method"] == "published" or not result.n_modules:
+        return f"{counted(result.n_blocks, 'block')} among {variables}"
+    return f"{counted(result.n_modules, 'module')} among {variables}"
+
+
+def paragraphs(findings: Findings) -> list[str]:
+    """Return what a reader should know before any picture."""
+    result = findings.result
+    structure = _blocks(result), _modules(result), text.evidence(result)
+    groups = structure, (_traits(findings), _gene_sets(findings))
+    return [" ".join(filter(None, sentences)) for sentences in groups if any(sentences)]
+
+
+def _blocks(result: Result) -> str:
+    sizes = np.bincount(result.labels)
+    groups, alone = sizes[sizes > 1], int((sizes == 1).sum())
+    if not len(groups):
+        return ""
+    if result.n_blocks == 1:
+        return "All variables are connected in one block."
+    rest = f", and {counted(alone, 'variable stands', 'variables stand')} alone" if alone else ""
+    return f"{_holding(groups, 'block')}{rest}."
+
+
+def _modules(result: Result) -> str:
+    if not result.n_modules or result.options["method"] == "published":
+        return ""
+    sizes = np.bincount(result.modules + 1)[1:]
+    block_sizes = np.bincount(result.labels)
+    if np.array_equal(sizes, block_sizes[block_sizes > 1]):
+        return "Each such block is one module." if len(sizes) > 1 else "That block is one module."
+    within = "it" if np.count_nonzero(block_sizes > 1) == 1 else "the blocks"
+    return f"Within {within}, {_holding(sizes, 'module').lower()}."
+
+
+def _holding(falling: np.ndarray, noun: str) -> str:
+    if len(falling) == 1:
+        return f"One {noun} holds {falling[0]:,} variables"
+    span = f"{falling[-1]:,} to {falling[0]:,}" if falling[-1] < falling[0] else f"{falling[0]:,}"
+    return f"{len(falling):,} {noun}s hold {span} variables each, {falling.sum():,} in all"
+
+
+def _traits(findings: Findings) -> str:
+    best = findings.best_traits()
+    if best is None or findings.traits is None or findings.traits.empty:
+        return ""
+    opening = _how_many(len(best), findings.result, "associated with a trait")
+    if best.empty:
+        return f"{opening}."
+    top = best.iloc[0]
+    return (
+        f"{opening}, most clearly module {top['module']} with "
+        f"“{trait_label(top['trait'], top['level'])}” (correlation {top['correlation']:.2f})."
+    )
+
+
+def _gene_sets(findings: Findings) -> str:
+    best = findings.best_gene_sets()
+    if best is None or not findings.result.n_modules:
+        return ""
+    opening = _how_many(len(best), findings.result, "enriched for a gene set")
+    if best.empty:
+        return f"{opening}."
+    top = best.iloc[0]
+    return f"{opening}, most clearly module {top['module']} for “{top['gene_set']}”."
+
+
+def _how_many(count: int, result: Result, predicate: str) -> str:
+    subject = f"{count:,} of the {result.n_modules:,} modules {'is' if count == 1 else 'are'}"
+    if count in (0, result.n_modules):
+        subject = "Every module is" if count else "No module is"
+    return f"{subject} {predicate} at a false discovery rate of {SIGNIFICANT_FDR:.0%}"

@@ -1,0 +1,133 @@
+"""The methods paragraph, written to be pasted into a paper."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Iterator
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from bdsvd_dask._version import __version__
+from bdsvd_dask.base.wording import counted
+from bdsvd_dask.report.findings import Findings
+from bdsvd_dask.results.result import Result
+
+#: Options that only one method reads.
+_ONLY_FOR = {
+    "verified": ("tolerance", "alpha", "check_pairs"),
+    "published": ("standardize", "penalty", "search", "support_range", "max_iter"),
+}
+_LIBRARIES = {"NumPy": "numpy", "SciPy": "scipy", "Dask": "dask"}
+
+
+def paragraph(findings: Findings) -> str:
+    """Return what was done, in the past tense."""
+    result = findings.result
+    method = _published if result.options["method"] == "published" else _verified
+    opening = (
+        f"We analysed {counted(result.n_features, 'variable')} in "
+        f"{counted(result.n_samples, 'sample')} with bdsvd-dask {result.version}."
+    )
+    return " ".join([opening, *_preprocessing(result), *method(result), *_follow_up(findings)])
+
+
+def options_in_effect(result: Result) -> dict[str, Any]:
+    """Return the options, less those that only the other method reads."""
+    method = result.options["method"]
+    unread = {name for other, names in _ONLY_FOR.items() if other != method for name in names}
+    return {name: value for name, value in result.options.items() if name not in unread}
+
+
+def software() -> dict[str, str]:
+    """Return the releases that are running now."""
+    libraries = {name: import_module(module).__version__ for name, module in _LIBRARIES.items()}
+    return {"bdsvd-dask": __version__, "Python": platform.python_version(), **libraries}
+
+
+def _preprocessing(result: Result) -> Iterator[str]:
+    fitted, options = result.preprocessing, result.options
+    if fitted.transform:
+        yield f"Values were transformed ({fitted.transform})."
+    if dropped := len(fitted.dropped_samples):
+        yield f"We had first dropped {counted(dropped, 'incomplete sample')}."
+    if left_out := np.count_nonzero(fitted.scale == 0):
+        yield (
+            f"We left {counted(left_out, 'variable')} with missing values or no variance out of "
+            "the search, each as a block of its own."
+        )
+    if imputed := fitted.imputed.sum():
+        yield f"We replaced {counted(imputed, 'missing value')} by the variable's mean."
+    if options["correlation"] == "spearman":
+        yield "Each variable was replaced by its ranks (Spearman correlation)."
+    removed = [f"the covariates ({', '.join(fitted.covariates)})"] if fitted.covariates else []
+    if options["remove_components"]:
+        removed.append(counted(options["remove_components"], "leading principal component"))
+    if removed:
+        yield f"We regressed out {' and then '.join(removed)}."
+    scaled = options["standardize"] or options["method"] == "verified"
+    yield f"Variables were centred {'and scaled to unit variance' if scaled else 'but not scaled'}."
+
+
+def _verified(result: Result) -> Iterator[str]:
+    options = result.options
+    yield (
+        "Modules were found from sparse singular vectors by the package's verified method, an "
+        "extension of BD-SVD (Bauer 2025) whose thresholds follow the sampling noise "
+        f"(seed {options['random_state']})."
+    )
+    yield (
+        "Modules and variables were joined into blocks where their correlation exceeded "
+        f"{options['tolerance']:g} in absolute value and was significant at a family-wise level "
+        f"of {options['alpha']:g}; pairs of single variables were "
+        f"{'compared too' if options['check_pairs'] else 'not compared'}."
+    )
+    if attached := np.count_nonzero(result.notes == "attached"):
+        yield f"A weaker membership alone attached {counted(attached, 'variable')} to a block."
+    yield _outcome(result)
+
+
+def _published(result: Result) -> Iterator[str]:
+    options = result.options
+    search = {
+        "exact": "among all sizes",
+        "fast": "by a coarse-to-fine search",
+        "auto": "among all sizes, or from coarse to fine in sets of over 1,000 variables",
+    }[options["search"]]
+    limit = ""
+    if options["support_range"]:
+        limit = ", within a range of {:,} to {:,}".format(*options["support_range"])
+    yield (
+        "Blocks were found by BD-SVD (Bauer 2025), which splits the variables repeatedly along a "
+        "sparse first singular vector. The size of its support was chosen by the high-dimensional "
+        f"BIC (penalty “{options['penalty']}”) {search}{limit}. Blocks were taken as modules."
+    )
+    yield _outcome(result)
+
+
+def _outcome(result: Result) -> str:
+    return (
+        f"This gave {counted(result.n_blocks, 'block')}, counting single variables, and "
+        f"{counted(result.n_modules, 'module')} of at least "
+        f"{result.options['min_module_size']:,} variables."
+    )
+
+
+def _follow_up(findings: Findings) -> Iterator[str]:
+    if not findings.result.n_modules:
+        return
+    yield (
+        "A module's score is its first principal component, and its hubs are the variables most "
+        "correlated with that score when left out of it."
+    )
+    if findings.traits is not None and len(findings.traits):
+        yield (
+            "Scores were correlated with each numeric trait and with each level of a categorical "
+            "one against the others, with t tests and the Benjamini-Hochberg adjustment."
+        )
+    if findings.enrichment is not None:
+        yield (
+            "Modules were tested for over-representation of gene sets with the hypergeometric "
+            "test and the Benjamini-Hochberg adjustment."
+        )

@@ -1,0 +1,90 @@
+"""The page: its parts put into the template, and written whole."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+from importlib.resources import files
+from typing import Any
+
+import pandas as pd
+from jinja2 import Environment, StrictUndefined
+from markupsafe import Markup
+
+from bdsvd_dask.base.files import PathLike, replacing
+from bdsvd_dask.plot import colours
+from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR
+from bdsvd_dask.report import figures, lead, methods
+from bdsvd_dask.report.findings import Findings
+from bdsvd_dask.report.payload import payload
+from bdsvd_dask.results import text
+from bdsvd_dask.results.result import Result
+
+_SCRIPTS = ("table.js", "variables.js", "modules.js", "start.js")
+
+
+def write(
+    result: Result,
+    path: PathLike,
+    *,
+    traits: pd.DataFrame | None = None,
+    enrichment: pd.DataFrame | None = None,
+) -> None:
+    """Write a result as one self-contained HTML page, which appears whole or not at all.
+
+    The page holds the variables' names, and nothing about single samples but the names of those
+    that a warning mentions.
+
+    Parameters
+    ----------
+    result : Result
+    path : path
+        The file to write, such as ``"report.html"``.
+    traits : pandas.DataFrame, optional
+        What `analysis.trait_associations` returned for this result's modules.
+    enrichment : pandas.DataFrame, optional
+        What `analysis.enrichment` returned for them.
+    """
+    html = _render(Findings.checked(result, traits, enrichment))
+    with replacing(path) as draft:
+        draft.write_bytes(html.encode())
+
+
+def _render(findings: Findings) -> str:
+    result, script = findings.result, "\n".join(map(_asset, _SCRIPTS))
+    templates = Environment(
+        autoescape=True,
+        undefined=StrictUndefined,
+        finalize=_without_controls,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters["count"] = "{:,}".format
+    return templates.from_string(_asset("page.html")).render(
+        result=result,
+        headline=lead.headline(result),
+        paragraphs=lead.paragraphs(findings),
+        explanation=result.explanation,
+        panels=figures.panels(result),
+        trait_grid=figures.trait_grid(findings.traits),
+        traits_given=findings.traits is not None,
+        significant_fdr=SIGNIFICANT_FDR,
+        methods=methods.paragraph(findings),
+        options=methods.options_in_effect(result),
+        software=methods.software(),
+        colours=colours,
+        style=Markup(_asset("page.css")),
+        data=Markup(payload(findings)),
+        script=Markup(script),
+        script_hash=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
+    )
+
+
+def _asset(name: str) -> str:
+    return (files("bdsvd_dask.report") / "assets" / name).read_text("utf-8")
+
+
+def _without_controls(value: Any) -> Any:
+    """Escaping leaves characters that reverse a sentence's direction, or that UTF-8 lacks."""
+    is_plain_text = isinstance(value, str) and not isinstance(value, Markup)
+    return text.printable(value) if is_plain_text else value
