@@ -3,29 +3,88 @@
 from __future__ import annotations
 
 import argparse
-from typing import TYPE_CHECKING
+import json
+from typing import TYPE_CHECKING, Any
+
+from bdsvd_dask.base.errors import InputError
 
 if TYPE_CHECKING:
     from bdsvd_dask.io.matrix import Matrix
+
+#: The options that go to `read` as they are.
+_PASSED_ON = (
+    *("variables", "key", "layer", "absent_chunks", "transform", "top_variable", "name_column"),
+    *("annotation_columns", "value_columns", "long_columns", "header", "decimal", "encoding"),
+)
 
 
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     """Add INPUT and the options of `read`."""
     parser.add_argument("input", metavar="INPUT", help="a path or URL")
-    group = parser.add_argument_group("reading")
-    group.add_argument(
+    add = parser.add_argument_group("reading").add_argument
+    add(
         "--variables",
         choices=("auto", "rows", "columns"),
         default="auto",
-        help="the axis of INPUT that holds the variables",
+        help="the axis of INPUT that holds the variables (default: by format or names)",
     )
+    add("--key", metavar="NAME", help="the array, sheet or feature type, where there are several")
+    add("--layer", metavar="NAME", help="the layer of an AnnData or loom file")
+    add("--transform", choices=("log1p", "log-cpm"), help="for counts")
+    add("--top-variable", type=int, metavar="N", help="keep the N variables of largest variance")
+    add("--keep-variables", metavar="FILE", help="keep the variables named in FILE, one a line")
+    add("--keep-samples", metavar="FILE", help="keep the samples named in FILE, one a line")
+    add(
+        "--absent-chunks",
+        choices=("report", "refuse"),
+        default="report",
+        help="what to do about chunks that a Zarr store lacks (default: report)",
+    )
+    add(
+        "--storage-option",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="for a URL, such as anon=true; may be repeated",
+    )
+
+    add = parser.add_argument_group("reading a table, where a message asks for it").add_argument
+    add("--name-column", metavar="COLUMN", help="the column that holds the names")
+    add("--annotation-columns", nargs="+", metavar="COLUMN", help="columns that are not values")
+    add("--value-columns", nargs="+", metavar="COLUMN", help="columns that are values")
+    add(
+        "--long-columns",
+        nargs=3,
+        metavar=("SAMPLE", "VARIABLE", "VALUE"),
+        help="the columns of a table with one value a row",
+    )
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is names")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")
+    add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1251")
 
 
 def open_input(arguments: argparse.Namespace) -> Matrix:
     """Open the matrix that the arguments describe."""
     from bdsvd_dask.io.read import read
 
-    return read(arguments.input, variables=arguments.variables)
+    options = {name: getattr(arguments, name) for name in _PASSED_ON}
+    for name in ("keep_variables", "keep_samples"):
+        if (path := getattr(arguments, name)) is not None:
+            from bdsvd_dask.io.name_list import read_name_list
+
+            options[name] = read_name_list(path)
+    return read(arguments.input, storage_options=storage_options(arguments), **options)
+
+
+def storage_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the --storage-option pairs. They may be secrets, so no message repeats them."""
+    options = {}
+    for number, pair in enumerate(arguments.storage_option, 1):
+        key, equals, value = pair.partition("=")
+        if not (equals and key.isidentifier()):
+            raise InputError(f"--storage-option number {number} is not of the form KEY=VALUE.")
+        options[key] = _parsed(key, value)
+    return options
 
 
 def describe_input(matrix: Matrix) -> str:
@@ -33,3 +92,19 @@ def describe_input(matrix: Matrix) -> str:
     from bdsvd_dask.io.matrix import describe_shape
 
     return "\n".join([describe_shape(matrix.shape), *(f"  {note}" for note in matrix.notes)])
+
+
+def _parsed(key: str, value: str) -> Any:
+    words = {"true": True, "false": False, "null": None, "none": None}
+    if value.lower() in words:
+        return words[value.lower()]
+    # A key or a password can consist of digits, and must stay text.
+    is_number = key.endswith(("timeout", "size", "port", "retries", "concurrency"))
+    if not (is_number or value.startswith(("{", "[", '"'))):
+        return value
+    try:
+        return json.loads(value)
+    except ValueError:
+        raise InputError(
+            f"The value of --storage-option {key} is not valid JSON. Check its quotes and brackets."
+        ) from None

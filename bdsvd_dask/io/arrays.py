@@ -14,21 +14,33 @@ from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.compressed_rows import check_indices, check_pointers
+from bdsvd_dask.io.hdf5 import Hdf5Array, detached, is_hdf5
+from bdsvd_dask.io.lazy import band_height, tile_shape
+from bdsvd_dask.io.limits import MOST_CHUNKS
 from bdsvd_dask.io.matrix import Matrix, labelled
 
 CHUNK_BYTES = 8 << 20
 _WIDEST_CHUNK = 8192
+_LIBRARIES = ("anndata", "h5py", "xarray", "zarr")
 
 
-def as_matrix(X: Any, chunk_bytes: int = CHUNK_BYTES) -> Matrix:
+def as_matrix(X: Any, chunk_bytes: int = CHUNK_BYTES, *, layer: str | None = None) -> Matrix:
     """Return anything that `bdsvd` accepts as a `Matrix` of real numbers.
 
-    Data that is in memory is cut into chunks of about `chunk_bytes`.
+    Data that is in memory is cut into chunks of about `chunk_bytes`. `layer` picks one of
+    AnnData's layers.
     """
     if isinstance(X, str | os.PathLike):
         from bdsvd_dask.io.read import read
 
-        X = read(X)
+        return read(X, layer=layer)
+    if type(X).__module__.partition(".")[0] in _LIBRARIES or hasattr(X, "obs_names"):
+        from bdsvd_dask.io.objects import from_object
+
+        return from_object(X, chunk_bytes, layer)
+    if layer is not None:
+        raise InputError(f"layer is {layer!r}, but only AnnData has layers. Leave it out.")
     if isinstance(X, Matrix):
         return replace(X, data=as_dask(X.data, chunk_bytes))
     if isinstance(X, pd.DataFrame):
@@ -39,22 +51,43 @@ def as_matrix(X: Any, chunk_bytes: int = CHUNK_BYTES) -> Matrix:
 
 def as_dask(X: Any, chunk_bytes: int = CHUNK_BYTES) -> da.Array:
     """Return a NumPy, SciPy sparse, Dask, Zarr or HDF5 array as a two-dimensional Dask array."""
+    if not isinstance(X, da.Array) and hasattr(X, "tocsr") and not sparse.issparse(X):
+        X = X.tocsr()  # from the package sparse
     stored = hasattr(X, "chunks") and hasattr(X, "dtype")
     if not (stored or sparse.issparse(X)):
         X = _numpy_values(X)
-    _check_form(X.shape, X.dtype)
+    check_form(X.shape, X.dtype)
     if isinstance(X, da.Array):
-        return X.compute_chunk_sizes() if np.isnan(X.shape).any() else X
-    if stored:
-        meta = np.empty((0, 0), X.dtype)
-        return da.from_array(X, X.chunks or "auto", name=False, meta=meta, inline_array=True)
-    return in_chunks(X, chunk_bytes)
+        if np.isnan(X.shape).any():
+            X = X.copy().compute_chunk_sizes()  # which works in place
+            check_form(X.shape, X.dtype)
+        return X
+    if not stored:
+        return in_chunks(X, chunk_bytes)
+    if is_hdf5(X):
+        X = detached(X)
+    chunks = X.chunks
+    if not chunks:
+        chunks = band_height(X.shape[1], X.dtype.itemsize), X.shape[1]
+    elif isinstance(X, Hdf5Array):  # whose own chunks are often a few kilobytes
+        chunks = tile_shape(X.shape, X.dtype.itemsize, chunks)
+    if (count := np.prod(np.ceil(np.divide(X.shape, chunks)))) > MOST_CHUNKS:
+        raise InputError(
+            f"The input has {count:,.0f} chunks of shape {chunks}, and the limit is "
+            f"{MOST_CHUNKS:,}. Store it in larger chunks."
+        )
+    meta = np.empty((0, 0), X.dtype)
+    return da.from_array(X, chunks, name=False, meta=meta, inline_array=True)
 
 
 def in_chunks(X: Any, chunk_bytes: int = CHUNK_BYTES) -> da.Array:
     """Cut an array that is in memory. A dense one's chunks are views of it."""
     n, p = X.shape
     if sparse.issparse(X):
+        if X.format in ("csr", "csc"):
+            used = max(int(X.indptr[-1]), 0)  # SciPy allows spare room after the last value
+            check_pointers(X.indptr, len(X.data[:used]), len(X.indices[:used]), "The input")
+            check_indices(X.indices[:used], p if X.format == "csr" else n, "The input")
         X = sparse.csr_array(X)
         width, row_bytes = p, (X.data.nbytes + X.indices.nbytes) / n + 8
     else:
@@ -105,7 +138,8 @@ def _numpy_values(X: Any) -> np.ndarray:
     return values
 
 
-def _check_form(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+def check_form(shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
+    """Refuse what is not a matrix of real numbers."""
     if len(shape) != 2:
         raise InputError(
             f"The input has shape {shape}, and a two-dimensional matrix of samples x variables is "

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -57,8 +59,19 @@ class Matrix:
         """The numbers of samples and of variables."""
         return self.data.shape
 
+    def _derived(self, note: str, detail: str = "", **changes: Any) -> Matrix:
+        """Return a changed matrix, whose notes and stamp record the change."""
+        stamp = partial(extended_stamp, self._stamp, note + detail)
+        return replace(self, notes=(*self.notes, note), _stamp=stamp, **changes)
+
     def __repr__(self) -> str:
         return f"<Matrix: {describe_shape(self.shape)}, {self.data.dtype}>"
+
+
+def extended_stamp(stamp: Callable[[], str | None], change: str) -> str | None:
+    """Return the stamp of data that was made from stamped data."""
+    before = stamp()
+    return before and hashlib.sha256(repr((before, change)).encode()).hexdigest()[:32]
 
 
 def labelled(
@@ -71,12 +84,16 @@ def labelled(
     n, p = data.shape
     return Matrix(
         data,
-        as_names((f"x{j}" for j in range(p)) if feature_names is None else feature_names),
-        as_names(range(n) if sample_names is None else sample_names),
+        _numbered("x{}".format, p) if feature_names is None else as_names(feature_names),
+        _numbered(str, n) if sample_names is None else as_names(sample_names),
         has_feature_names=feature_names is not None,
         has_sample_names=sample_names is not None,
         **rest,
     )
+
+
+def _numbered(name: Callable[[int], str], count: int) -> Names:
+    return np.fromiter(map(name, range(count)), object, count)
 
 
 def as_names(values: Iterable[Any]) -> Names:

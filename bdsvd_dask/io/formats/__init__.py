@@ -1,0 +1,46 @@
+"""One module for each format. To add a format, write its module and list it in `READERS`."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Protocol, cast
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.io.source import Source
+from bdsvd_dask.io.stored import Stored
+
+#: The first that matches reads the input, so the general ones follow the special ones.
+READERS = (
+    "converted",
+    "anndata_tree",
+    "array_tree",
+    "npy",
+    "npz",
+)
+
+
+class Reader(Protocol):
+    """What a format's module defines."""
+
+    #: The format, as users know it.
+    NAME: str
+    #: The fields of `Request` that it honours. The others are refused.
+    OPTIONS: tuple[str, ...]
+
+    def matches(self, source: Source) -> bool:
+        """Tell from its content whether the input has this format."""
+
+    def load(self, source: Source) -> Stored:
+        """Return the matrix. Its chunks must outlive `source` and be picklable."""
+
+
+def find_reader(source: Source) -> Reader:
+    """Return the reader for an input."""
+    for name in READERS:
+        reader = cast(Reader, import_module(f"{__name__}.{name}"))
+        if reader.matches(source):
+            return reader
+    raise InputError(
+        f"{source} is a folder, but not a Zarr store, a 10x matrix or a Parquet data set. Give "
+        "the path of the file or store itself."
+    )

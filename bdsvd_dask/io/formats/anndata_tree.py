@@ -1,0 +1,84 @@
+"""AnnData, as h5ad or Zarr."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bdsvd_dask.base.errors import InputError, require
+from bdsvd_dask.io.matrix import Names, as_names
+from bdsvd_dask.io.orientation import by_format
+from bdsvd_dask.io.request import Request, option
+from bdsvd_dask.io.source import Source
+from bdsvd_dask.io.stored import Stored
+from bdsvd_dask.io.tree import Tree, is_array, text_attribute
+
+NAME = "AnnData"
+OPTIONS = ("key", "layer", "name_column")
+
+
+def matches(source: Source) -> bool:
+    """Look for AnnData's mark, and for its parts in files from before it had one."""
+    return source.tree is not None and _base(source.tree, source.request.key) is not None
+
+
+def load(source: Source) -> Stored:
+    """Return X, a layer, or with ``key="raw"`` the raw matrix."""
+    return from_tree(source.need_tree(), source.request)
+
+
+def holds_anndata(tree: Tree, path: str = "") -> bool:
+    """Whether the group at `path` is an AnnData object."""
+    node = tree.get(path)
+    if node is None or is_array(node):
+        return False
+    if kind := text_attribute(node, "encoding-type"):
+        return kind == "anndata"
+    return all(part in node for part in ("obs", "var", "X"))
+
+
+def from_tree(tree: Tree, request: Request) -> Stored:
+    """Read the AnnData object that the request points to."""
+    base, part = _base(tree, request.key) or ("", "")
+    layer = part.removeprefix("layers/") if part.startswith("layers/") else request.layer
+    if request.layer is not None and part not in ("", f"layers/{layer}"):
+        raise InputError(f"{option('key')} and {option('layer')} disagree. Give one of them.")
+    var = f"{base}/var"
+    if part in ("raw", "raw/X"):
+        if tree.get(f"{base}/raw/X") is None:
+            raise InputError(f"{tree} has no raw matrix. Leave out {option('key')}.")
+        path, var = "raw/X", f"{base}/raw/var"
+    elif layer is None and tree.get(f"{base}/X") is not None:
+        path = "X"
+    else:
+        layers = tree.members(f"{base}/layers")
+        path = f"layers/{tree.choose(layer, layers, 'layer', 'layer')}"
+    data = tree.matrix(f"{base}/{path}")
+    samples, features = _names(tree, f"{base}/obs", None), _names(tree, var, request.name_column)
+    notes = (f"the matrix is {f'{base}/{path}'.lstrip('/')}",)
+    return Stored(data, samples, features, by_format(in_rows=False), notes, tree.warnings)
+
+
+def _base(tree: Tree, key: str | None) -> tuple[str, str] | None:
+    """Split a key into the path of an AnnData object, as in MuData, and a matrix within it."""
+    steps = (key or "").strip("/").split("/")
+    for depth in range(len(steps), -1, -1):
+        base, part = "/".join(steps[:depth]), "/".join(steps[depth:])
+        is_own = part in ("", "X", "raw", "raw/X") or part.startswith("layers/")
+        if is_own and holds_anndata(tree, base):
+            return base, part
+    return None
+
+
+def _names(tree: Tree, path: str, column: str | None) -> Names:
+    """Return the index of a data frame, or one of its columns."""
+    frame = tree.need(path)
+    if is_array(frame):  # before anndata 0.7, a table of records
+        fields = frame.dtype.names
+        return as_names(frame[:][tree.choose(column or fields[0], fields, "name_column", "column")])
+    index = text_attribute(frame, "_index")
+    if column is None and index and is_array(tree.get(f"{path}/{index}")):
+        return tree.names(f"{path}/{index}")
+    table: Any = require("anndata", "formats", "Reading AnnData").io.read_elem(frame)
+    if column is None:
+        return as_names(table.index)
+    return as_names(table[tree.choose(column, list(table), "name_column", "column of var")])

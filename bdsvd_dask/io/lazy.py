@@ -1,0 +1,183 @@
+"""Dask arrays, dense or sparse, whose chunks can each be made alone, in any process."""
+
+from __future__ import annotations
+
+import math
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.highlevelgraph import HighLevelGraph
+from scipy import sparse
+
+from bdsvd_dask.base.errors import BdsvdError, ReadError
+from bdsvd_dask.base.protocols import Indices
+
+#: The size of the chunks that readers and the writer choose.
+STORED_CHUNK_BYTES = 16 << 20
+#: For `each_chunk`, where a result is much smaller than its chunk.
+SUMMARIES_AT_ONCE = 256
+_WIDEST_TILE = 4096
+
+
+def is_sparse(data: da.Array) -> bool:
+    """Whether the chunks are sparse."""
+    return hasattr(data._meta, "nnz")
+
+
+def sparse_meta(dtype: Any) -> Any:
+    """Return what tells Dask that chunks are CSR arrays."""
+    return sparse.csr_array((0, 0), dtype=dtype)
+
+
+def spans(sizes: Sequence[int]) -> list[slice]:
+    """Return the slices of consecutive pieces with these sizes."""
+    return [slice(*limits) for limits in pairwise(np.cumsum([0, *sizes]).tolist())]
+
+
+def cut(length: int, step: int) -> list[slice]:
+    """Return the slices that cut `length` positions into pieces of `step`."""
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def band_height(width: int, itemsize: float) -> int:
+    """Return how many whole rows make a chunk."""
+    return max(1, int(STORED_CHUNK_BYTES // max(width * itemsize, 1)))
+
+
+def tile_shape(
+    shape: tuple[int, ...], itemsize: int, unit: tuple[int, ...] = (1, 1)
+) -> tuple[int, int]:
+    """Return a good chunk shape that is a multiple of `unit`, the shape of stored chunks."""
+    n, p = shape
+    cells = STORED_CHUNK_BYTES // itemsize
+    widest = min(max(_WIDEST_TILE, cells // n), cells // unit[0])
+    width = _even_step(p, widest, unit[1])
+    return _even_step(n, cells // width, unit[0]), width
+
+
+def _even_step(length: int, most: int, unit: int) -> int:
+    units = math.ceil(length / unit)
+    pieces = math.ceil(units / max(1, most // unit))
+    return min(length, unit * math.ceil(units / pieces))
+
+
+def from_bands(
+    makers: Sequence[Callable[[], Any]], heights: Sequence[int], width: int, meta: Any
+) -> da.Array:
+    """Stack bands of whole rows, each returned by a picklable function."""
+    name = _fresh("read")
+    graph = {(name, i, 0): (make,) for i, make in enumerate(makers)}
+    return da.Array(graph, name, (tuple(heights), (width,)), meta=meta)
+
+
+def from_slices(
+    fetch: Callable[[slice], Any], bands: Sequence[slice], width: int, meta: Any
+) -> da.Array:
+    """Stack the bands of whole rows that ``fetch(rows)`` returns."""
+    heights = [band.stop - band.start for band in bands]
+    return from_bands([partial(fetch, band) for band in bands], heights, width, meta)
+
+
+def mapped(
+    data: da.Array,
+    place: Callable[[int, int], tuple[tuple[int, int], Callable[[Any], Any]]],
+    chunks: Any,
+    meta: Any,
+) -> da.Array:
+    """Make each chunk (i, j) from the one chunk of `data`, and by the function, of `place`."""
+    name, layer = _fresh("map"), {}
+    for i, j in np.ndindex(*map(len, chunks)):
+        origin, function = place(i, j)
+        layer[name, i, j] = (function, (data.name, *origin))
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=[data])
+    return da.Array(graph, name, chunks, meta=meta)
+
+
+def transposed(data: da.Array) -> da.Array:
+    """Swap the axes."""
+    if not is_sparse(data):
+        return data.T
+    meta = sparse_meta(data.dtype)
+    return mapped(data, lambda i, j: ((j, i), _transpose), data.chunks[::-1], meta)
+
+
+def take(data: da.Array, rows: Indices | None = None, columns: Indices | None = None) -> da.Array:
+    """Keep some ascending positions. Chunks that hold none of them are never read.
+
+    Dask's own indexing would regroup the chunks, and fails on sparse ones.
+    """
+    kept_rows = list(_kept(rows, data.chunks[0]))
+    kept_columns = list(_kept(columns, data.chunks[1]))
+
+    def place(i: int, j: int) -> tuple[tuple[int, int], Callable[[Any], Any]]:
+        (top, lines, _), (left, wanted, _) = kept_rows[i], kept_columns[j]
+        return (top, left), partial(_pick, lines, wanted)
+
+    chunks = tuple(tuple(size for *_, size in kept) for kept in (kept_rows, kept_columns))
+    return mapped(data, place, chunks, sparse_meta(data.dtype) if is_sparse(data) else data._meta)
+
+
+def plain(chunk: Any) -> Any:
+    """Return a chunk as a NumPy array, or as a CSR array that lists no cell twice."""
+    if isinstance(chunk, np.ma.MaskedArray):
+        return chunk.astype(np.result_type(chunk.dtype, np.float32)).filled(np.nan)
+    if not hasattr(chunk, "tocsr"):
+        return np.asarray(chunk)
+    chunk = sparse.csr_array(chunk.tocsr())
+    if not chunk.has_canonical_format:
+        chunk = chunk.copy()
+        chunk.sum_duplicates()
+    return chunk
+
+
+def each_chunk(
+    data: da.Array, function: Callable[[Any], Any] = plain, at_once: int = 2
+) -> Iterator[tuple[int, int, Any]]:
+    """Yield ``(i, j, function(chunk))``, row by row of chunks, holding `at_once` results."""
+    chunks = data.to_delayed()
+    places = list(np.ndindex(*data.numblocks))
+    for group in cut(len(places), at_once):
+        tasks = [dask.delayed(function)(chunks[place]) for place in places[group]]
+        try:
+            results = dask.compute(*tasks)
+        except (BdsvdError, MemoryError):
+            raise
+        except Exception as error:  # every file system and codec has its own kinds
+            raise ReadError(
+                f"A chunk of the matrix could not be read ({type(error).__name__}: {error}). "
+                "Check that the storage is reachable and the data is whole."
+            ) from error
+        yield from ((*place, result) for place, result in zip(places[group], results, strict=True))
+
+
+def _kept(
+    wanted: Indices | None, sizes: Sequence[int]
+) -> Iterator[tuple[int, Indices | None, int]]:
+    """Yield the number of each chunk that is needed, the positions in it, and their count."""
+    for number, span in enumerate(spans(sizes)):
+        if wanted is None:
+            yield number, None, sizes[number]
+            continue
+        inside = wanted[slice(*np.searchsorted(wanted, [span.start, span.stop]))] - span.start
+        if len(inside):
+            yield number, None if len(inside) == sizes[number] else inside, len(inside)
+
+
+def _pick(rows: Indices | None, columns: Indices | None, chunk: Any) -> Any:
+    chunk = plain(chunk)
+    chunk = chunk if rows is None else chunk[rows]
+    return chunk if columns is None else chunk[:, columns]
+
+
+def _transpose(chunk: Any) -> Any:
+    return sparse.csr_array(plain(chunk).T)
+
+
+def _fresh(prefix: str) -> str:
+    return f"{prefix}-{uuid.uuid4().hex}"

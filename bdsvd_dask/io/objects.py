@@ -1,0 +1,80 @@
+"""Objects of AnnData, xarray, Zarr and h5py, told apart without importing those packages."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dask.array as da
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.arrays import as_dask, check_form
+from bdsvd_dask.io.formats import anndata_tree, array_tree
+from bdsvd_dask.io.lazy import tile_shape
+from bdsvd_dask.io.location import Location
+from bdsvd_dask.io.matrix import Matrix, as_names, labelled
+from bdsvd_dask.io.orientation import by_dimensions
+from bdsvd_dask.io.request import Request
+from bdsvd_dask.io.stored import Stored
+from bdsvd_dask.io.tree import Tree, choose_one
+
+
+def from_object(X: Any, chunk_bytes: int, layer: str | None) -> Matrix:
+    """Wrap an object lazily, with the names that it carries."""
+    if hasattr(X, "obs_names"):
+        return _from_anndata(X, chunk_bytes, layer)
+    library, request = type(X).__module__.partition(".")[0], Request(layer=layer)
+    if library in ("h5py", "zarr") and anndata_tree.holds_anndata(_tree(X)):
+        return anndata_tree.from_tree(_tree(X), request).oriented()
+    request.check_only((), type(X).__name__)
+    if library == "xarray":
+        return _from_xarray(X, chunk_bytes)
+    if library == "anndata":
+        return labelled(_values(X, chunk_bytes))
+    return array_tree.from_tree(_tree(X), request).oriented()
+
+
+def _tree(node: Any) -> Tree:
+    """Know where a local Zarr store is, so that its absent chunks are reported."""
+    folder = getattr(getattr(node, "store", None), "root", None)
+    return Tree(node, None if folder is None else Location(folder))
+
+
+def _from_anndata(adata: Any, chunk_bytes: int, layer: str | None) -> Matrix:
+    if layer is not None or adata.X is None:
+        layers = [name for name in getattr(adata, "layers", ()) if name is not None]
+        values = adata.layers[choose_one(layer, layers, "layer", "layer", "The AnnData object")]
+    else:
+        values = adata.X
+    return labelled(_values(values, chunk_bytes), adata.var_names, adata.obs_names)
+
+
+def _values(values: Any, chunk_bytes: int) -> da.Array:
+    if hasattr(values, "group"):  # a backed sparse matrix
+        return Tree(values.group).matrix("")
+    return as_dask(values, chunk_bytes)
+
+
+def _from_xarray(array: Any, chunk_bytes: int) -> Matrix:
+    if hasattr(array, "data_vars"):
+        matrices = [name for name, part in array.data_vars.items() if part.ndim == 2]
+        if len(matrices) != 1:
+            raise InputError(
+                f"The Dataset has {len(matrices)} two-dimensional variables"
+                f"{': ' * bool(matrices)}{first_few(matrices)}. Pass one, as dataset[name]."
+            )
+        array = array[matrices[0]]
+    check_form(array.shape, array.dtype)
+    if array.chunks is None and _is_lazy(array):
+        shape = tile_shape(array.shape, array.dtype.itemsize)
+        array = array.chunk(dict(zip(array.dims, shape, strict=True)))
+    indexes = getattr(array, "indexes", {})
+    rows, columns = (as_names(indexes[name]) if name in indexes else None for name in array.dims)
+    return Stored(
+        as_dask(array.data, chunk_bytes), rows, columns, by_dimensions(array.dims)
+    ).oriented()
+
+
+def _is_lazy(array: Any) -> bool:
+    """Whether the values are still in a file, from which ``.data`` would load them all."""
+    return not getattr(getattr(array, "variable", array), "_in_memory", True)

@@ -1,0 +1,100 @@
+"""An input that is being looked at. Each view of it is opened once, when a reader asks."""
+
+from __future__ import annotations
+
+import os
+import zlib
+from contextlib import ExitStack
+from functools import cached_property
+from typing import Any, Literal
+from zipfile import BadZipFile, ZipFile
+
+from bdsvd_dask.base.errors import BdsvdError, InputError
+from bdsvd_dask.io.hdf5 import SIGNATURE, open_hdf5
+from bdsvd_dask.io.limits import check_expansion
+from bdsvd_dask.io.location import Location
+from bdsvd_dask.io.request import Request
+from bdsvd_dask.io.stores import open_store
+from bdsvd_dask.io.tree import Tree
+
+_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+#: What the libraries that parse files raise when a file is not what it should be.
+_DAMAGE = (
+    *(BadZipFile, EOFError, KeyError, OSError, OverflowError, RuntimeError, SyntaxError),
+    *(TypeError, ValueError, zlib.error),
+)
+
+
+class Source(ExitStack):
+    """Closes what it opened when its ``with`` block ends."""
+
+    def __init__(self, location: Location, request: Request) -> None:
+        super().__init__()
+        if not location.exists():
+            raise InputError(f"{location} does not exist. Check the path.")
+        self.location, self.request = location, request
+
+    def __exit__(self, *details: Any) -> Literal[False]:
+        """Close everything, and turn a library's complaint into one that names the input."""
+        super().__exit__(*details)
+        error = details[1]
+        if isinstance(error, _DAMAGE) and not isinstance(error, BdsvdError):
+            raise InputError(
+                f"{self} could not be read, and may be damaged or truncated "
+                f"({type(error).__name__}: {error}). Copy or save it again."
+            ) from error
+        return False
+
+    def __str__(self) -> str:
+        return str(self.location)
+
+    @cached_property
+    def is_folder(self) -> bool:
+        """Whether this is a folder, a Zarr store included."""
+        return self.location.is_dir()
+
+    @cached_property
+    def start(self) -> bytes:
+        """The first bytes of a file; none for a folder."""
+        if self.is_folder:
+            return b""
+        with self.location.open() as file:
+            return file.read(1024)
+
+    @cached_property
+    def tree(self) -> Tree | None:
+        """The contents, if this is a Zarr store or an HDF5 file."""
+        root = self._zarr_root() if self.is_folder else self._hdf5_root()
+        return None if root is None else Tree(root, self.location, self.request.absent_chunks)
+
+    @cached_property
+    def archive(self) -> ZipFile | None:
+        """The contents, if this is a zip file, as .npz and .xlsx are."""
+        if not self.start.startswith(b"PK\x03\x04"):
+            return None
+        file = self.enter_context(self.location.open())
+        size, archive = file.seek(0, os.SEEK_END), self.enter_context(ZipFile(file))
+        check_expansion(size, sum(entry.file_size for entry in archive.infolist()), self)
+        return archive
+
+    def need_tree(self) -> Tree:
+        """Return `tree`, for a reader that has matched it."""
+        assert self.tree is not None
+        return self.tree
+
+    def _zarr_root(self) -> Any:
+        import zarr
+
+        if self.location.is_local and not any(
+            self.location.child(name).exists() for name in _ZARR_MARKERS
+        ):
+            return None
+        try:
+            return zarr.open(open_store(self.location), mode="r")
+        except zarr.errors.NodeNotFoundError:
+            return None
+
+    def _hdf5_root(self) -> Any:
+        if not (self.start.startswith(SIGNATURE) or self.start[512:].startswith(SIGNATURE)):
+            return None
+        return self.enter_context(open_hdf5(self.location))

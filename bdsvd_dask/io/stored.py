@@ -1,0 +1,45 @@
+"""A matrix the way round that it is stored, and the step from there to samples x variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import dask.array as da
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.io.lazy import transposed
+from bdsvd_dask.io.matrix import Matrix, Names, labelled
+from bdsvd_dask.io.orientation import Axis, choose_axis
+
+
+@dataclass(frozen=True, eq=False)
+class Stored:
+    """What a format's reader returns."""
+
+    data: da.Array
+    row_names: Names | None = None
+    column_names: Names | None = None
+    #: Where the variables are, if the reader knows.
+    axis: Axis | None = None
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    transform: str | None = None
+    #: True if `data` and the names are the transpose of what the format calls rows and columns.
+    flipped: bool = False
+
+    def oriented(self, variables: str = "auto") -> Matrix:
+        """Return the matrix with its variables in columns, and a note on where they were."""
+        data, rows, columns = self.data, self.row_names, self.column_names
+        for names, size, what in zip((rows, columns), data.shape, ("rows", "columns"), strict=True):
+            if names is not None and len(names) != size:
+                raise InputError(
+                    f"The input has {size:,} {what} and {len(names):,} names for them, so it is "
+                    "damaged or its parts do not belong together. Make it again."
+                )
+        axis = choose_axis(variables, self.axis, rows, columns)
+        if axis.in_rows != self.flipped:
+            data, rows, columns = transposed(data), columns, rows
+        notes = (axis.describe(), *self.notes)
+        return labelled(
+            data, columns, rows, notes=notes, warnings=self.warnings, transform=self.transform
+        )

@@ -1,0 +1,172 @@
+"""Zarr stores and HDF5 files, seen alike as a tree of groups and arrays."""
+
+from __future__ import annotations
+
+import base64
+import math
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.arrays import as_dask
+from bdsvd_dask.io.compressed_rows import lazy_csr
+from bdsvd_dask.io.hdf5 import detached, is_hdf5
+from bdsvd_dask.io.lazy import transposed
+from bdsvd_dask.io.limits import check_shape
+from bdsvd_dask.io.location import Location
+from bdsvd_dask.io.matrix import Names, as_names
+from bdsvd_dask.io.request import option
+from bdsvd_dask.io.stores import check_chunks
+
+_SPARSE_PARTS = ("data", "indices", "indptr")
+_DEEPEST = 6
+
+
+class Tree:
+    """An open store or file. `location` is None for an object that the user opened."""
+
+    def __init__(
+        self, root: Any, location: Location | None = None, absent_chunks: str = "report"
+    ) -> None:
+        self.root, self.location, self._absent_chunks = root, location, absent_chunks
+        #: About the arrays that were handed out so far.
+        self.warnings: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        return str(self.location or "The input")
+
+    @property
+    def container(self) -> str:
+        """``"HDF5"`` or ``"Zarr"``."""
+        return "HDF5" if is_hdf5(self.root) else "Zarr"
+
+    def get(self, path: str) -> Any:
+        """Return the group or array at a path, or None."""
+        path = path.strip("/")
+        if not path or is_array(self.root):
+            return None if path else self.root
+        return None if {".", ".."} & set(path.split("/")) else self.root.get(path)
+
+    def need(self, path: str) -> Any:
+        """Return a part that the format prescribes."""
+        node = self.get(path)
+        if node is None:
+            raise InputError(f"{self} lacks its part {path!r}. Copy or write it again.")
+        return node
+
+    def members(self, path: str) -> list[str]:
+        """Return the names in a group, or none if there is no such group."""
+        node = self.get(path)
+        return [] if node is None or is_array(node) else sorted(node.keys())
+
+    def matrices(self, path: str = "") -> Iterator[str]:
+        """Yield the paths of all two-dimensional arrays of numbers, dense or sparse."""
+        node = self.get(path)
+        if is_matrix(node):
+            yield path
+        elif path.count("/") < _DEEPEST:
+            for name in self.members(path):
+                yield from self.matrices(f"{path}/{name}".lstrip("/"))
+
+    def matrix(self, path: str) -> da.Array:
+        """Return a dense array, or a sparse group that records its shape and kind."""
+        node = self.need(path)
+        if is_array(node):
+            check_shape(node.shape, self)
+            data = as_dask(detached(node, self.location) if is_hdf5(node) else node)
+            self._check(node)
+            return _unpacked(data, node)
+        shape = node.attrs.get("shape", node.attrs.get("h5sparse_shape"))
+        if _sparse_kind(node) not in ("csr", "csc") or np.shape(shape) != (2,):
+            raise InputError(f"{path!r} in {self} is not a matrix. Choose one by {option('key')}.")
+        n, p = map(int, shape)
+        if _sparse_kind(node) == "csr":
+            return self.csr(path, (n, p))
+        return transposed(self.csr(path, (p, n)))
+
+    def csr(self, path: str, shape: tuple[int, int]) -> da.Array:
+        """Return the CSR matrix whose three arrays are in a group."""
+        nodes = [self.need(f"{path}/{part}") for part in _SPARSE_PARTS]
+        for node in nodes:
+            self._check(node)
+        data, indices = (detached(n, self.location) if is_hdf5(n) else n for n in nodes[:2])
+        return lazy_csr(data, indices, nodes[2], shape, str(self))
+
+    def names(self, path: str) -> Names:
+        """Return a one-dimensional array as names."""
+        node = self.need(path)
+        check_shape(node.shape, self)
+        self._check(node)
+        return as_names(np.asarray(node[:]).reshape(-1).tolist())
+
+    def choose(self, wanted: str | None, available: Sequence[str], name: str, what: str) -> str:
+        """Return the one that was asked for by the option `name`, or the only one."""
+        return choose_one(wanted, available, name, what, self)
+
+    def _check(self, node: Any) -> None:
+        if self.location is not None and not is_hdf5(node):
+            self.warnings += check_chunks(node, self.location, self._absent_chunks)
+
+
+def choose_one(
+    wanted: str | None, available: Sequence[str], name: str, what: str, place: object
+) -> str:
+    """Return the part of a file that the option `name` asks for, or its only part."""
+    if wanted in available or (wanted is None and len(available) == 1):
+        return available[0] if wanted is None else wanted
+    lacking = f"no {what}" + ("" if wanted is None else f" {wanted!r}")
+    if not available:
+        raise InputError(f"{place} holds {lacking}. Check the input and {option(name)}.")
+    problem = f"more than one {what}" if wanted is None else lacking
+    raise InputError(
+        f"{place} holds {problem}. Set {option(name)} to one of {first_few(available, 12)}."
+    )
+
+
+def is_array(node: Any) -> bool:
+    """Whether a node is an array, as opposed to a group."""
+    return hasattr(node, "dtype")
+
+
+def is_matrix(node: Any) -> bool:
+    """Whether a node is a matrix of numbers, dense or sparse."""
+    if is_array(node):
+        return len(getattr(node, "shape", None) or ()) == 2 and node.dtype.kind in "biuf"
+    return node is not None and _sparse_kind(node) in ("csr", "csc")
+
+
+def text_attribute(node: Any, name: str) -> str:
+    """Return an attribute as text, or ""."""
+    return str(as_names([node.attrs.get(name, "")])[0])
+
+
+def _sparse_kind(group: Any) -> str:
+    kind = text_attribute(group, "encoding-type") or text_attribute(group, "h5sparse_format")
+    return kind.removesuffix("_matrix")
+
+
+def _unpacked(data: da.Array, node: Any) -> da.Array:
+    """Apply the CF conventions, by which xarray and NetCDF pack numbers and mark gaps."""
+    attributes = dict(node.attrs)
+    marks = [attributes.get("_FillValue"), attributes.get("missing_value")]
+    if isinstance(marks[0], str):  # how xarray writes a float into Zarr 3
+        marks[0] = np.frombuffer(base64.b64decode(marks[0]), "<f8")
+    if "_ARRAY_DIMENSIONS" in attributes and not is_hdf5(node) and node.metadata.zarr_format == 2:
+        marks.append(node.metadata.fill_value)
+    gaps = [v for mark in marks if mark is not None for v in np.ravel(mark) if not math.isnan(v)]
+    scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
+    offset = float(np.ravel(attributes.get("add_offset", 0))[0])
+    if not gaps and (scale, offset) == (1, 0):
+        return data
+    dtype = np.result_type(data.dtype, np.float64 if offset else np.float32)
+    unpack = partial(_unpack, np.array(gaps).astype(data.dtype), scale, offset, dtype)
+    return data.map_blocks(unpack, meta=np.empty((0, 0), dtype))
+
+
+def _unpack(gaps: Any, scale: float, offset: float, dtype: Any, chunk: Any) -> Any:
+    return np.where(np.isin(chunk, gaps), np.nan, chunk.astype(dtype) * scale + offset)

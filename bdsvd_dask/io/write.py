@@ -1,0 +1,156 @@
+"""Write a matrix as a Zarr store, in AnnData's layout."""
+
+from __future__ import annotations
+
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import zarr
+
+from bdsvd_dask.base.errors import InputError, WriteError
+from bdsvd_dask.base.files import PathLike, writing_to
+from bdsvd_dask.io import lazy
+from bdsvd_dask.io.matrix import Matrix, Names
+from bdsvd_dask.io.retile import retiled
+from bdsvd_dask.options import whole_number
+
+ATTRIBUTE, FORMAT_VERSION = "bdsvd", 1
+#: So that a chunk which is absent later is known to be lost.
+_EVERY_CHUNK: Any = {"write_empty_chunks": True}
+_ENTRIES_IN_CHUNK = 1 << 19
+_NAMES_IN_CHUNK = 1 << 18
+#: A band of sparse rows is bounded by this even where it turns out to be full.
+_SPARSE_BAND_CELLS = 1 << 23
+
+
+def write_zarr(
+    matrix: Matrix,
+    path: PathLike,
+    *,
+    chunks: tuple[int, int] | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Write a matrix with its names, in bounded memory. The store appears whole or not at all.
+
+    Parameters
+    ----------
+    matrix : Matrix of shape (n_samples, n_features)
+        Sparse data is stored as CSR.
+    path : path
+        On a local or mounted disk.
+    chunks : (int, int), optional
+        Samples and variables in a chunk of dense data. By default, chunks hold 8 to 16 MB.
+    overwrite : bool
+        Replace a Zarr store that is at `path`. Nothing else is ever replaced.
+    """
+    data = matrix.data
+    if chunks is not None and lazy.is_sparse(data):
+        raise InputError("chunks (--chunks) applies to dense data only. Leave it out.")
+    for size in chunks or ():
+        whole_number("A size in chunks", size, 1)
+    record = {
+        "format_version": FORMAT_VERSION,
+        "has_feature_names": matrix.has_feature_names,
+        "has_sample_names": matrix.has_sample_names,
+        "transform": matrix.transform,
+        "warnings": list(matrix.warnings),
+    }
+    with _replacing_store(check_target(path, overwrite)) as draft:
+        attributes = _encoded("anndata", "0.1.0") | {ATTRIBUTE: record}
+        root = zarr.create_group(draft, zarr_format=3, attributes=attributes)
+        if lazy.is_sparse(data):
+            _write_sparse(root, data, draft)
+        else:
+            _write_dense(root, data, chunks, draft)
+        _write_names(root, "obs", matrix.sample_names)
+        _write_names(root, "var", matrix.feature_names)
+
+
+def check_target(path: PathLike, overwrite: bool) -> Path:
+    """Refuse a place where a store cannot go, or where it would destroy something."""
+    if "://" in str(path):
+        raise InputError("A store is written to a disk. Write it there, then upload the folder.")
+    target = Path(path).resolve()
+    if target.exists() and (not target.is_dir() or any(target.iterdir())):
+        if not any((target / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray")):
+            raise WriteError(f"{path} exists and is not a Zarr store. Choose another path.")
+        if not overwrite:
+            raise WriteError(f"{path} exists. Choose another path, or use overwrite (--overwrite).")
+    return target
+
+
+@contextmanager
+def _replacing_store(path: Path) -> Iterator[Path]:
+    draft, old = (path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}") for _ in range(2))
+    try:
+        with writing_to(path):
+            draft.mkdir(parents=True)
+            yield draft
+            if path.exists():
+                path.rename(old)
+            draft.rename(path)
+    finally:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        for leftover in (draft, old):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _encoded(kind: str, version: str) -> dict[str, Any]:
+    return {"encoding-type": kind, "encoding-version": version}
+
+
+def _write_dense(root: Any, data: da.Array, chunks: tuple[int, int] | None, draft: Path) -> None:
+    height, width = map(int, np.minimum(chunks or _chunk_shape(data), data.shape))
+    array = root.create_array(
+        "X",
+        shape=data.shape,
+        dtype=data.dtype,
+        chunks=(height, width),
+        dimension_names=("sample", "variable"),
+        attributes=_encoded("array", "0.2.0"),
+        config=_EVERY_CHUNK,
+    )
+    for rows, columns, tile in retiled(data, (height, width), str(draft)):
+        array[rows, columns] = tile
+
+
+def _chunk_shape(data: da.Array) -> tuple[int, int]:
+    return lazy.tile_shape(data.shape, data.dtype.itemsize)
+
+
+def _write_sparse(root: Any, data: da.Array, draft: Path) -> None:
+    n, p = data.shape
+    group = root.create_group("X", attributes=_encoded("csr_matrix", "0.1.0") | {"shape": [n, p]})
+
+    def growing(name: str, dtype: Any) -> Any:
+        chunks = (_ENTRIES_IN_CHUNK,)
+        return group.create_array(name, shape=(0,), dtype=dtype, chunks=chunks, config=_EVERY_CHUNK)
+
+    values, indices = growing("data", data.dtype), growing("indices", np.int32)
+    lengths = np.zeros(n + 1, np.int64)
+    for rows, _, band in retiled(data, (max(1, _SPARSE_BAND_CELLS // p), p), str(draft)):
+        lengths[rows.start + 1 : rows.stop + 1] = np.diff(band.indptr)
+        if band.nnz:
+            values.append(band.data)
+            indices.append(band.indices.astype(np.int32))
+    growing("indptr", np.int64).append(np.cumsum(lengths))
+
+
+def _write_names(root: Any, name: str, names: Names) -> None:
+    frame = _encoded("dataframe", "0.2.0") | {"_index": "_index", "column-order": []}
+    array = root.create_group(name, attributes=frame).create_array(
+        "_index",
+        shape=names.shape,
+        dtype=str,
+        chunks=(min(len(names), _NAMES_IN_CHUNK),),
+        attributes=_encoded("string-array", "0.2.0"),
+        config=_EVERY_CHUNK,
+    )
+    array[:] = names
