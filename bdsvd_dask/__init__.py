@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from bdsvd_dask.base.errors import InputError as InputError
     from bdsvd_dask.detect import bdsvd as bdsvd
     from bdsvd_dask.detect import hbic_curve as hbic_curve
+    from bdsvd_dask.estimator import BDSVD as BDSVD
     from bdsvd_dask.io.matrix import Matrix as Matrix
     from bdsvd_dask.io.read import read as read
     from bdsvd_dask.results.result import Result as Result

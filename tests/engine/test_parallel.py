@@ -1,0 +1,59 @@
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import get_task_stream
+
+from bdsvd_dask import bdsvd
+from bdsvd_dask.engine import memory_operators
+from bdsvd_dask.engine.chunk_operator import ChunkOperator
+from bdsvd_dask.engine.chunks import ChunkSource
+from bdsvd_dask.engine.dataset import Dataset
+from bdsvd_dask.engine.runtime import running
+from bdsvd_dask.method.published.grow import Branch, split_together
+from bdsvd_dask.method.published.split import SplitRule
+from tests.support import ari, planted, to_zarr
+
+
+def workers_of(tasks, name):
+    return {task["worker"] for task in tasks if task["key"].startswith(f"bdsvd-{name}-")}
+
+
+@pytest.mark.parametrize(
+    ("sizes", "limit", "task"),
+    [((30, 22), None, "grow"), ((11, 10, 10, 10, 9, 9, 9, 8, 8, 8), "3.2MB", "load-subtrees")],
+)
+def test_sibling_sub_blocks_run_on_different_workers(client, tmp_path, sizes, limit, task):
+    X, truth = planted(4000, sizes)
+    path = to_zarr(tmp_path / "x.zarr", X, (100, sum(sizes)))
+    with get_task_stream(client) as stream:
+        result = bdsvd(path, method="published", strategy="matvec", memory_limit=limit)
+    assert ari(result.labels, truth) == 1
+    assert len(workers_of(stream.data, "survey")) == len(workers_of(stream.data, task)) == 2
+
+
+def test_tiles_of_the_pair_check_go_to_the_workers(client, monkeypatch):
+    monkeypatch.setattr(memory_operators, "_WORTH_SENDING", 0)
+    X, truth = planted(300, (2, 2), alone=1500, loading=0.9)
+    with get_task_stream(client) as stream:
+        np.testing.assert_array_equal(bdsvd(X).labels, truth)
+    assert len(workers_of(stream.data, "check-pairs")) == 2
+
+
+def test_a_run_inside_a_task_does_not_wait_for_the_cluster(client):
+    X, truth = planted()
+    futures = [client.submit(bdsvd, X, random_state=seed) for seed in range(3)]
+    assert all(ari(future.result(timeout=120).labels, truth) == 1 for future in futures)
+
+
+def test_waiting_sub_blocks_share_their_passes():
+    X, truth = planted(300, (30,) * 6)
+    Z = (X - X.mean(axis=0)) / X.std(axis=0) / 300**0.5
+
+    def passes(blocks):
+        with running() as runtime:
+            data = Dataset.over(ChunkSource(da.from_array(Z)), runtime, 10**8, Z.dtype)
+            branches = [Branch(np.flatnonzero(truth == block)) for block in blocks]
+            split_together(ChunkOperator(data, 300, np.ones(180)), branches, SplitRule())
+            return runtime.passes
+
+    assert passes(range(6)) == max(passes([block]) for block in range(6))

@@ -1,0 +1,31 @@
+import dask.array as da
+import numpy as np
+import pytest
+
+from bdsvd_dask.engine.memory_operators import ColumnOperator
+from bdsvd_dask.method.eigen import eigenpairs, full_precision, random_start
+from bdsvd_dask.method.products import run
+from tests.support import planted
+
+
+def leading(X, wanted):
+    operator = ColumnOperator(X.T.copy(), len(X), (X**2).sum(axis=0), 0)
+    start = random_start(X.shape[1], 8, 0, X.dtype)
+    return run(operator, eigenpairs(start, wanted=wanted, tolerance=full_precision(X.dtype)))
+
+
+@pytest.mark.parametrize(("dtype", "error"), [(np.float64, 1e-7), (np.float32, 1e-3)])
+@pytest.mark.parametrize("shape", [(200, 150), (5, 150), (200, 3), (200, 11)])
+def test_noise_whose_eigenvalues_nearly_tie(shape, dtype, error):
+    X = np.random.default_rng(0).normal(size=shape).astype(dtype)
+    values, vectors = leading(X, 2)
+    _, singular, expected = np.linalg.svd(X.astype(float))
+    np.testing.assert_allclose(values[:2], singular[:2] ** 2, rtol=error)
+    for vector, truth in zip(vectors[:2], expected, strict=False):
+        np.testing.assert_allclose(vector * np.sign(vector @ truth), truth, atol=error)
+
+
+def test_agrees_with_dask_s_randomized_svd():
+    X, _ = planted(300, (40, 25, 15))
+    singular = da.linalg.svd_compressed(da.from_array(X, (100, 80)), 3, n_power_iter=6, seed=0)[1]
+    np.testing.assert_allclose(leading(X, 3).values[:3], singular.compute() ** 2, rtol=1e-6)

@@ -1,0 +1,76 @@
+"""Searching a sample of the rows gives what searching all of them gives."""
+
+import dask.array as da
+import numpy as np
+import pytest
+
+from bdsvd_dask import bdsvd
+from bdsvd_dask.pipeline import job
+from tests.support import planted
+
+N = 60_000
+
+
+def sorted_by_batch():
+    X, _ = planted(N, (10, 8), alone=22, dtype=np.float32)
+    X[-N // 20 :, 20:24] += 3  # only the last batch ties these together
+    return X, [20, 21, 22, 23]
+
+
+def rare_pair():
+    X, _ = planted(N, (10, 8), alone=22, dtype=np.float32)
+    rng = np.random.default_rng(1)
+    X[:, 30:34] = 0
+    X[rng.choice(N, N // 1000, replace=False), 30:32] = rng.lognormal(size=(N // 1000, 2))
+    X[:, 32:34] = rng.random((N, 2)) < 0.001
+    return X, [30, 31]
+
+
+def barely_linked():
+    X, _ = planted(N, (10, 8), alone=22, dtype=np.float32)
+    X[:, 20] += 0.115 * X[:, 21]
+    X[:, 22] += 0.085 * X[:, 23]
+    return X, [20, 21]
+
+
+@pytest.mark.parametrize("how", [{}, {"strategy": "matvec", "memory_limit": "2MB"}])
+@pytest.mark.parametrize("make", [sorted_by_batch, rare_pair, barely_linked])
+def test_the_sample_loses_nothing(monkeypatch, make, how):
+    X, hidden = make()
+    sampled = bdsvd(da.from_array(X, (3000, 40)), **how)
+    assert not sampled.strongest_between.exact
+    assert np.flatnonzero(sampled.labels == 2).tolist() == hidden
+    monkeypatch.setattr(job, "sample_size", lambda n, tolerance: n)
+    whole = bdsvd(X)
+    assert whole.strongest_between.exact
+    np.testing.assert_array_equal(sampled.labels, whole.labels)
+    np.testing.assert_array_equal(sampled.modules, whole.modules)
+    np.testing.assert_allclose(sampled.membership, whole.membership, atol=2e-3)
+
+
+def test_tall_data_takes_two_passes():
+    X, _ = planted(N, (10, 8), alone=22, dtype=np.float32)
+    assert bdsvd(X).passes == 2
+
+
+def test_mostly_sparse_data_is_searched_on_all_rows():
+    rng = np.random.default_rng(0)
+    X = (rng.random((N, 20)) < 0.002).astype(np.int8)
+    X[:, 1] |= X[:, 0]
+    result = bdsvd(X)
+    assert result.strongest_between.exact
+    assert np.flatnonzero(result.labels == 0).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"correlation": "spearman"}, {"missing": "drop-samples"}, {"remove_components": 1}],
+)
+def test_preprocessing_reaches_the_sample(options):
+    X, truth = planted(N, (10, 8), alone=42, dtype=np.float32)
+    X[:, 1:18:2] *= -1
+    if "remove_components" in options:
+        X += 2 * np.random.default_rng(1).normal(size=(N, 1)).astype(np.float32)
+    X[::50, 3] = np.nan
+    X[:, 59] = 1
+    np.testing.assert_array_equal(bdsvd(X, **{"missing": "mean"} | options).labels, truth)

@@ -1,0 +1,63 @@
+import json
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bdsvd_dask import bdsvd, load
+from tests.support import planted
+
+NAMES = ["=1+1", "NA", "", "naïve\n\x00", *(f"g{j}" for j in range(8))]
+RELEASED = Path(__file__).parents[1] / "data" / "results"
+
+
+def example(method):
+    X = pd.DataFrame(planted(120, (6, 4), alone=2, loading=0.85)[0], columns=NAMES)
+    X.iloc[3, 1], X["g7"] = np.nan, 1
+    batch = pd.DataFrame({"batch": list("ab") * 60})
+    return bdsvd(X, method=method, missing="mean", covariates=batch)
+
+
+def contents(value):
+    if is_dataclass(value):
+        return {field.name: contents(getattr(value, field.name)) for field in fields(value)}
+    return value
+
+
+@pytest.mark.parametrize("method", ["verified", "published"])
+def test_a_result_opens_whole(tmp_path, method):
+    result = example(method)
+    result.save(tmp_path / "any name")
+    again = load(tmp_path / "any name")
+    np.testing.assert_equal(contents(again), contents(result))
+    assert again.summary() == result.summary()
+    assert [path.name for path in tmp_path.iterdir()] == ["any name"]
+
+
+@pytest.mark.parametrize("method", ["verified", "published"])
+def test_files_of_format_version_1_still_open(method):
+    result = load(RELEASED / f"v1-{method}.npz")
+    assert result.feature_names.tolist() == NAMES
+    assert result.labels.tolist() == [0] * 6 + [1] * 4 + [2, 3]
+    assert result.notes[-1] == "constant"
+    assert result.preprocessing.covariates == ["batch"]
+    assert (result.tree is None) == (method == "verified")
+    assert "2 modules" in result.summary()
+
+
+def test_other_files_are_refused(tmp_path):
+    path = tmp_path / "result.npz"
+    with pytest.raises(ValueError, match="Cannot open"):
+        load(path)
+    example("verified").save(path)
+    arrays, whole = dict(np.load(path)), path.read_bytes()
+    for damaged in (whole[: len(whole) // 2], b"", b"feature,block"):
+        path.write_bytes(damaged)
+        with pytest.raises(ValueError, match="not a saved result"):
+            load(path)
+    arrays["document"] = np.frombuffer(json.dumps({"format_version": 99}).encode(), np.uint8)
+    np.savez(path, **arrays)
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        load(path)
