@@ -1,45 +1,109 @@
-"""The files that ``bdsvd detect`` leaves in its output folder."""
+"""The files that ``bdsvd detect`` leaves in its output folder, written and read back."""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Callable, Mapping
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from bdsvd_dask.base.files import replacing, writing_to
-from bdsvd_dask.base.spreadsheet import write_csv
+from bdsvd_dask import analysis
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.spreadsheet import as_text, write_csv
+from bdsvd_dask.cli.folder import (
+    ASSIGNMENTS,
+    ENRICHMENT,
+    GMT,
+    MODULES,
+    REPORT,
+    SCORES,
+    SUMMARY,
+    TRAITS,
+    OutputFolder,
+    Writer,
+)
+from bdsvd_dask.cli.follow_up import Outcome
 from bdsvd_dask.results.result import Result
-from bdsvd_dask.results.storage import RESULT_FILE
+from bdsvd_dask.results.storage import RESULT_FILE, load
 
 SUMMARY_FORMAT_VERSION = 1
 
-Writer = Callable[[Path], object]
+_TEXT_COLUMNS = ("trait", "level", "test", "gene_set", "features")
 
 
-def write_outputs(
-    result: Result, folder: Path, more: Mapping[str, Writer] | None = None
-) -> list[str]:
-    """Write all files, and only then put them in place, so that a failure spoils no earlier run."""
+def output_names(*, scores: bool, traits: bool, enrichment: bool, report: bool) -> list[str]:
+    """Return the files of a run that has these parts."""
+    optional = {SCORES: scores, TRAITS: traits, ENRICHMENT: enrichment, REPORT: report}
+    always = [ASSIGNMENTS, MODULES, GMT, SUMMARY, RESULT_FILE]
+    return always + [name for name, wanted in optional.items() if wanted]
+
+
+def write_outputs(outcome: Outcome, folder: OutputFolder, report: bool) -> list[str]:
+    """Put a run's files in place of any earlier run's, and return their names."""
+    result, scores, traits, enrichment = outcome
+    names = output_names(
+        scores=scores is not None,
+        traits=traits is not None,
+        enrichment=enrichment is not None,
+        report=report,
+    )
     writers: dict[str, Writer] = {
-        "assignments.csv": lambda path: write_csv(result.to_frame(), path),
-        "modules.csv": lambda path: write_csv(result.module_table().reset_index(), path),
-        "summary.json": lambda path: path.write_text(json.dumps(_summary(result), indent=2) + "\n"),
+        ASSIGNMENTS: lambda path: write_csv(result.to_frame(), path),
+        MODULES: lambda path: write_csv(result.module_table().reset_index(), path),
+        GMT: lambda path: analysis.write_gmt(result, path),
+        SUMMARY: lambda path: path.write_text(json.dumps(_summary(result, names), indent=2) + "\n"),
         RESULT_FILE: result.save,
-        **(more or {}),
+        REPORT: lambda path: write_report(outcome, path),
     }
-    with writing_to(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as drafts:
-        for name, write in writers.items():
-            write(drafts.enter_context(replacing(folder / name)))
-    return list(writers)
+    if scores is not None:
+        writers[SCORES] = lambda path: write_csv(scores.add_prefix("module").reset_index(), path)
+    if traits is not None:
+        writers[TRAITS] = lambda path: write_csv(traits, path)
+    if enrichment is not None:
+        writers[ENRICHMENT] = lambda path: write_csv(enrichment, path)
+    folder.replace_run({name: writers[name] for name in names})
+    return names
 
 
-def _summary(result: Result) -> dict[str, Any]:
+def write_report(outcome: Outcome, path: Path) -> None:
+    """Write the page."""
+    from bdsvd_dask import report
+
+    report.write(outcome.result, path, traits=outcome.traits, enrichment=outcome.enrichment)
+
+
+def read_outputs(path: Path) -> Outcome:
+    """Open a saved result; from an output folder, with the run's traits and enrichment."""
+    result, summary = load(path), path / SUMMARY
+    if not summary.is_file():
+        return Outcome(result)
+    try:
+        listed = set(json.loads(summary.read_bytes())["files"])
+        traits, enrichment = (
+            _read_table(path / name) if name in listed else None for name in (TRAITS, ENRICHMENT)
+        )
+    except (KeyError, OSError, TypeError, ValueError) as error:
+        raise InputError(
+            f"The files in {path} are not as the run left them ({error}). Run it again, or pass "
+            f"{path / RESULT_FILE} for a page without traits and gene sets."
+        ) from None
+    return Outcome(result, traits=traits, enrichment=enrichment)
+
+
+def _read_table(path: Path) -> pd.DataFrame:
+    table = pd.read_csv(path, converters=dict.fromkeys(_TEXT_COLUMNS, _as_written))
+    numeric = table.columns.difference(list(_TEXT_COLUMNS))
+    return table.astype(dict.fromkeys(numeric, float) | {"module": int})
+
+
+def _as_written(cell: str) -> str:
+    """Take off the apostrophe that keeps a spreadsheet from running text, such as the level "+"."""
+    return cell[1:] if as_text(cell[1:]) == cell else cell
+
+
+def _summary(result: Result, names: list[str]) -> dict[str, Any]:
     pair = result.strongest_between
     return {
         "format_version": SUMMARY_FORMAT_VERSION,
@@ -61,4 +125,5 @@ def _summary(result: Result) -> dict[str, Any]:
         "options": result.options,
         "explanation": result.explanation,
         "warnings": list(result.warnings),
+        "files": names,
     }

@@ -54,10 +54,9 @@ def blocks(result: Result, *, ax: Axes | None = None, ordered: bool = True) -> A
         label="Absolute correlation",
         extend="max" if picture.ceiling < 1 else "neither",
     )
-    nested = picture.modules != picture.blocks
-    _outline(ax, picture.blocks, "Block", colours.BLOCK, 2.0 if nested else 0.9)
-    if nested:
-        _outline(ax, picture.modules, "Module", colours.MODULE, 1.1)
+    if picture.nested:
+        _outline(ax, picture.blocks, "Block", colours.BLOCK, 2.0)
+    _outline(ax, picture.modules, "Module" if picture.nested else "Block", colours.MODULE, 1.1)
     if picture.blocks or picture.modules:
         ax.legend(loc="upper right", fontsize="small", framealpha=0.95)
     for axis, rotation in ((ax.xaxis, 90), (ax.yaxis, 0)):

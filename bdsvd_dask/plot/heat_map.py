@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.results.result import Result
 
 _MOST_PIXELS = 800
@@ -32,7 +32,7 @@ class HeatMap(NamedTuple):
     """Absolute correlations among the variables that took part in the search."""
 
     #: (k, k): means of the correlations that fall in each pixel.
-    pixels: NDArray[np.float32]
+    pixels: Floats
     #: The correlation that gets the darkest colour, the same for all views of a result.
     ceiling: float
     #: Input positions of the variables along a side.
@@ -41,6 +41,11 @@ class HeatMap(NamedTuple):
     n_sampled: int
     blocks: list[Square]
     modules: list[Square]
+
+    @property
+    def nested(self) -> bool:
+        """Whether blocks and modules need outlines of their own."""
+        return [square[1:] for square in self.blocks] != [square[1:] for square in self.modules]
 
 
 def heat_map(result: Result, ordered: bool = True, first: int | None = None) -> HeatMap | None:

@@ -49,8 +49,15 @@ def checked_traits(associations: pd.DataFrame) -> pd.DataFrame:
 
 
 def strongest_first(associations: pd.DataFrame) -> pd.DataFrame:
-    """Sort by p-value, and by absolute correlation where p-values have run down to 0."""
-    keys = -associations["correlation"].abs().to_numpy(), associations["p_value"].to_numpy()
+    """Sort by p-value, and by absolute correlation where p-values have run down to 0.
+
+    The two levels of a binary trait tie but for rounding errors, and the positive one goes first.
+    """
+    correlation, p_value = (
+        associations[name].to_numpy(float) for name in ("correlation", "p_value")
+    )
+    with np.errstate(divide="ignore"):
+        keys = correlation < 0, -np.abs(correlation).round(4), np.log10(p_value).round(2)
     return associations.iloc[np.lexsort(keys)]
 
 

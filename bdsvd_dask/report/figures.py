@@ -57,7 +57,7 @@ def panels(result: Result) -> list[Panel]:
     if after is None:
         return []
     views = {"In input order": heat_map(result, ordered=False)}
-    grouped = np.count_nonzero(np.bincount(result.labels)[result.labels] > 1)
+    grouped = int((np.bincount(result.labels)[result.labels] > 1).sum())
     if grouped:
         views["By block and module"] = after
     share = grouped / len(after.variables)

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import argparse
+import logging
 import sys
 import time
 from dataclasses import fields
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.files import check_writable
-from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.base.errors import BdsvdError, InputError
+from bdsvd_dask.base.wording import counted
 from bdsvd_dask.cli.cluster import add_cluster_arguments, connected
+from bdsvd_dask.cli.folder import REPORT, OutputFolder
 from bdsvd_dask.cli.inputs import add_input_arguments, describe_input, open_input
 from bdsvd_dask.options import CHOICES, Options
 
-if TYPE_CHECKING:
-    import pandas as pd
+logger = logging.getLogger(__name__)
 
 NAME = "detect"
 HELP = "find the blocks and modules of a matrix"
 EXAMPLE = "bdsvd detect cohort.zarr -o out --workers 4 --memory-limit 8GB"
+
+#: The arguments that name a file to read.
+_INPUTS = ("input", "covariates", "traits", "gene_sets", "keep_variables", "keep_samples")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -77,7 +79,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=[],
         metavar="COLUMN",
-        help="columns of such a table whose numbers are labels, such as batch",
+        help="columns of --covariates or --traits whose numbers are labels, such as batch",
+    )
+
+    group = parser.add_argument_group("outputs")
+    switch(group, "--report", "write report.html (default: yes)", True)
+    group.add_argument(
+        "--scores", action="store_true", help="write each sample's module scores to scores.csv"
+    )
+    group.add_argument(
+        "--traits",
+        metavar="TABLE",
+        help="relate the scores to the columns of a table whose first column names the samples",
+    )
+    group.add_argument(
+        "--gene-sets", metavar="FILE.gmt", help="test the modules for over-representation of these"
     )
 
     group = parser.add_argument_group("running")
@@ -94,52 +110,54 @@ def run(arguments: argparse.Namespace) -> None:
     """Read, plan, detect and write."""
     started = time.perf_counter()
     options = Options(**{field.name: getattr(arguments, field.name) for field in fields(Options)})
-    if not arguments.dry_run:
-        if arguments.out is None:
-            raise InputError("Say where the results go, with -o OUT.")
-        check_writable(arguments.out)
+    if arguments.out is None and not arguments.dry_run:
+        raise InputError("Say where the results go, with -o OUT.")
 
-    from bdsvd_dask.cli.outputs import write_outputs
+    from bdsvd_dask.cli.follow_up import Outcome, SideInputs, follow_up, with_warnings
+    from bdsvd_dask.cli.outputs import output_names, write_outputs
     from bdsvd_dask.detect import run_job
     from bdsvd_dask.engine.runtime import running
     from bdsvd_dask.pipeline.job import make_job
+    from bdsvd_dask.results.text import printable
 
     def say(text: str) -> None:
         if arguments.dry_run or not arguments.quiet:
             print(text, flush=True)
 
-    matrix = open_input(arguments)
-    say(f"Read {describe_input(matrix)}")
-    covariates = _sample_tables(arguments)["covariates"]
+    side = SideInputs.read(arguments)
+    has_traits, has_sets = side.traits is not None, side.gene_sets is not None
+    scored = arguments.scores or has_traits
+    folder = OutputFolder(arguments.out, [*filter(None, map(vars(arguments).get, _INPUTS))])
+    if arguments.out is not None:
+        folder.check(
+            output_names(
+                scores=scored, traits=has_traits, enrichment=has_sets, report=arguments.report
+            )
+        )
     progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
-    with connected(arguments), running(progress and not arguments.quiet) as runtime:
-        job = make_job(
-            matrix, options, runtime.workers, covariates, arguments.strategy, arguments.memory_limit
-        )
-        say(f"Plan\n{job.describe()}")
-        if arguments.dry_run:
-            return
-        result = run_job(job, runtime, arguments.checkpoint)
-    names = write_outputs(result, arguments.out)
+    strategy, limit = arguments.strategy, arguments.memory_limit
+    with connected(arguments):
+        matrix = open_input(arguments)
+        say(f"Read {describe_input(matrix)}")
+        cautions = side.check(matrix)
+        for caution in cautions:
+            say(f"  {printable(caution)}")
+        with running(progress and not arguments.quiet) as runtime:
+            job = make_job(matrix, options, runtime.workers, side.covariates, strategy, limit)
+            say(f"Plan\n{job.describe()}")
+            if arguments.dry_run:
+                return
+            result = with_warnings(run_job(job, runtime, arguments.checkpoint), cautions)
+        try:
+            outcome = follow_up(result, matrix, side, scored, limit)
+        except (BdsvdError, MemoryError, KeyboardInterrupt):  # the long work is worth keeping
+            write_outputs(Outcome(result), folder, arguments.report)
+            logger.error("Wrote only the blocks and modules to %s.", folder.path)
+            raise
+    names = write_outputs(outcome, folder, arguments.report)
     seconds, passes = time.perf_counter() - started, counted(result.passes, "pass", "passes")
-    say(f"\n{result.summary()}\n\nDone in {seconds:.1f} s and {passes} over the data.")
-    say(f"Wrote {', '.join(names)} to {arguments.out}")
-
-
-def _sample_tables(arguments: argparse.Namespace) -> dict[str, pd.DataFrame | None]:
-    """Read the tables that were given, with the columns named by --categorical as categories."""
-    from bdsvd_dask.io.sample_table import read_sample_table
-
-    tables: dict[str, pd.DataFrame | None] = dict.fromkeys(["covariates"])
-    unknown = set(arguments.categorical)
-    for role in tables:
-        if path := getattr(arguments, role):
-            table = read_sample_table(path)
-            labels = [name for name in arguments.categorical if name in table]
-            tables[role] = table.astype(dict.fromkeys(labels, "category"))
-            unknown -= set(labels)
-    if unknown:
-        raise InputError(
-            f"No sample table has the column {first_few(sorted(unknown))}. Check --categorical."
-        )
-    return tables
+    say(f"\n{outcome.result.summary()}")
+    say(f"\nDone in {seconds:.1f} s. The search took {passes} over the data.")
+    say(f"Wrote {', '.join(names)} to {folder.path}")
+    if arguments.report:
+        say(f"Open {folder.path / REPORT} in a browser.")

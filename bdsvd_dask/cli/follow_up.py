@@ -1,0 +1,132 @@
+"""What ``bdsvd detect`` does with a partition: scores, traits and gene sets."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bdsvd_dask import analysis
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.io.sample_table import read_sample_table
+from bdsvd_dask.results.result import Result
+
+logger = logging.getLogger(__name__)
+
+_LEAST_GENES = 5
+
+
+class Outcome(NamedTuple):
+    """A result with the tables that were asked for."""
+
+    result: Result
+    scores: pd.DataFrame | None = None
+    traits: pd.DataFrame | None = None
+    enrichment: pd.DataFrame | None = None
+
+
+@dataclass(frozen=True)
+class SideInputs:
+    """The small files that come with a matrix."""
+
+    covariates: pd.DataFrame | None
+    traits: pd.DataFrame | None
+    gene_sets: Mapping[str, Sequence[str]] | None
+
+    @classmethod
+    def read(cls, arguments: argparse.Namespace) -> SideInputs:
+        """Read those that were given, with the columns named by --categorical as categories."""
+        tables: list[pd.DataFrame | None] = []
+        unknown = set(arguments.categorical)
+        for path in (arguments.covariates, arguments.traits):
+            table = None if path is None else read_sample_table(path)
+            if table is not None:
+                labels = [name for name in arguments.categorical if name in table]
+                table = table.astype(dict.fromkeys(labels, "category"))
+                unknown -= set(labels)
+            tables.append(table)
+        if unknown:
+            raise InputError(
+                f"No sample table has the column {first_few(sorted(unknown))}. Check --categorical."
+            )
+        gene_sets = None if arguments.gene_sets is None else analysis.read_gmt(arguments.gene_sets)
+        return cls(tables[0], tables[1], gene_sets)
+
+    def check(self, matrix: Matrix) -> list[str]:
+        """Fail before the long work if they do not fit the matrix; else return any warnings."""
+        if self.gene_sets is not None:
+            _check_gene_sets(self.gene_sets, matrix)
+        return [] if self.traits is None else _check_traits(self.traits, matrix)
+
+
+def follow_up(
+    result: Result, matrix: Matrix, side: SideInputs, scored: bool, memory_limit: str | None
+) -> Outcome:
+    """Compute the tables. What they warn of joins the result's warnings, and so the report."""
+    scores = traits = enrichment = None
+    with _collected_warnings() as messages:
+        if scored:
+            logger.info("Scoring the samples")
+            scores = analysis.module_scores(
+                result, matrix, covariates=side.covariates, memory_limit=memory_limit
+            )
+        if side.traits is not None:
+            traits = analysis.trait_associations(scores, side.traits)
+        if side.gene_sets is not None:
+            enrichment = analysis.enrichment(result, side.gene_sets, min_size=_LEAST_GENES)
+    return Outcome(with_warnings(result, messages), scores, traits, enrichment)
+
+
+def with_warnings(result: Result, messages: Sequence[str]) -> Result:
+    """Return the result with these warnings too, each once."""
+    return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *messages])))
+
+
+def _check_traits(traits: pd.DataFrame, matrix: Matrix) -> list[str]:
+    """Rehearse the real test on a made-up score, so that the two cannot disagree."""
+    samples = matrix.sample_names if matrix.has_sample_names else None
+    stand_in = pd.DataFrame(np.arange(matrix.shape[0]), samples)
+    with _collected_warnings() as messages:
+        rehearsal = analysis.trait_associations(stand_in, traits)
+    if rehearsal.empty:
+        advice = "Give a table with the samples' names first, then a column for each trait."
+        raise InputError(" ".join(["No trait can be tested.", *messages[:3], advice]))
+    absent = matrix.sample_names[~pd.Index(matrix.sample_names).isin(traits.index)]
+    if len(absent) and not matrix.has_sample_names:
+        messages.append("The data has no sample names, so the traits were matched by row order.")
+    elif len(absent):
+        messages.append(
+            f"The traits lack {counted(len(absent), 'sample')}, which their tests leave out: "
+            f"{first_few(absent)}."
+        )
+    return messages
+
+
+def _check_gene_sets(gene_sets: Mapping[str, Sequence[str]], matrix: Matrix) -> None:
+    variables = set(matrix.feature_names)
+    if all(len(variables.intersection(genes)) < _LEAST_GENES for genes in gene_sets.values()):
+        largest = max(gene_sets.values(), key=len)
+        raise InputError(
+            f"No gene set has {_LEAST_GENES} or more genes among the variables. The sets begin "
+            f"{first_few(largest, 3)}, and the variables "
+            f"{first_few(matrix.feature_names, 3)}. Use the same kind of name, in the same case."
+        )
+
+
+@contextmanager
+def _collected_warnings() -> Iterator[list[str]]:
+    """Yield a list that holds the body's user warnings once it has ended."""
+    messages: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield messages
+    messages += [str(warning.message) for warning in caught if warning.category is UserWarning]
