@@ -11,9 +11,11 @@ import dask.array as da
 import numpy as np
 from dask.base import tokenize
 from numpy.typing import ArrayLike, DTypeLike
+from scipy import fft
+from scipy.linalg import toeplitz
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.method.groups import members
 from bdsvd_dask.options import choice, whole_number
 from bdsvd_dask.study.designs import Design, population
@@ -79,24 +81,38 @@ def simulate(
     >>> X.shape, truth
     ((100, 6), array([0, 0, 0, 1, 1, 1]))
     """
-    choice("design", design, DESIGNS)
-    n, p = whole_number("n", n, 1), whole_number("p", p, 1)
+    chosen, n = _checked_design(design, p, n_blocks, seed, shuffle), whole_number("n", n, 1)
     if not (isinstance(shared, Real) and isfinite(shared)):
         raise InputError(f"shared is {shared!r}; use a finite number, or 0 for no shared factor.")
     if tails is not None and not (isinstance(tails, Real) and isfinite(tails) and tails > 2):
         raise InputError(
             f"tails is {tails!r}; use degrees of freedom above 2, or None for normal tails."
         )
-    chosen = Design(
-        design,
-        p,
-        whole_number("n_blocks", n_blocks, 1),
-        whole_number("seed", seed, 0),
-        bool(choice("shuffle", shuffle, (True, False))),
-    )
     truth = population(chosen).truth.copy()
     sampler = Sampler(chosen, n, float(shared), tails and float(tails), _checked_dtype(dtype))
     return (sampler.rectangle(0, n, 0, p) if chunks is None else _lazy(sampler, chunks)), truth
+
+
+def population_covariance(
+    design: str, p: int, *, n_blocks: int = 10, seed: int = 0, shuffle: bool = True
+) -> Floats:
+    """Return the covariance matrix that `simulate` draws from, without a shared factor.
+
+    Parameters
+    ----------
+    design, p, n_blocks, seed, shuffle
+        As in `simulate`.
+
+    Returns
+    -------
+    ndarray of shape (p, p)
+    """
+    model = population(_checked_design(design, p, n_blocks, seed, shuffle))
+    covariance = (model.loadings.T @ model.loadings) * (model.owner[:, None] == model.owner)
+    covariance[np.diag_indices(p)] += model.noise**2
+    for columns, response in model.series:
+        covariance[np.ix_(columns, columns)] = toeplitz(fft.irfft(response**2)[: len(columns)])
+    return covariance
 
 
 def decouple(X: ArrayLike, groups: ArrayLike, *, seed: int = 0) -> np.ndarray:
@@ -124,6 +140,16 @@ def decouple(X: ArrayLike, groups: ArrayLike, *, seed: int = 0) -> np.ndarray:
     for columns in members(np.unique(groups, return_inverse=True)[1]):
         values[:, columns] = generator.permutation(values[:, columns])
     return values
+
+
+def _checked_design(design: str, p: int, n_blocks: int, seed: int, shuffle: bool) -> Design:
+    return Design(
+        choice("design", design, DESIGNS),
+        whole_number("p", p, 1),
+        whole_number("n_blocks", n_blocks, 1),
+        whole_number("seed", seed, 0),
+        bool(choice("shuffle", shuffle, (True, False))),
+    )
 
 
 def _checked_dtype(dtype: Any) -> np.dtype[Any]:
