@@ -1,7 +1,27 @@
 """What follows a partition: scores, traits, hubs, preservation, stability, gene sets, exports."""
 
+from bdsvd_dask.analysis.explanation import Explanation, explain
+from bdsvd_dask.analysis.gene_sets import enrichment
+from bdsvd_dask.analysis.gmt import read_gmt, write_gmt
+from bdsvd_dask.analysis.graph import Network, network
 from bdsvd_dask.analysis.hub_variables import hubs
+from bdsvd_dask.analysis.replication import preservation
+from bdsvd_dask.analysis.resampling import Stability, stability
 from bdsvd_dask.analysis.scores import module_scores
 from bdsvd_dask.analysis.traits import trait_associations
 
-__all__ = ["hubs", "module_scores", "trait_associations"]
+__all__ = [
+    "Explanation",
+    "Network",
+    "Stability",
+    "enrichment",
+    "explain",
+    "hubs",
+    "module_scores",
+    "network",
+    "preservation",
+    "read_gmt",
+    "stability",
+    "trait_associations",
+    "write_gmt",
+]

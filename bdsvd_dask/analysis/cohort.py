@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+import hashlib
 import inspect
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
-from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.engine.chunks import ChunkSource
+from bdsvd_dask.engine.dataset import Dataset
+from bdsvd_dask.engine.survey import survey
+from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix, in_chunks
+from bdsvd_dask.io.lazy import take
+from bdsvd_dask.io.matrix import Matrix, describe_shape
+from bdsvd_dask.io.transforms import transformed
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.results.result import Result
 
@@ -30,15 +37,33 @@ def warn(message: str) -> None:
 
 
 def open_cohort(result: Result, X: Any, budget: int) -> tuple[Matrix, Indices]:
-    """Return the matrix, and for each variable of the result its column there or `NONE`."""
+    """Return the result's variables in `X`, transformed, and the column of each or `NONE`."""
+    fitted = result.preprocessing
+    if np.isnan(fitted.mean).any():
+        raise InputError(
+            "This result was detected from a covariance matrix, so it does not know the "
+            "variables' means and scales. Run bdsvd() on the samples."
+        )
     matrix = as_matrix(X, min(CHUNK_BYTES, budget // 32))
     columns = match_variables(result, matrix)
-    if matrix.transform != result.preprocessing.transform:
+    if matrix.transform not in (None, fitted.transform):
         raise InputError(
-            f"The result is of data read with transform={result.preprocessing.transform!r}, and "
-            f"this data has transform={matrix.transform!r}. Read it in the same way."
+            f"The result is of data read with transform={fitted.transform!r}, and this data has "
+            f"transform={matrix.transform!r}. Read it in the same way."
         )
+    matrix = transformed(matrix, fitted.transform)  # first: log-cpm totals are over all variables
+    kept = np.sort(columns[columns != NONE])
+    if 0 < len(kept) < matrix.shape[1]:
+        matrix = keep_columns(matrix, kept)
+        columns = np.where(columns == NONE, NONE, np.searchsorted(kept, columns))
     return matrix, columns
+
+
+def keep_columns(matrix: Matrix, kept: Indices) -> Matrix:
+    """Return the matrix of some ascending columns."""
+    data, names = take(matrix.data, columns=kept), matrix.feature_names[kept]
+    detail = hashlib.sha256(kept.tobytes()).hexdigest()
+    return matrix._derived(f"kept {len(kept):,} variables", detail, data=data, feature_names=names)
 
 
 def check_covariates(result: Result, covariates: Any) -> None:
@@ -55,17 +80,40 @@ def check_covariates(result: Result, covariates: Any) -> None:
         )
 
 
+def check_fitted_data(result: Result, matrix: Matrix, columns: Indices) -> None:
+    """Refuse a matrix that, by its shape or names, cannot be the one that was fitted."""
+    shape = result.n_samples + len(result.preprocessing.dropped_samples), result.n_features
+    if matrix.shape != shape or (columns == NONE).any():
+        raise InputError(
+            f"This needs the data that was fitted, {describe_shape(shape)}, and got "
+            f"{counted(matrix.shape[0], 'sample')} with {(columns != NONE).sum():,} of those "
+            "variables. Read it with the same options as for the fit."
+        )
+
+
+def in_memory(data: Dataset, change: Callable[[Floats], None] | None = None) -> Dataset:
+    """Read a dataset once and keep it. `change` may alter the values, shape (p, n), in place."""
+    columns = survey(data, np.arange(data.shape[0])).kept
+    if change:
+        change(columns)
+    budget = data.budget - columns.nbytes
+    source = ChunkSource(in_chunks(columns.T, min(CHUNK_BYTES, budget // 32)))
+    return Dataset.over(source, data.runtime, budget, data.dtype, stored=False)
+
+
 def match_variables(result: Result, matrix: Matrix) -> Indices:
     """Match by name if both sides have names, and by position otherwise."""
     p = result.n_features
-    if not (result.has_feature_names and matrix.has_feature_names):
+    fitted, given = pd.Series(result.feature_names), pd.Series(matrix.feature_names)
+    # A selection from unnamed variables goes by the names that were made up for them.
+    named = matrix.has_feature_names or (len(given) > p and fitted.isin(given).all())
+    if not (result.has_feature_names and named):
         if matrix.shape[1] != p:
             raise InputError(
                 f"The data has {counted(matrix.shape[1], 'variable')} and the result has {p:,}. "
                 "Give the same variables in the same order, or name them on both sides."
             )
         return np.arange(p)
-    fitted, given = pd.Series(result.feature_names), pd.Series(matrix.feature_names)
     columns = _numbered(given).get_indexer(_numbered(fitted))
     if (columns == NONE).all():
         transposed = fitted.isin(matrix.sample_names).any()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bdsvd_dask.analysis.cohort import check_covariates, open_cohort, warn
+from bdsvd_dask.analysis.cohort import check_covariates, in_memory, open_cohort, warn
 from bdsvd_dask.analysis.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
@@ -21,19 +21,23 @@ from bdsvd_dask.engine.standardizer import Standardizer
 from bdsvd_dask.engine.stream import Stream
 from bdsvd_dask.engine.survey import survey
 from bdsvd_dask.engine.workers import Task
-from bdsvd_dask.io.arrays import CHUNK_BYTES, in_chunks
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.covariates import incomplete_rows, sample_table
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, memory_budget
 from bdsvd_dask.pipeline.prepare import DROPPED
 from bdsvd_dask.results.result import Result
+
+#: In standard deviations, for the median variable.
+_FAR_AWAY = 4
 
 
 class _Product(NamedTuple):
     values: Floats
     #: How many values of each column were missing.
     gaps: Indices
+    sums: Floats
 
 
 def module_scores(
@@ -51,6 +55,7 @@ def module_scores(
     X : matrix of shape (n_samples, n_variables)
         The fitted data or a new cohort, in any form that `bdsvd` takes. Variables are matched by
         name if both sides have names, so they may come in any order and some may be absent.
+        A `transform` that the fitted data was read with is applied here too.
     covariates : table of shape (n_samples, n_covariates), optional
         Needed if the fit had covariates.
     memory_limit : str or int, optional
@@ -156,16 +161,35 @@ def _product(result: Result, data: Dataset, mapping: ScoreMap) -> Floats:
         Task(_multiply, (mapping.weights[panel],), data.stream(run, panel)) for run, panel in places
     )
     total = np.zeros((data.shape[0], mapping.weights.shape[1]))
-    gaps = np.zeros(data.shape[1], np.intp)
+    gaps, sums = np.zeros(data.shape[1], np.intp), np.zeros(data.shape[1])
     for (run, panel), part in zip(places, data.each("Scoring", tasks, len(places)), strict=True):
         total[run.rows] += part.values
         gaps[panel] += part.gaps
+        sums[panel] += part.sums
+    if len(total) >= LEAST_SAMPLES:  # a single sample may well be far out
+        _check_level(result, mapping, sums / len(total))
     if gaps.any() and result.options["missing"] != "mean":
         warn(
             f"{counted(gaps.sum(), 'missing or infinite value')} stood for the fitted mean, in "
             f"{first_few(result.feature_names[mapping.variables[gaps > 0]])}."
         )
     return total
+
+
+def _check_level(result: Result, mapping: ScoreMap, shifts: Floats) -> None:
+    """Notice other units, or a transform applied twice or not at all."""
+    fitted = result.preprocessing
+    if not Options(**result.options).scaled:
+        return  # the fit recorded no spreads
+    # The regressors have unit length, so their coefficients give back the variance they took.
+    taken = (fitted.coefficients[:, mapping.variables] ** 2).sum(axis=0) / result.n_samples
+    distance = np.median(np.abs(shifts) / np.sqrt(fitted.scale[mapping.variables] ** 2 + taken))
+    if distance > _FAR_AWAY:
+        applied = f" Give counts: {fitted.transform} is applied here." if fitted.transform else ""
+        warn(
+            f"These samples typically lie {distance:.3g} standard deviations from the fitted "
+            f"means. Check that they have the same units and normalisation.{applied}"
+        )
 
 
 def _ranks(data: Dataset) -> Dataset:
@@ -175,20 +199,17 @@ def _ranks(data: Dataset) -> Dataset:
             f"The fit used ranks, which mean nothing among {counted(n, 'sample')}. Score the "
             "whole cohort at once."
         )
-    if n * p * data.dtype.itemsize > data.budget / 4:
-        return ranked(data)
-    columns = survey(data, np.arange(n)).kept
-    rank_in_place(columns)
-    source = ChunkSource(in_chunks(columns.T, min(CHUNK_BYTES, data.budget // 32)))
-    return Dataset.over(source, data.runtime, data.budget // 2, data.dtype, stored=False)
+    fits = n * p * data.dtype.itemsize <= data.budget / 4
+    return in_memory(data, rank_in_place) if fits else ranked(data)
 
 
 def _multiply(stream: Stream, weights: Any) -> _Product:
     values = np.empty((stream.shape[0], weights.shape[1]))
-    gaps = np.zeros(stream.shape[1], np.intp)
+    gaps, sums = np.zeros(stream.shape[1], np.intp), np.zeros(stream.shape[1])
     for rows, slab in stream:
         if (missing := ~np.isfinite(slab)).any():
             gaps += missing.sum(axis=0)
             slab[missing] = 0
         values[rows] = slab @ weights
-    return _Product(values, gaps)
+        sums += slab.sum(axis=0)
+    return _Product(values, gaps, sums)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special
 
+from bdsvd_dask.analysis.chance import benjamini_hochberg
 from bdsvd_dask.analysis.cohort import warn
-from bdsvd_dask.analysis.fdr import benjamini_hochberg
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import first_few
@@ -111,10 +111,14 @@ def _matched(traits: Any, samples: pd.Index) -> pd.DataFrame:
 
 def _indexed_by_name(traits: pd.DataFrame, samples: pd.Index) -> pd.DataFrame:
     """Use a column of sample names that was not made the index, rather than the rows' order."""
-    if traits.index.dtype.kind in "iu":
-        for name, column in traits.select_dtypes(exclude="number").items():
-            if samples.isin(as_names(column)).sum() > min(len(samples), len(column)) / 2:
-                return traits.set_index(name)
+    if traits.index.dtype.kind not in "iu":
+        return traits
+    counts_rows = traits.index.equals(pd.RangeIndex(len(traits)))
+    for name, column in traits.items():
+        kind = column.dtype.kind
+        may_name = kind in "OU" or (kind in "iu" and counts_rows and column.is_unique)
+        if may_name and samples.isin(as_names(column)).sum() > min(len(samples), len(column)) / 2:
+            return traits.set_index(name)
     return traits
 
 

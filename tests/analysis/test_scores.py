@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import sparse, stats
 from sklearn.decomposition import PCA
 
-from bdsvd_dask import InputError, bdsvd, load
+from bdsvd_dask import InputError, bdsvd, load, read
 from bdsvd_dask.analysis import hubs, module_scores
+from bdsvd_dask.structure import detect_from_covariance
 from tests.support import planted, to_zarr
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -90,7 +91,7 @@ def test_order_and_chunks_change_nothing(fitted, order, height, width):
     assert_allclose(module_scores(fitted, chunked, memory_limit="30kB"), expected)
 
 
-def test_sparse_stored_and_on_a_cluster(fitted, client, tmp_path):
+def test_sparse_and_stored(fitted, tmp_path):
     X = cohort().to_numpy()
     expected = stats.zscore(X, ddof=1) @ loadings(fitted)
     assert_allclose(module_scores(fitted, sparse.csr_array(X)), expected)
@@ -171,3 +172,27 @@ def test_hubs_are_the_largest_memberships(fitted):
     assert list(found.index) == list(table.sort_values("module", kind="stable").index)
     assert list(found["rank"]) == [1, 2, 3] * 3
     assert list(found.query("rank == 1")["feature"]) == list(fitted.module_table()["hub"])
+
+
+def test_the_fitted_transform_comes_before_the_choice_of_variables(tmp_path):
+    counts = np.random.default_rng(0).poisson(np.exp(planted(150, (10, 8), 60)[0] / 2 + 4))
+    path = to_zarr(tmp_path / "counts.zarr", counts, (50, 30))
+    matrix = read(path, variables="columns", transform="log-cpm", top_variable=60)
+    result = bdsvd(matrix)
+    kept = [int(name[1:]) for name in result.feature_names]
+    logged = np.log2(1 + 1e6 * counts / counts.sum(axis=1, keepdims=True))
+    expected = stats.zscore(logged[:, kept], ddof=1) @ loadings(result)
+    assert result.n_modules == 2
+    for form in (matrix, counts, path):
+        assert_allclose(module_scores(result, form), expected, atol=1e-9)
+
+
+def test_other_units_are_noticed(fitted):
+    with pytest.warns(UserWarning, match="same units"):
+        module_scores(fitted, cohort(seed=1) * 10)
+
+
+def test_a_result_from_a_covariance_matrix_cannot_score():
+    result = detect_from_covariance(cohort().corr(), n_samples=150)
+    with pytest.raises(InputError, match="detected from a covariance matrix"):
+        module_scores(result, cohort())

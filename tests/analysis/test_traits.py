@@ -49,6 +49,9 @@ def test_names_in_a_column_or_a_file_are_matched(tmp_path):
     shuffled.to_csv(tmp_path / "traits.csv", index=False)
     for form in (shuffled, tmp_path / "traits.csv"):
         pd.testing.assert_frame_equal(trait_associations(scores, form), expected)
+    numbered = shuffled.assign(id=("10" + shuffled["id"].str[1:]).astype(int))
+    found = trait_associations(scores.rename(index=lambda name: f"10{name[1:]}"), numbered)
+    pd.testing.assert_frame_equal(found, expected)
     with pytest.raises(InputError, match="lack 60 samples"):
         trait_associations(scores, traits.rename(index=str.upper))
     with pytest.raises(InputError, match="traits second"):

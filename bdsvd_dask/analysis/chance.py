@@ -1,10 +1,18 @@
-"""The adjustment for many tests."""
+"""Random draws, and the adjustment for many tests."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats
+from bdsvd_dask.options import Options
+
+
+def generator(random_state: Any) -> np.random.Generator:
+    """Return a generator for anything that `bdsvd` takes as its `random_state`."""
+    return np.random.default_rng(Options(random_state=random_state).random_state)
 
 
 def benjamini_hochberg(p_values: Floats, tests: int | None = None) -> Floats:

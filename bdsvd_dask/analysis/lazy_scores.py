@@ -1,0 +1,104 @@
+"""Module scores as a Dask array, for callers that go on building a graph."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from scipy import sparse
+
+from bdsvd_dask.analysis.score_map import ScoreMap
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.engine.ranks import rank_in_place
+from bdsvd_dask.io.lazy import plain
+from bdsvd_dask.pipeline.prepare import DROPPED
+from bdsvd_dask.results.result import Result
+
+_SLAB_CELLS = 1 << 20
+
+
+def lazy_scores(result: Result, data: da.Array, basis: Floats | None) -> da.Array:
+    """Return `module_scores` of the result's own variables, shape (n, k), computing nothing."""
+    p, k, policy = result.n_features, result.n_modules, result.options["missing"]
+    if not k:
+        first = data.blocks[:, 0]
+        return first.map_blocks(_no_columns, chunks=(data.chunks[0], (0,)), meta=np.empty((0, 0)))
+    mapping = ScoreMap.of(result, np.arange(p))
+    bases = None if basis is None else da.from_array(basis, (data.chunks[0], -1))
+    incomplete = None
+    if policy == "drop-samples":
+        data = data.map_blocks(_dense, meta=np.empty((0, 0)))
+        incomplete = (~da.isfinite(data) & (result.notes != DROPPED)).any(axis=1, keepdims=True)
+        if bases is not None:
+            incomplete |= da.isnan(bases).any(axis=1, keepdims=True)
+    if result.options["correlation"] == "spearman":
+        data = _fitted_ranks(result, data, incomplete)
+    parts = da.blockwise(
+        _product,
+        "ijk",
+        *(data, "ij"),
+        *(da.arange(p, chunks=data.chunks[1:]), "j"),
+        mapping=(shared := dask.delayed(mapping, traverse=False)),
+        refuse_gaps=policy == "raise",
+        new_axes={"k": mapping.weights.shape[1]},
+        adjust_chunks={"j": 1},
+        meta=np.empty((0, 0, 0)),
+    )
+    scores = da.map_blocks(
+        ScoreMap.finish,
+        shared,
+        parts.sum(axis=1),
+        bases,
+        chunks=(data.chunks[0], (k,)),
+        meta=np.empty((0, 0)),
+    )
+    return scores if incomplete is None else da.where(incomplete, np.nan, scores)
+
+
+def _fitted_ranks(result: Result, data: da.Array, incomplete: da.Array | None) -> da.Array:
+    values = data.map_blocks(_dense, meta=np.empty((0, 0)))
+    if incomplete is not None:
+        values = da.where(incomplete, np.nan, values)
+    if np.isnan(values.shape[0]):
+        values = values.compute_chunk_sizes()
+    fitted = result.preprocessing
+    shares = values.rechunk({0: -1, 1: "auto"}).map_blocks(_centred_ranks, meta=np.empty((0, 0)))
+    ranks = shares * (result.n_samples - fitted.imputed) + fitted.mean
+    return ranks.rechunk(values.chunks)
+
+
+def _centred_ranks(block: Floats) -> Floats:
+    """Return ranks as shares between -1/2 and 1/2."""
+    columns = block.T.copy()
+    rank_in_place(columns)
+    present = np.maximum(np.isfinite(columns).sum(axis=1), 1)
+    return (columns.T - (present + 1) / 2) / present
+
+
+def _no_columns(block: Any) -> Floats:
+    return np.empty((block.shape[0], 0))
+
+
+def _dense(block: Any) -> Floats:
+    block = plain(block)
+    return np.asarray(block.toarray() if sparse.issparse(block) else block, np.float64)
+
+
+def _product(block: Any, positions: Indices, mapping: ScoreMap, refuse_gaps: bool) -> Floats:
+    wanted = np.flatnonzero(np.isin(mapping.columns, positions))
+    block = plain(block)[:, np.searchsorted(positions, mapping.columns[wanted])]
+    mean, weights = mapping.mean[wanted], mapping.weights[wanted]
+    product = np.empty((block.shape[0], 1, weights.shape[1]))
+    step = max(1, _SLAB_CELLS // max(len(wanted), 1))
+    for top in range(0, block.shape[0], step):
+        slab = _dense(block[top : top + step]) - mean
+        gaps = ~np.isfinite(slab)
+        if refuse_gaps and gaps.any():
+            raise InputError(
+                'The data has NaN or infinite values. Fill them in, or fit with missing="mean".'
+            )
+        product[top : top + step, 0] = np.where(gaps, 0, slab) @ weights
+    return product

@@ -1,0 +1,92 @@
+"""Correlations within a cohort that is prepared by the same steps as a result's data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bdsvd_dask.analysis.cohort import check_covariates, check_fitted_data, open_cohort
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.engine.dataset import Dataset
+from bdsvd_dask.engine.runtime import running
+from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.options import Options
+from bdsvd_dask.pipeline.job import make_job, memory_budget
+from bdsvd_dask.pipeline.prepare import prepare
+from bdsvd_dask.results.result import Result
+
+
+@dataclass(frozen=True)
+class Measured:
+    """Centred columns Z, for which Z'Z is the matrix that the fit would decompose."""
+
+    data: Dataset
+    #: (n_features,): the column of each variable of the result; `NONE` if absent or unusable.
+    columns: Indices
+    #: The length of each column: 1, unless the fit did not standardize.
+    lengths: Floats
+
+
+@contextmanager
+def measuring(
+    result: Result,
+    X: Any,
+    covariates: Any,
+    memory_limit: str | float | None,
+    *,
+    new_cohort: bool = False,
+    missing: str | None = None,
+) -> Iterator[Measured]:
+    """Prepare the fitted data again, or a new cohort with means and coefficients of its own."""
+    options = Options(**result.options)
+    options = replace(options, missing=missing or options.missing)
+    if covariates is None or not new_cohort:
+        check_covariates(result, covariates)
+    with running() as runtime:
+        matrix, found = open_cohort(result, X, memory_budget(memory_limit, runtime.workers))
+        if not new_cohort:
+            check_fitted_data(result, matrix, found)
+        job = make_job(matrix, options, runtime.workers, covariates, "matvec", memory_limit)
+        prepared = prepare(job, runtime)
+        if prepared.rows is None:
+            raise InputError("No variable of the data varies. Check the input.")
+        fitted, means = result.preprocessing, prepared.preprocessing.mean[found]
+        if not (new_cohort or np.isclose(means, fitted.mean, 1e-5, 1e-3 * fitted.scale).all()):
+            raise InputError("These are not the values that were fitted. Pass the same data.")
+        places = np.full(matrix.shape[1] + 1, NONE)  # the last one answers for NONE
+        places[prepared.variables] = np.arange(len(prepared.variables))
+        yield Measured(prepared.rows.data, places[found], np.sqrt(prepared.rows.operator.diagonal))
+
+
+class GroupScores:
+    """A sweep's kernel for k weighted sums of disjoint columns, at a cost that k does not raise."""
+
+    def __init__(self, columns: Indices, owner: Indices, weights: Floats, width: int) -> None:
+        self._order = np.argsort(columns)
+        self.columns, self.width = columns[self._order], width
+        self._owner, self._weights = owner[self._order], weights[self._order]
+
+    def project(self, slab: Floats, part: slice) -> Floats:  # noqa: D102
+        weights = self._weights[part].astype(slab.dtype)
+        layout = weights, self._owner[part], np.arange(len(weights) + 1)
+        return slab @ sparse.csr_array(layout, shape=(len(weights), self.width))
+
+    def compare(self, slab: Floats, scores: Floats, part: slice) -> dict[str, Floats]:  # noqa: D102
+        return {"own": np.einsum("ij,ij->j", slab, scores.take(self._owner[part], axis=1))}
+
+    def identity(self) -> list[Any]:  # noqa: D102
+        return [type(self).__name__, self.columns, self._owner, self._weights]
+
+    def products(self, sums: dict[str, Floats]) -> Floats:
+        """Return each column's product with its own score, in the order they were given."""
+        return sums["own"][np.argsort(self._order)]
+
+    def variances(self, sums: dict[str, Floats]) -> Floats:
+        """Return each score's sum of squares, shape (k,)."""
+        return np.bincount(self._owner, self._weights * sums["own"], minlength=self.width)

@@ -1,0 +1,130 @@
+"""How well each module holds together in another cohort."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bdsvd_dask.analysis.chance import generator
+from bdsvd_dask.analysis.measuring import GroupScores, Measured, measuring
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.engine.sweep import sweep
+from bdsvd_dask.method.groups import NONE, members
+from bdsvd_dask.method.scores import without_self
+from bdsvd_dask.options import whole_number
+from bdsvd_dask.results.result import Result
+
+#: The most variables of one module that enter `z`, which would otherwise mostly measure size.
+_MOST_COMPARED = 500
+_MEASURES = ("variance_explained", "mean_correlation", "z", "membership_correlation")
+
+
+def preservation(
+    result: Result,
+    X: Any,
+    *,
+    covariates: Any = None,
+    missing: str | None = None,
+    n_permutations: int = 100,
+    memory_limit: str | float | None = None,
+    random_state: int | None = 0,
+) -> pd.DataFrame:
+    """Measure whether the modules' variables still move together in a new cohort.
+
+    The cohort goes through the fit's steps with its own means, scales, covariates and components,
+    so a shift between cohorts does not count. One more pass then serves all permutations.
+
+    Parameters
+    ----------
+    result : Result
+    X : matrix of shape (n_samples, n_variables)
+        Samples that were not fitted. Variables are matched as in `module_scores`.
+    covariates : table of shape (n_samples, n_covariates), optional
+        Needed if the fit had covariates. They may be other ones, such as this cohort's batches.
+    missing : str, optional
+        As in `bdsvd`; by default as in the fit.
+    n_permutations : int
+        Random sets of variables to compare each module with.
+    memory_limit, random_state
+        As in `bdsvd`.
+
+    Returns
+    -------
+    pandas.DataFrame of shape (n_modules, 6)
+        `size`; `present`, how many of those vary in the cohort; `variance_explained` by the fitted
+        weights; `mean_correlation` of all pairs, each signed as the weights predict; `z`, by how
+        many standard deviations that exceeds random sets of the cohort's variables; and
+        `membership_correlation`, between fitted and new memberships. NaN with too few variables.
+    """
+    n_permutations = whole_number("n_permutations", n_permutations, 10)
+    rng = generator(random_state)
+    table = result.module_table()[["size"]].assign(present=0, **dict.fromkeys(_MEASURES, np.nan))
+    if not result.n_modules:
+        return table
+    with measuring(result, X, covariates, memory_limit, new_cohort=True, missing=missing) as cohort:
+        groups = [group[cohort.columns[group] != NONE] for group in members(result.modules)]
+        table["present"] = sizes = np.array([len(group) for group in groups])
+        if (sizes > 1).any():
+            groups = [group for group in groups if len(group) > 1]
+            table.loc[sizes > 1, list(_MEASURES)] = _measure(
+                result, cohort, groups, n_permutations, rng
+            )
+    return table
+
+
+def _measure(
+    result: Result,
+    cohort: Measured,
+    groups: list[Indices],
+    n_permutations: int,
+    rng: np.random.Generator,
+) -> Floats:
+    """Return `_MEASURES` as the columns of an array with a row for each group."""
+    variables, owner, k = np.concatenate(groups), _owners(groups), len(groups)
+    columns, weights = cohort.columns[variables], result.weights[variables]
+    samples = [rng.permutation(group)[:_MOST_COMPARED] for group in groups]
+    compared, compared_owner = np.concatenate(samples), _owners(samples)
+
+    def signed_sums(columns: Indices, variables: Indices, owner: Indices) -> GroupScores:
+        signs = np.where(result.weights[variables] < 0, -1, 1)
+        return GroupScores(columns, owner, signs / cohort.lengths[columns], k)
+
+    pool = cohort.columns[cohort.columns != NONE]
+    draws = [rng.choice(pool, len(compared), replace=False) for _ in range(n_permutations)]
+    kernels = [
+        GroupScores(columns, owner, weights, k),
+        signed_sums(columns, variables, owner),
+        *(signed_sums(one, compared, compared_owner) for one in [cohort.columns[compared], *draws]),
+    ]
+    sums = sweep(cohort.data, kernels, "Permuting")
+    variance, signed, observed, *by_chance = (
+        kernel.variances(one) for kernel, one in zip(kernels, sums, strict=True)
+    )
+
+    cross, lengths, sizes = (
+        kernels[0].products(sums[0]),
+        cohort.lengths[columns],
+        np.bincount(owner),
+    )
+    explained = np.bincount(owner, cross**2) / variance / np.bincount(owner, lengths**2)
+    membership, _ = without_self(cross / lengths, weights * lengths, variance[owner])
+    agreement = _correlations(result.membership[variables], membership, owner)
+    spread = np.std(by_chance, axis=0, ddof=1)
+    # A module that holds every variable has no other set to be compared with.
+    spread[spread <= 1e-5 * np.abs(observed)] = np.nan
+    z = (observed - np.mean(by_chance, axis=0)) / spread
+    return np.column_stack([explained, (signed - sizes) / (sizes * (sizes - 1)), z, agreement])
+
+
+def _owners(groups: list[Indices]) -> Indices:
+    return np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+
+
+def _correlations(first: Floats, second: Floats, owner: Indices) -> Floats:
+    """Correlate two values of the variables within each group of three or more."""
+    sizes = np.bincount(owner)
+    a, b = (values - (np.bincount(owner, values) / sizes)[owner] for values in (first, second))
+    spread = np.sqrt(np.bincount(owner, a * a) * np.bincount(owner, b * b))
+    return np.bincount(owner, a * b) / np.where((sizes > 2) & (spread > 1e-12), spread, np.nan)

@@ -1,0 +1,172 @@
+"""Stability: how much of each module is found again in random subsets of the samples."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bdsvd_dask.analysis.chance import generator
+from bdsvd_dask.analysis.cohort import check_covariates, check_fitted_data, in_memory, open_cohort
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.detect import run_job
+from bdsvd_dask.engine.dataset import Dataset
+from bdsvd_dask.engine.runtime import Runtime, running
+from bdsvd_dask.engine.stream import Stream
+from bdsvd_dask.engine.survey import gather
+from bdsvd_dask.engine.workers import Task, Threads
+from bdsvd_dask.io.lazy import take
+from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.options import Options, whole_number
+from bdsvd_dask.options import fraction as checked_fraction
+from bdsvd_dask.pipeline.job import LEAST_SAMPLES, Job, make_job, memory_budget
+from bdsvd_dask.results.result import Result
+
+#: A task holds its subsample as read, as standardized, and in the search's subsets.
+_COPIES = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Stability:
+    """What the refits found. A module's match in a refit is the module most similar to it.
+
+    Attributes
+    ----------
+    modules : pandas.DataFrame of shape (n_modules, 4)
+        `size`; the `mean_jaccard` and `min_jaccard` similarity to its match; and `recovered`, the
+        share of refits in which that similarity is above one half.
+    variables : pandas.DataFrame of shape (n_features, 3)
+        `feature`, `module`, and `stability`: the share of refits in which it is in its module's
+        match or, if it has no module, again has none.
+    """
+
+    modules: pd.DataFrame
+    variables: pd.DataFrame
+
+
+def stability(
+    result: Result,
+    X: Any,
+    *,
+    n_resamples: int = 20,
+    fraction: float = 0.8,
+    covariates: Any = None,
+    memory_limit: str | float | None = None,
+    random_state: int | None = 0,
+    progress: bool = False,
+) -> Stability:
+    """Fit again on random subsets of the samples, with the same options, and compare the modules.
+
+    Subsets are drawn without replacement, because repeated samples would pass for evidence of
+    correlation. Each refit is one task if it fits a worker's share of the memory. Otherwise the
+    refits take turns, each out of core on all workers. The answer is the same.
+
+    Parameters
+    ----------
+    result : Result
+    X : matrix of shape (n_samples, n_features)
+        The data that was fitted.
+    n_resamples : int
+    fraction : float
+        The share of the fitted samples in each subset.
+    covariates, memory_limit, random_state, progress
+        As in `bdsvd`.
+
+    Returns
+    -------
+    Stability
+    """
+    n_resamples = whole_number("n_resamples", n_resamples, 1)
+    size = int(checked_fraction("fraction", fraction) * result.n_samples)
+    if size < LEAST_SAMPLES:
+        raise InputError(
+            f"A fraction of {fraction} leaves {size} of {result.n_samples:,} samples, and "
+            f"{LEAST_SAMPLES} are needed. Raise it."
+        )
+    check_covariates(result, covariates)
+    rng = generator(random_state)
+    similarity, stayed = [], np.zeros(result.n_features)
+    with running(progress) as runtime:
+        matrix, columns = open_cohort(result, X, memory_budget(memory_limit, runtime.workers))
+        check_fitted_data(result, matrix, columns)
+        options = Options(**result.options)
+        job = make_job(matrix, options, runtime.workers, covariates, "auto", memory_limit)
+        fitted = np.setdiff1d(np.arange(matrix.shape[0]), result.preprocessing.dropped_samples)
+        subsets = (np.sort(rng.choice(fitted, size, replace=False)) for _ in range(n_resamples))
+        for modules in _refits(job, runtime, subsets, n_resamples, size):
+            jaccard, in_match = compare_modules(result.modules, modules[columns])
+            similarity.append(jaccard)
+            stayed += in_match
+    table = result.module_table()[["size"]].assign(
+        mean_jaccard=np.mean(similarity, axis=0),
+        min_jaccard=np.min(similarity, axis=0),
+        recovered=(np.array(similarity) > 0.5).mean(axis=0),
+    )
+    variables = result.to_frame()[["feature", "module"]].assign(stability=stayed / n_resamples)
+    return Stability(table, variables)
+
+
+def compare_modules(fitted: Indices, refitted: Indices) -> tuple[Floats, np.ndarray]:
+    """Return each fitted module's best Jaccard similarity, and which variables kept their place."""
+    both = (fitted != NONE) & (refitted != NONE)
+    (ours, theirs), shared = np.unique([fitted[both], refitted[both]], axis=1, return_counts=True)
+    sizes, other_sizes = (np.bincount(labels + 1)[1:] for labels in (fitted, refitted))
+    jaccard = shared / (sizes[ours] + other_sizes[theirs] - shared)
+    order = np.lexsort((-jaccard, ours))
+    best = order[np.unique(ours[order], return_index=True)[1]]
+    similarity, match = np.zeros(len(sizes)), np.full(len(sizes) + 1, NONE)
+    similarity[ours[best]], match[ours[best]] = jaccard[best], theirs[best]
+    return similarity, (refitted == match[fitted]) & (both | (fitted == NONE))
+
+
+def _refits(
+    job: Job, runtime: Runtime, subsets: Iterator[Indices], count: int, size: int
+) -> Iterator[Indices]:
+    """Yield the modules of each subset of `size` rows."""
+    workload, (n, p) = job.plan.workload, job.matrix.shape
+    data = Dataset.over(job.source, runtime, workload.budget, job.dtype)
+    row_bytes = p * job.dtype.itemsize
+    need = _COPIES * size * row_bytes + workload.working_bytes
+
+    def covariates(rows: Indices) -> pd.DataFrame | None:
+        return None if job.covariates is None else job.covariates.iloc[rows].reset_index(drop=True)
+
+    if need > data.layout.spare_bytes:
+        for rows in runtime.bar("Resampling", count, subsets):
+            subsample = take(job.matrix.data, rows)
+            yield _modules(subsample, job.options, covariates(rows), workload.budget, runtime)
+        return
+    if runtime.workers.local and need + n * row_bytes < data.layout.spare_bytes:
+        # Threads can share one reading. Marked as stored, so that the progress bar shows.
+        data = replace(in_memory(data), stored=True)
+    budget = data.layout.spare_bytes - size * row_bytes
+
+    def task(rows: Indices) -> Task:
+        subset = data.select(rows)
+        stream = subset.stream(subset.whole_run(), np.arange(p))
+        return Task(_refit, (job.options, covariates(rows), budget), stream)
+
+    yield from data.each("Resampling", map(task, subsets), count)
+
+
+def _refit(
+    stream: Stream, options: Options, covariates: pd.DataFrame | None, budget: int
+) -> Indices:
+    with ExitStack() as cleanup:
+        thread = Threads(1)  # the other cores have refits of their own
+        cleanup.callback(thread.close)
+        runtime = Runtime(thread, thread, cleanup)
+        return _modules(gather(stream).T, options, covariates, budget, runtime)
+
+
+def _modules(
+    X: Any, options: Options, covariates: pd.DataFrame | None, budget: int, runtime: Runtime
+) -> Indices:
+    with ExitStack() as cleanup:  # scratch files must not pile up over the refits
+        job = make_job(X, options, runtime.workers, covariates, "auto", budget)
+        return run_job(job, replace(runtime, cleanup=cleanup)).modules

@@ -1,0 +1,145 @@
+"""Tools that annotate an AnnData object in place, in scanpy's manner."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bdsvd_dask import detect
+from bdsvd_dask.analysis.cohort import keep_columns, warn
+from bdsvd_dask.analysis.scores import module_scores
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.arrays import as_matrix
+from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.results.result import Result
+
+if TYPE_CHECKING:
+    from anndata import AnnData
+
+__all__ = ["bdsvd"]
+
+_FORMAT_VERSION = 1
+
+
+def bdsvd(
+    adata: AnnData,
+    *,
+    layer: str | None = None,
+    mask_var: Any = None,
+    covariates: str | Sequence[str] | None = None,
+    key_added: str = "bdsvd",
+    copy: bool = False,
+    **options: Any,
+) -> AnnData | None:
+    """Find blocks and modules of genes, and store them in `adata`.
+
+    Parameters
+    ----------
+    adata : AnnData of shape (n_obs, n_vars)
+        Dense, sparse, backed or holding a Dask array.
+    layer : str, optional
+        The layer to use instead of ``.X``.
+    mask_var : str or array of bool, shape (n_vars,), optional
+        The genes to use, or a column of ``.var`` that marks them, such as "highly_variable".
+    covariates : str or list of str, optional
+        Columns of ``.obs`` to regress out.
+    key_added : str
+        Takes the place of "bdsvd" in the keys below.
+    copy : bool
+        Annotate and return a copy.
+    **options
+        Any other option of `bdsvd_dask.bdsvd`.
+
+    Returns
+    -------
+    AnnData or None
+        None unless `copy`. Sets ``.var["bdsvd_block"]``, ``.var["bdsvd_module"]`` (each -1 for
+        none), ``.var["bdsvd_membership"]``, the module scores ``.obsm["X_bdsvd"]``, and
+        ``.uns["bdsvd"]`` with the options under "params". A call that fails changes nothing.
+    """
+    if not all(hasattr(adata, part) for part in ("obs", "var", "obsm", "uns")):
+        raise InputError(
+            f"tl.bdsvd needs an AnnData object and got {type(adata).__name__}. For other data, "
+            "call bdsvd_dask.bdsvd."
+        )
+    if not isinstance(key_added, str) or not key_added or "/" in key_added:
+        raise InputError(f'key_added is {key_added!r}; use a name without "/", as h5ad requires.')
+    if copy and adata.isbacked:
+        raise InputError(
+            "A backed AnnData cannot be copied. Use copy=False, or .to_memory() first."
+        )
+    matrix, genes = as_matrix(adata, layer=layer), _chosen_genes(adata, mask_var)
+    if mask_var is not None:
+        matrix = keep_columns(matrix, genes)
+    table = None if covariates is None else _obs_columns(adata, covariates)
+    result = detect.bdsvd(matrix, covariates=table, **options)
+    scores = module_scores(
+        result, matrix, covariates=table, memory_limit=options.get("memory_limit")
+    )
+    for message in result.warnings:
+        warn(message)
+
+    adata = adata.copy() if copy else adata
+    for name, values, outside in (
+        ("block", result.labels, NONE),
+        ("module", result.modules, NONE),
+        ("membership", result.membership, np.nan),
+    ):
+        column = np.full(adata.n_vars, outside)
+        column[genes] = values
+        adata.var[f"{key_added}_{name}"] = column
+    adata.obsm[f"X_{key_added}"] = scores.to_numpy(copy=True)
+    adata.uns[key_added] = _record(result, layer, mask_var if isinstance(mask_var, str) else None)
+    return adata if copy else None
+
+
+def _chosen_genes(adata: AnnData, mask_var: Any) -> Indices:
+    if mask_var is None:
+        return np.arange(adata.n_vars)
+    if isinstance(mask_var, str):
+        if mask_var not in adata.var.columns:
+            raise InputError(
+                f".var has no column {mask_var!r}. Make it first, or leave mask_var out."
+            )
+        mask_var = adata.var[mask_var]
+    elif isinstance(mask_var, pd.Series) and not mask_var.index.equals(adata.var_names):
+        raise InputError("mask_var is not in the order of .var_names. Reindex it.")
+    mask = np.asarray(mask_var)
+    if mask.dtype != bool or mask.shape != (adata.n_vars,) or not mask.any():
+        raise InputError(
+            f"mask_var must be True or False for each of the {adata.n_vars:,} genes, and True for "
+            "some. Pass such an array, or the name of such a column of .var."
+        )
+    return np.flatnonzero(mask)
+
+
+def _obs_columns(adata: AnnData, covariates: str | Sequence[str]) -> pd.DataFrame | None:
+    if not isinstance(covariates, str | list | tuple | pd.Index):
+        raise InputError("covariates must name columns of .obs. Put the values there first.")
+    names = [covariates] if isinstance(covariates, str) else list(covariates)
+    if absent := [name for name in names if name not in adata.obs.columns]:
+        raise InputError(
+            f".obs has no column {first_few(absent)}. It has "
+            f"{first_few(adata.obs.columns, 10) or 'none'}."
+        )
+    table = adata.obs[names]
+    table = table.to_memory() if hasattr(table, "to_memory") else table
+    return table.reset_index(drop=True) if names else None
+
+
+def _record(result: Result, layer: str | None, mask_var: str | None) -> dict[str, Any]:
+    """Return the entry for ``.uns``, without None, which older readers of h5ad refuse."""
+    covariates = result.preprocessing.covariates or None
+    params = result.options | {"layer": layer, "mask_var": mask_var, "covariates": covariates}
+    return {
+        "format_version": _FORMAT_VERSION,
+        "version": result.version,
+        "params": {name: value for name, value in params.items() if value is not None},
+        "variance_explained": result.variance_explained,
+        "warnings": np.array(result.warnings, object),
+    }
