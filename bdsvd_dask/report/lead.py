@@ -54,6 +54,8 @@ def _modules(result: Result) -> str:
 def _holding(falling: np.ndarray, noun: str) -> str:
     if len(falling) == 1:
         return f"One {noun} holds {falling[0]:,} variables"
+    if len(falling) == 2 and falling[0] > falling[1]:
+        return f"Two {noun}s hold {falling[0]:,} and {falling[1]:,} variables"
     span = f"{falling[-1]:,} to {falling[0]:,}" if falling[-1] < falling[0] else f"{falling[0]:,}"
     return f"{len(falling):,} {noun}s hold {span} variables each, {falling.sum():,} in all"
 
