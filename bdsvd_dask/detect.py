@@ -196,6 +196,7 @@ def run_job(job: Job, runtime: Runtime, checkpoint: PathLike | None = None) -> R
     """Carry out a planned job."""
     if checkpoint is not None:
         runtime.checkpoint = FolderCheckpoint(checkpoint, _settings(job), job.matrix._stamp())
+        runtime.cleanup.callback(runtime.checkpoint.close)
     prepared = prepare(job, runtime)
     partition = _partition(prepared, job.options, runtime)
     return assemble(job.matrix, job.options, prepared, partition, runtime)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import errno
 import os
+import re
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -46,6 +47,8 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 def check_writable(folder: PathLike) -> None:
     """Fail now if files could not be put in `folder`. Creates nothing that stays."""
+    if re.match(r"[A-Za-z][A-Za-z0-9+]+:/", os.fspath(folder)):  # a Path keeps one slash of two
+        raise WriteError("Results cannot be written to a URL. Give a folder on a disk.")
     folder = Path(folder)
     with writing_to(folder):
         nearest = next(place for place in (folder, *folder.absolute().parents) if place.exists())

@@ -87,7 +87,7 @@ def make_plan(workload: Workload) -> Plan:
         return held + max(reading, searched * _SUBSET_SHARE) <= room
 
     if workload.strategy == "gram" and not fits(gram, gram):
-        need = (gram + max(reading, gram * _SUBSET_SHARE) + working) / _USABLE
+        need = (gram + max(reading, gram * _SUBSET_SHARE) + working) / _USABLE * 1.01
         raise BudgetError(
             f"{counted(p, 'variable')} need a Gram matrix of {byte_size(gram)}, and "
             f"{byte_size(need)} in all, but the memory limit is {byte_size(workload.budget)}. Use "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shutil
 import tempfile
+import zlib
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -54,7 +55,7 @@ def ranked(data: Dataset) -> Dataset:
     width = int(np.clip(room // (n * data.dtype.itemsize), 1, -(-p // data.layout.at_once)))
     folder = _scratch_folder(data, digest([data.rows, data.columns, width]))
     files = _RankFiles(folder, (n, p), data.dtype, width)
-    starts = [start for start in range(0, p, width) if not files.path(start).exists()]
+    starts = [start for start in range(0, p, width) if not _is_whole(files.path(start))]
     if starts:
         tiles = _turn_around(data, folder, room)
         tasks = (Task(_rank_panel, (files, start, tiles)) for start in starts)
@@ -149,10 +150,24 @@ def _rank_panel(files: _RankFiles, start: int, tiles: list[_Tile]) -> None:
             part = columns[low - start : high - start, tile.rows]
             part[:] = _read_lines(tile.path, files.dtype, low - tile.columns.start, part.shape)
     rank_in_place(columns)
-    _write(files.path(start), np.ascontiguousarray(columns.T))
+    ranks = np.ascontiguousarray(columns.T)
+    _write(files.path(start), ranks)
+    _write(files.path(start).with_suffix(".crc.bin"), np.array([zlib.crc32(ranks.data)], "<u4"))
 
 
-def _write(path: Path, values: Floats) -> None:
+def _is_whole(path: Path) -> bool:
+    """Return whether an earlier run left this file, and it still has its checksum."""
+    checksum = 0
+    try:
+        with path.open("rb") as file:
+            while block := file.read(_CHUNK_BYTES):
+                checksum = zlib.crc32(block, checksum)
+        return path.with_suffix(".crc.bin").read_bytes() == checksum.to_bytes(4, "little")
+    except OSError:
+        return False
+
+
+def _write(path: Path, values: np.ndarray) -> None:
     with replacing(path) as draft:
         draft.write_bytes(values.data)
 

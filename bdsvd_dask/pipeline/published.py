@@ -18,8 +18,14 @@ from bdsvd_dask.engine.stream import Stream
 from bdsvd_dask.engine.workers import Task
 from bdsvd_dask.method.groups import labels_of, members
 from bdsvd_dask.method.partition import Partition
-from bdsvd_dask.method.published.grow import Branch, Growth, grow, split_together
-from bdsvd_dask.method.published.split import SplitRule
+from bdsvd_dask.method.published.grow import (
+    WHOLE_CURVES_TO_DEPTH,
+    Branch,
+    Growth,
+    grow,
+    split_together,
+)
+from bdsvd_dask.method.published.split import Hints, SplitRule
 from bdsvd_dask.method.published.tree import build_tree, nodes_of, tree_from_arrays, tree_to_arrays
 from bdsvd_dask.method.scores import describe_all, first_components
 from bdsvd_dask.options import Options
@@ -191,7 +197,7 @@ def _snapshot(growth: Growth, p: int) -> Arrays:
         start[columns] = block_start
     for branch in growth.waiting:
         start[branch.columns], depth[branch.columns] = branch.start, branch.depth
-        guess[branch.columns] = 0 if branch.guess is None else branch.guess
+        guess[branch.columns] = 0 if branch.hints.guess is None else branch.hints.guess
     state = {
         "start": start,
         "depth": depth,
@@ -208,5 +214,6 @@ def _restore(state: Arrays) -> Growth:
         if depth < 0:
             growth.blocks.append((start, columns))
         else:
-            growth.waiting.append(Branch(columns, start, depth, state["guess"][columns]))
+            hints = Hints(state["guess"][columns], depth > WHOLE_CURVES_TO_DEPTH)
+            growth.waiting.append(Branch(columns, start, depth, hints))
     return growth

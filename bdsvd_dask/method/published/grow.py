@@ -7,14 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, Indices, Operator
+from bdsvd_dask.base.protocols import Indices, Operator
 from bdsvd_dask.method.products import run, run_together
-from bdsvd_dask.method.published.split import Split, SplitRule, best_split
+from bdsvd_dask.method.published.split import Hints, Split, SplitRule, best_split
 from bdsvd_dask.method.published.tree import Node
 
 #: Sets down to this depth get whole curves. A deeper tree means that variables come off one or two
 #: at a time, and skipping the sizes that cannot win saves most of the work.
 WHOLE_CURVES_TO_DEPTH = 16
+_A_FEW = 8
 
 
 class Branch(NamedTuple):
@@ -23,8 +24,7 @@ class Branch(NamedTuple):
     columns: Indices
     start: int = 0
     depth: int = 0
-    #: The parent's first eigenvector on these columns.
-    guess: Floats | None = None
+    hints: Hints = Hints()
 
 
 @dataclass
@@ -59,8 +59,9 @@ class Growth:
             if len(places) in (1, size):
                 self.blocks.append((start, columns))
             elif len(places):
-                guess = split.eigenvector[places]
-                children.append((places, Branch(columns, start, branch.depth + 1, guess)))
+                deep, peeling = branch.depth >= WHOLE_CURVES_TO_DEPTH, size - len(places) <= _A_FEW
+                hints = Hints(split.eigenvector[places], deep, peeling, split.ceiling)
+                children.append((places, Branch(columns, start, branch.depth + 1, hints)))
         return children
 
 
@@ -83,7 +84,7 @@ def grow(
     while stack:
         operator, places, branch = stack.pop()
         operator = operator.subset(places)
-        split = run(operator, best_split(operator, rule, branch.guess, _is_deep(branch)))
+        split = run(operator, best_split(operator, rule, branch.hints))
         children = sorted(growth.record(branch, split), key=lambda child: -len(child[0]))
         stack += [(operator, *child) for child in children]
         forked = len(children) == 2 and len(children[1][0]) >= share_from
@@ -95,15 +96,8 @@ def grow(
 
 def split_together(operator: Operator, branches: list[Branch], rule: SplitRule) -> Growth:
     """Split several branches of `operator` once each, sharing every pass between them."""
-    jobs = [
-        (b.columns, best_split(operator.subset(b.columns), rule, b.guess, _is_deep(b)))
-        for b in branches
-    ]
+    jobs = [(b.columns, best_split(operator.subset(b.columns), rule, b.hints)) for b in branches]
     growth = Growth()
     for branch, split in zip(branches, run_together(operator, jobs), strict=True):
         growth.waiting += [child for _, child in growth.record(branch, split)]
     return growth
-
-
-def _is_deep(branch: Branch) -> bool:
-    return branch.depth > WHOLE_CURVES_TO_DEPTH

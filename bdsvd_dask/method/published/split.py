@@ -10,6 +10,7 @@ import numpy as np
 from bdsvd_dask.base.protocols import Floats, Indices, Mask, Operator
 from bdsvd_dask.method.eigen import eigenpairs, full_precision, random_start
 from bdsvd_dask.method.products import Computation
+from bdsvd_dask.method.published.ceiling import Ceiling, measure_ceiling
 from bdsvd_dask.method.published.loadings import MAX_STEPS, sparse_loadings, tie_width, warm_path
 from bdsvd_dask.method.published.penalties import PENALTIES, hbic
 
@@ -44,6 +45,19 @@ class Split(NamedTuple):
     #: (p,): the first eigenvector, from which the two parts can start.
     eigenvector: Floats
     eigenvalue: float
+    ceiling: Ceiling | None
+
+
+class Hints(NamedTuple):
+    """What a set inherits from its parent. It saves work, and never changes the split."""
+
+    #: The parent's first eigenvector on these columns.
+    guess: Floats | None = None
+    #: Whether to leave unscored the sizes that provably cannot win.
+    skip_hopeless: bool = False
+    #: Whether many more splits of nearly this set are likely, so that a `Ceiling` will pay.
+    peeling: bool = False
+    ceiling: Ceiling | None = None
 
 
 def first_eigenpair(
@@ -63,19 +77,20 @@ def first_eigenpair(
 
 
 def best_split(
-    operator: Operator, rule: SplitRule, guess: Floats | None = None, skip_hopeless: bool = False
+    operator: Operator, rule: SplitRule, hints: Hints | None = None
 ) -> Computation[Split]:
-    """Choose the split of a set of two or more columns.
-
-    With `skip_hopeless`, sizes that provably cannot win get no score. The split is the same.
-    """
-    p = len(operator.diagonal)
-    eigenvalue, eigenvector = yield from first_eigenpair(operator, rule.seed, guess)
-    curve = _Curve(operator, rule, eigenvalue, eigenvector, skip_hopeless)
+    """Choose the split of a set of two or more columns."""
+    p, hints = len(operator.diagonal), hints or Hints()
+    eigenvalue, eigenvector = yield from first_eigenpair(operator, rule.seed, hints.guess)
+    curve = _Curve(operator, rule, eigenvalue, eigenvector, hints.skip_hopeless)
     smallest, largest = rule.support_range or (1, p)
     sizes = np.arange(min(largest, p - 1), smallest - 1, -1)
-    if skip_hopeless and len(sizes):
+    curve.ceiling = hints.ceiling
+    if hints.skip_hopeless and len(sizes):
         yield from curve.score_cold(sizes[-1:])
+        stale = curve.ceiling is None or curve.ceiling.is_stale(p)
+        if hints.peeling and stale and operator.in_memory and len(curve.hopeful(sizes)):
+            curve.ceiling = yield from measure_ceiling(p, operator.dtype, rule.batch_entries)
     if len(curve.hopeful(sizes)):
         if rule.search == "fast" or (rule.search == "auto" and p > EXACT_UP_TO):
             yield from _coarse_to_fine(curve, int(sizes[-1]), int(sizes[0]))
@@ -84,7 +99,7 @@ def best_split(
         else:
             yield from curve.score_cold(sizes)
     support = yield from curve.best_support()
-    return Split(support, *curve.points(), eigenvector, eigenvalue)
+    return Split(support, *curve.points(), eigenvector, eigenvalue, curve.ceiling)
 
 
 def _coarse_to_fine(curve: _Curve, smallest: int, largest: int) -> Computation[None]:
@@ -108,6 +123,7 @@ class _Curve:
         self, operator: Operator, rule: SplitRule, value: float, vector: Floats, skip: bool
     ) -> None:
         self.penalty = PENALTIES[rule.penalty]
+        self.ceiling: Ceiling | None = None
         self._operator, self._rule, self._eigenvalue, self._skip = operator, rule, value, skip
         self._image = vector * value**0.5
         self._scores = np.full(len(vector) + 1, np.inf)
@@ -129,8 +145,10 @@ class _Curve:
         if not self._skip:
             return sizes
         # s columns hold no more than their own variance, nor more than the first component.
-        most = np.minimum(self._eigenvalue, sizes * self._operator.diagonal.max()) * (1 + 1e-5)
-        return sizes[self._hbic(sizes, most) <= self._scores.min()]
+        most = np.minimum(self._eigenvalue, sizes * self._operator.diagonal.max())
+        if self.ceiling:
+            most = np.minimum(most, self.ceiling.at(sizes))
+        return sizes[self._hbic(sizes, most * (1 + 1e-5)) <= self._scores.min()]
 
     def score_cold(self, sizes: Indices) -> Computation[None]:
         """Score sizes in batches, each loading started from the first singular vector."""
