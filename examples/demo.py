@@ -1,7 +1,7 @@
 """Find the co-expression modules of 500 genes in 189 human tissue samples.
 
-The matrix is written to chunked Zarr, and ``bdsvd detect`` reads it on two worker processes and
-relates the modules to the seven tissues. The run ends with a report.
+``bdsvd convert`` writes the matrix to chunked Zarr. ``bdsvd detect`` reads that on two worker
+processes and relates the modules to the seven tissues. The run ends with a report.
 """
 
 import argparse
@@ -12,9 +12,6 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-
-from bdsvd_dask import read
-from bdsvd_dask.io.write import write_zarr
 
 DATA = Path(__file__).parent / "data" / "tissue_189x500.npz"
 
@@ -32,12 +29,11 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("out/demo"), help="the output folder")
     out = parser.parse_args().out
     store, tissues = out / "tissue.zarr", out / "tissues.csv"
-    out.mkdir(parents=True, exist_ok=True)
+    source = DATA.relative_to(Path.cwd()) if DATA.is_relative_to(Path.cwd()) else DATA
+    bdsvd("convert", source, store, "--chunks", 64, 250, "--overwrite")
     with np.load(DATA) as data:
-        pd.DataFrame({"sample": data["samples"], "tissue": data["tissue"]}).to_csv(
-            tissues, index=False
-        )
-    write_zarr(read(DATA), store, chunks=(64, 250), overwrite=True)
+        table = pd.DataFrame({"sample": data["samples"], "tissue": data["tissue"]})
+    table.to_csv(tissues, index=False)
     bdsvd("detect", store, "-o", out, "--traits", tissues, "--workers", 2, "--progress")
 
 

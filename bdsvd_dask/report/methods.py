@@ -48,6 +48,8 @@ def software() -> dict[str, str]:
 
 def _preprocessing(result: Result) -> Iterator[str]:
     fitted, options = result.preprocessing, result.options
+    if np.isnan(fitted.mean).all() and fitted.scale.any():
+        yield "The input was their covariance or correlation matrix, without the samples' values."
     if fitted.transform:
         yield f"Values were transformed ({fitted.transform})."
     if dropped := len(fitted.dropped_samples):

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from bdsvd_dask import InputError, bdsvd, report
+from bdsvd_dask import InputError, bdsvd, report, structure
 from tests.report.results import associations, example, shuffled_frame
 from tests.support import planted
 
@@ -67,6 +67,14 @@ def test_the_published_method_is_not_said_to_have_verified_anything(html_of):
         assert words in html
     for words in ("tolerance", "family-wise", "no detected tie"):
         assert words not in html
+
+
+def test_a_result_from_a_covariance_matrix_says_so(html_of):
+    covariance = np.cov(planted(sizes=(9, 4))[0].T)
+    html = html_of(structure.detect_from_covariance(covariance, 200))
+    assert "Two blocks hold 9 and 4 variables" in html
+    assert "covariance or correlation matrix" in html
+    assert "covariance or correlation matrix" not in html_of(example("verified"))
 
 
 def test_traits_without_a_significant_association_are_not_oversold(html_of):
