@@ -33,11 +33,10 @@ def analyse(X, arguments, paper_finding):
     result.to_frame().to_csv(arguments.out / "assignments.csv", index=False)
 
     sizes = np.bincount(result.labels)
-    print(
-        f"This data, {result.n_samples:,} x {result.n_features:,}: {len(sizes):,} blocks, "
-        f"{np.count_nonzero(sizes == 1):,} of them single variables; "
-        f"the largest have {', '.join(map(str, sizes[:LARGEST_SHOWN]))}."
-    )
+    print(f"This data, {result.n_samples:,} x {result.n_features:,}:")
+    print(f"  blocks            {len(sizes):,}")
+    print(f"  single variables  {np.count_nonzero(sizes == 1):,}")
+    print(f"  largest sizes     {', '.join(map(str, sizes[:LARGEST_SHOWN]))}")
     print(f"The paper, on other data: {paper_finding}.")
     for warning in result.warnings:
         print(f"Warning: {warning}")

@@ -29,7 +29,7 @@ def main(argv=None):
 
     nodes = result.tree.to_frame().sort_values("depth", kind="stable").head(MOST_PANELS)
     rows = max(1, -(-len(nodes) // PANELS_IN_A_ROW))
-    figure = Figure(figsize=(4.2 * PANELS_IN_A_ROW, 3.2 * rows), layout="constrained")
+    figure = Figure(figsize=(4.8 * PANELS_IN_A_ROW, 3.2 * rows), layout="constrained")
     for place, node in enumerate(nodes.index, start=1):
         plot.hbic(result, node, ax=figure.add_subplot(rows, PANELS_IN_A_ROW, place))
     arguments.out.mkdir(parents=True, exist_ok=True)
