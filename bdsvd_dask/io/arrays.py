@@ -14,11 +14,12 @@ from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
-from bdsvd_dask.io.compressed_rows import check_indices, check_pointers
-from bdsvd_dask.io.hdf5 import Hdf5Array, detached, is_hdf5
-from bdsvd_dask.io.lazy import band_height, tile_shape
-from bdsvd_dask.io.limits import MOST_CHUNKS
+from bdsvd_dask.io.containers.compressed_rows import check_indices, check_pointers
+from bdsvd_dask.io.containers.hdf5 import Hdf5Array, detached, is_hdf5
+from bdsvd_dask.io.lazy import band_height, plain, tile_shape
+from bdsvd_dask.io.limits import check_chunk_count
 from bdsvd_dask.io.matrix import Matrix, labelled
+from bdsvd_dask.io.vocabulary import gene_example
 
 CHUNK_BYTES = 8 << 20
 _WIDEST_CHUNK = 8192
@@ -45,7 +46,11 @@ def as_matrix(X: Any, chunk_bytes: int = CHUNK_BYTES, *, layer: str | None = Non
         return replace(X, data=as_dask(X.data, chunk_bytes))
     if isinstance(X, pd.DataFrame):
         samples = None if X.index.equals(pd.RangeIndex(len(X))) else X.index
-        return labelled(as_dask(_frame_values(X), chunk_bytes), X.columns, samples)
+        matrix = labelled(as_dask(_frame_values(X), chunk_bytes), X.columns, samples)
+        return replace(matrix, warnings=_if_transposed(matrix))
+    if hasattr(X, "to_dask_array") and hasattr(X, "columns"):
+        _frame_values(X._meta)  # refuses columns of text
+        return labelled(as_dask(X.astype(np.float64).to_dask_array(lengths=True)), X.columns)
     return labelled(as_dask(X, chunk_bytes))
 
 
@@ -71,11 +76,7 @@ def as_dask(X: Any, chunk_bytes: int = CHUNK_BYTES) -> da.Array:
         chunks = band_height(X.shape[1], X.dtype.itemsize), X.shape[1]
     elif isinstance(X, Hdf5Array):  # whose own chunks are often a few kilobytes
         chunks = tile_shape(X.shape, X.dtype.itemsize, chunks)
-    if (count := np.prod(np.ceil(np.divide(X.shape, chunks)))) > MOST_CHUNKS:
-        raise InputError(
-            f"The input has {count:,.0f} chunks of shape {chunks}, and the limit is "
-            f"{MOST_CHUNKS:,}. Store it in larger chunks."
-        )
+    check_chunk_count(X.shape, chunks, "The input")
     meta = np.empty((0, 0), X.dtype)
     return da.from_array(X, chunks, name=False, meta=meta, inline_array=True)
 
@@ -104,9 +105,18 @@ def in_chunks(X: Any, chunk_bytes: int = CHUNK_BYTES) -> da.Array:
     return da.Array(graph, name, chunks, meta=X[:0, :0])
 
 
+def _if_transposed(matrix: Matrix) -> tuple[str, ...]:
+    example = gene_example(matrix.sample_names)
+    if example is None or gene_example(matrix.feature_names):
+        return ()
+    return (
+        f"The rows were taken as samples, though names such as {example!r} are genes or probes. "
+        "If they are the variables, pass the transposed table.",
+    )
+
+
 def _frame_values(frame: pd.DataFrame) -> Any:
-    numeric = frame.dtypes.map(lambda dtype: getattr(dtype, "subtype", dtype).kind in "biuf")
-    if not numeric.all():
+    if not all(dtype.kind in "biuf" for dtype in frame.dtypes):
         frame = frame.infer_objects()
         words = [name for name, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
         if words:
@@ -124,7 +134,7 @@ def _frame_values(frame: pd.DataFrame) -> Any:
 
 def _numpy_values(X: Any) -> np.ndarray:
     if isinstance(X, np.ma.MaskedArray) and X.dtype.kind in "biuf":
-        return np.asarray(X.astype(np.result_type(X.dtype, np.float32)).filled(np.nan))
+        return plain(X)
     try:
         values = np.asarray(X)
         if values.dtype == object and values.ndim == 2:

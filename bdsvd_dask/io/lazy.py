@@ -91,11 +91,12 @@ def mapped(
     meta: Any,
 ) -> da.Array:
     """Make each chunk (i, j) from the one chunk of `data`, and by the function, of `place`."""
-    name, layer = _fresh("map"), {}
+    name = _fresh("map")
+    layer: dict[Any, Any] = {}
     for i, j in np.ndindex(*map(len, chunks)):
         origin, function = place(i, j)
         layer[name, i, j] = (function, (data.name, *origin))
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[data])
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=[data])  # type: ignore[list-item]
     return da.Array(graph, name, chunks, meta=meta)
 
 
@@ -126,7 +127,7 @@ def take(data: da.Array, rows: Indices | None = None, columns: Indices | None = 
 def plain(chunk: Any) -> Any:
     """Return a chunk as a NumPy array, or as a CSR array that lists no cell twice."""
     if isinstance(chunk, np.ma.MaskedArray):
-        return chunk.astype(np.result_type(chunk.dtype, np.float32)).filled(np.nan)
+        return np.ma.filled(chunk.astype(np.result_type(chunk.dtype, np.float32)), np.nan)
     if not hasattr(chunk, "tocsr"):
         return np.asarray(chunk)
     chunk = sparse.csr_array(chunk.tocsr())

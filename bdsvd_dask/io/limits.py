@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import byte_size
 
@@ -23,6 +25,16 @@ def check_shape(shape: tuple[int, ...], place: object) -> None:
         raise InputError(
             f"{place} claims the shape {tuple(map(int, shape))}, and the limit is {MOST_NAMES:,} "
             "rows or columns. Check that it is not damaged, or split it."
+        )
+
+
+def check_chunk_count(shape: tuple[int, ...], chunks: tuple[int, ...], place: object) -> None:
+    """Refuse an array with more chunks than a scheduler can keep track of."""
+    count = math.prod(-(-size // max(step, 1)) for size, step in zip(shape, chunks, strict=True))
+    if count > MOST_CHUNKS:
+        raise InputError(
+            f"{place} has {count:,} chunks of shape {chunks}, and the limit is {MOST_CHUNKS:,}. "
+            "Store it in larger chunks."
         )
 
 

@@ -1,22 +1,24 @@
-"""Objects of AnnData, xarray, Zarr and h5py, told apart without importing those packages."""
+"""Objects of AnnData, xarray, Zarr and h5py."""
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
+from zarr.storage import LocalStore
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.arrays import as_dask, check_form
+from bdsvd_dask.io.containers.tree import Tree
 from bdsvd_dask.io.formats import anndata_tree, array_tree
 from bdsvd_dask.io.lazy import tile_shape
-from bdsvd_dask.io.location import Location
 from bdsvd_dask.io.matrix import Matrix, as_names, labelled
 from bdsvd_dask.io.orientation import by_dimensions
-from bdsvd_dask.io.request import Request
+from bdsvd_dask.io.read import read
+from bdsvd_dask.io.request import Request, choose_one
 from bdsvd_dask.io.stored import Stored
-from bdsvd_dask.io.tree import Tree, choose_one
 
 
 def from_object(X: Any, chunk_bytes: int, layer: str | None) -> Matrix:
@@ -24,20 +26,23 @@ def from_object(X: Any, chunk_bytes: int, layer: str | None) -> Matrix:
     if hasattr(X, "obs_names"):
         return _from_anndata(X, chunk_bytes, layer)
     library, request = type(X).__module__.partition(".")[0], Request(layer=layer)
-    if library in ("h5py", "zarr") and anndata_tree.holds_anndata(_tree(X)):
-        return anndata_tree.from_tree(_tree(X), request).oriented()
+    if library in ("h5py", "zarr"):
+        return _from_node(X, request)
     request.check_only((), type(X).__name__)
-    if library == "xarray":
-        return _from_xarray(X, chunk_bytes)
-    if library == "anndata":
-        return labelled(_values(X, chunk_bytes))
-    return array_tree.from_tree(_tree(X), request).oriented()
+    return (
+        _from_xarray(X, chunk_bytes) if library == "xarray" else labelled(_values(X, chunk_bytes))
+    )
 
 
-def _tree(node: Any) -> Tree:
-    """Know where a local Zarr store is, so that its absent chunks are reported."""
-    folder = getattr(getattr(node, "store", None), "root", None)
-    return Tree(node, None if folder is None else Location(folder))
+def _from_node(node: Any, request: Request) -> Matrix:
+    """Read a group or array. A store on disk is opened anew, with the checks that a path gets."""
+    if type(getattr(node, "store", None)) is LocalStore:
+        return read(Path(node.store.root, node.path), layer=request.layer)
+    tree = Tree(node)
+    if anndata_tree.holds_anndata(tree):
+        return anndata_tree.from_tree(tree, request).oriented()
+    request.check_only((), type(node).__name__)
+    return array_tree.from_tree(tree, request).oriented()
 
 
 def _from_anndata(adata: Any, chunk_bytes: int, layer: str | None) -> Matrix:

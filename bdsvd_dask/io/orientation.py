@@ -40,10 +40,8 @@ def by_dimensions(dimensions: Sequence[Any] | None) -> Axis | None:
     return Axis(first > second, f"the dimensions are {dimensions[0]!r} and {dimensions[1]!r}")
 
 
-def choose_axis(
-    variables: str, known: Axis | None, rows: Any, columns: Any, label: str = ""
-) -> Axis:
-    """Decide, given the names of rows and columns (or None) and the `label` above the row names."""
+def choose_axis(variables: str, known: Axis | None, rows: Any, columns: Any) -> Axis:
+    """Decide from the option, then what the reader knows, then the names (None if absent)."""
     if variables != "auto":
         return Axis(variables == "rows", "as requested")
     if known is not None:
@@ -54,6 +52,4 @@ def choose_axis(
             in_rows = bool(down) == (recognise is gene_example)
             side = "row" if down else "column"
             return Axis(in_rows, f"{side} names such as {down or across!r} are {kind}")
-    if labels_variables(label) or labels_samples(label):
-        return Axis(labels_variables(label), f"the row names are headed {label!r}")
     return ASSUMED

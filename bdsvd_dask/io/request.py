@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.wording import first_few
 
 
 @dataclass(frozen=True)
@@ -36,3 +38,29 @@ class Request:
 def option(name: str) -> str:
     """Return an option's name in Python and on the command line."""
     return f"{name} (--{name.replace('_', '-')})"
+
+
+def choose_one(
+    wanted: str | None, available: Sequence[str], name: str, what: str, place: object
+) -> str:
+    """Return the part of a file that the option `name` asks for, or its only part."""
+    if wanted in available or (wanted is None and len(available) == 1):
+        return available[0] if wanted is None else wanted
+    lacking = f"no {what}" + ("" if wanted is None else f" {wanted!r}")
+    if not available:
+        raise InputError(f"{place} holds {lacking}. Check the input and {option(name)}.")
+    problem = f"more than one {what}" if wanted is None else lacking
+    raise InputError(
+        f"{place} holds {problem}. Set {option(name)} to one of {first_few(available, 12)}."
+    )
+
+
+def find_column(labels: Sequence[str], wanted: str, name: str) -> int:
+    """Return the position of the column that the option `name` asks for, in any letter case."""
+    for fold in (str, str.casefold):
+        folded = [fold(label) for label in labels]
+        if fold(wanted.strip()) in folded:
+            return folded.index(fold(wanted.strip()))
+    raise InputError(
+        f"The table has no column {wanted!r}; it has {first_few(labels, 10)}. Check {option(name)}."
+    )

@@ -2,16 +2,83 @@
 
 from __future__ import annotations
 
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
+from bdsvd_dask.io.location import Location
+from bdsvd_dask.io.request import Request
+from bdsvd_dask.io.source import Source
+from bdsvd_dask.io.text.numbers import MISSING_TEXT, Notation, is_missing, looks_numeric
+from bdsvd_dask.io.text.splitting import Row
+from bdsvd_dask.io.text.table import Table
+from bdsvd_dask.io.vocabulary import labels_names, labels_samples
+
+logger = logging.getLogger(__name__)
+
+#: A column with more distinct numbers than this is a measurement, and not a list of codes.
+_MOST_CODES = 10
 
 
 def read_sample_table(path: PathLike) -> pd.DataFrame:
-    """Read a delimited table whose first column names the samples, which become the index."""
+    """Read delimited text or a workbook whose first column names the samples.
+
+    Returns
+    -------
+    pandas.DataFrame of shape (n_samples, k)
+        Indexed by the names as text. Columns are numbers or text, with NaN for gaps.
+    """
+    with Source(Location(path), Request(header=True)) as source:
+        if source.is_folder:
+            raise InputError(f"{source} is a folder. Give the path of the table.")
+        table = source.table
+        rows = list(table)
+    for warning in table.sheet.warnings:
+        logger.warning(warning)
+    labels = table.labels
+    used = [j for j, label in enumerate(labels) if label or any(_cells(rows, j))]
+    if len(used) > 2 and _is_row_numbers(table, rows, *used[:2]):
+        del used[0]
+    names, *others = used
+    if unnamed := [j for j in others if not labels[j]]:
+        raise table.sheet.fault(table.start - 1, unnamed[0], "the column has no name. Add one.")
+    index = pd.Index(_cells(rows, names), dtype=object, name=labels[names] or None)
+    frame = pd.DataFrame({j: _column(table, rows, j) for j in others}, index=index)
+    return frame.set_axis([labels[j] for j in others], axis=1)
+
+
+def _cells(rows: Sequence[Row], column: int) -> list[str]:
+    return [row.cells[column].strip() for row in rows]
+
+
+def _is_row_numbers(table: Table, rows: Sequence[Row], first: int, second: int) -> bool:
+    """Whether R or pandas put its own index before the column of names."""
+    label, numbers = table.labels[second], _cells(rows, first)
+    is_names = labels_samples(label) or (bool(label) and labels_names(label))
+    is_distinct = len(set(_cells(rows, second))) == len(rows)
+    return not table.labels[first] and all(map(str.isdigit, numbers)) and is_names and is_distinct
+
+
+def _column(table: Table, rows: Sequence[Row], column: int) -> Any:
+    cells = _cells(rows, column)
+    numbers = [cell for cell in cells if looks_numeric(cell)]
+    words = sum(not (looks_numeric(cell) or is_missing(cell)) for cell in cells)
+    is_measured = len(set(numbers)) > _MOST_CODES and len(numbers) > 4 * words
+    if not numbers or (words and not is_measured):
+        return np.array([np.nan if c.lower() in MISSING_TEXT else c for c in cells], object)
+    values = table.numbers(rows, [column], _notation(table, column))[:, 0]
+    is_whole = all(cell.lstrip("+-").isdigit() and len(cell) < 16 for cell in cells)
+    return values.astype(np.int64) if is_whole else values
+
+
+def _notation(table: Table, column: int) -> Notation:
+    """Let the other columns settle a number such as 1,234."""
     try:
-        table = pd.read_csv(path, sep=None, engine="python", converters={0: str})
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot read the table {path} ({error}). Check the file.") from None
-    return table.set_index(table.columns[0])
+        return table.notation([column])
+    except InputError:
+        return table.notation(range(len(table.labels)))

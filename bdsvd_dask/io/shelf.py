@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -57,6 +57,19 @@ def shelved(bands: Iterable[NDArray[Any]]) -> da.Array:
         tickets.append(shelf.put(band))
         heights.append(len(band))
     return from_bands(tickets, heights, band.shape[1], np.empty((0, 0), band.dtype))
+
+
+def regrouped(parts: Iterable[NDArray[Any]], length: int) -> Iterator[NDArray[Any]]:
+    """Join consecutive arrays until each is at least `length` long."""
+    held, count = [], 0
+    for part in parts:
+        held.append(part)
+        count += len(part)
+        if count >= length:
+            yield np.concatenate(held)
+            held, count = [], 0
+    if held:
+        yield np.concatenate(held)
 
 
 class _ScratchFile:

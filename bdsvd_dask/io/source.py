@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import zlib
 from contextlib import ExitStack
 from functools import cached_property
@@ -10,12 +11,15 @@ from typing import Any, Literal
 from zipfile import BadZipFile, ZipFile
 
 from bdsvd_dask.base.errors import BdsvdError, InputError
-from bdsvd_dask.io.hdf5 import SIGNATURE, open_hdf5
+from bdsvd_dask.io.containers.hdf5 import SIGNATURE, open_hdf5
+from bdsvd_dask.io.containers.tree import Tree
 from bdsvd_dask.io.limits import check_expansion
-from bdsvd_dask.io.location import Location
-from bdsvd_dask.io.request import Request
+from bdsvd_dask.io.location import Location, local_files
+from bdsvd_dask.io.request import Request, option
 from bdsvd_dask.io.stores import open_store
-from bdsvd_dask.io.tree import Tree
+from bdsvd_dask.io.text.sheet import Sheet, open_text
+from bdsvd_dask.io.text.table import Table
+from bdsvd_dask.io.text.workbook import MARKER, open_workbook
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 #: What the libraries that parse files raise when a file is not what it should be.
@@ -54,6 +58,15 @@ class Source(ExitStack):
         return self.location.is_dir()
 
     @cached_property
+    def files(self) -> list[str]:
+        """The files in and below a folder, by relative path, without hidden ones."""
+        location = self.location
+        if not self.is_folder:
+            return []
+        found = local_files(location.path) if location.is_local else location.files() or ()
+        return sorted(name for name in found if not re.search(r"(?:^|/)[._]", name))
+
+    @cached_property
     def start(self) -> bytes:
         """The first bytes of a file; none for a folder."""
         if self.is_folder:
@@ -76,6 +89,20 @@ class Source(ExitStack):
         size, archive = file.seek(0, os.SEEK_END), self.enter_context(ZipFile(file))
         check_expansion(size, sum(entry.file_size for entry in archive.infolist()), self)
         return archive
+
+    @cached_property
+    def sheet(self) -> Sheet:
+        """The rows of a workbook or, failing that, of a file taken as text."""
+        if self.archive and MARKER in self.archive.namelist():
+            return open_workbook(self.location, self, self.request.key)
+        if self.request.key is not None:
+            raise InputError(f"{option('key')} does not apply to a text file. Leave it out.")
+        return open_text(self.location, self, self.request.encoding)
+
+    @cached_property
+    def table(self) -> Table:
+        """The table in `sheet`."""
+        return Table.find(self.sheet, self.request.header, self.request.decimal)
 
     def need_tree(self) -> Tree:
         """Return `tree`, for a reader that has matched it."""

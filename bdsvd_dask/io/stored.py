@@ -27,15 +27,21 @@ class Stored:
     #: True if `data` and the names are the transpose of what the format calls rows and columns.
     flipped: bool = False
 
-    def oriented(self, variables: str = "auto") -> Matrix:
-        """Return the matrix with its variables in columns, and a note on where they were."""
-        data, rows, columns = self.data, self.row_names, self.column_names
-        for names, size, what in zip((rows, columns), data.shape, ("rows", "columns"), strict=True):
+    def check_names(self) -> None:
+        """Refuse names that do not fit the matrix."""
+        sides = ("columns", "rows") if self.flipped else ("rows", "columns")
+        lists = self.row_names, self.column_names
+        for names, size, side in zip(lists, self.data.shape, sides, strict=True):
             if names is not None and len(names) != size:
                 raise InputError(
-                    f"The input has {size:,} {what} and {len(names):,} names for them, so it is "
+                    f"The input has {size:,} {side} and {len(names):,} names for them, so it is "
                     "damaged or its parts do not belong together. Make it again."
                 )
+
+    def oriented(self, variables: str = "auto") -> Matrix:
+        """Return the matrix with its variables in columns, and a note on where they were."""
+        self.check_names()
+        data, rows, columns = self.data, self.row_names, self.column_names
         axis = choose_axis(variables, self.axis, rows, columns)
         if axis.in_rows != self.flipped:
             data, rows, columns = transposed(data), columns, rows

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
+from bdsvd_dask.io.matrix import Names
+
 _GENE_ID = re.compile(
     r"""(?x)(?:gene:|transcript:)?(?:
       ENS[A-Z]{0,7}[GTPE]R?\d{10,11} | [NX][MRP]_\d{6,} | (?:HGNC|MGI):\d+ | LOC\d{5,} | MSTRG\.\d+
@@ -100,7 +102,7 @@ def labels_summary(label: str) -> bool:
     return bool(_SUMMARY_LABEL.fullmatch(squeezed(label)))
 
 
-def gene_example(names: Sequence[str]) -> str | None:
+def gene_example(names: Sequence[str] | Names) -> str | None:
     """Return one of the names if together they are recognisably genes or probes."""
     names = _spread(names)
     ids = [name for name in names if _GENE_ID.match(name)]
@@ -112,12 +114,12 @@ def gene_example(names: Sequence[str]) -> str | None:
     return symbols[0] if len(families) >= 3 and 20 * len(symbols) >= len(names) else None
 
 
-def sample_example(names: Sequence[str]) -> str | None:
+def sample_example(names: Sequence[str] | Names) -> str | None:
     """Return one of the names if together they are recognisably samples or cells."""
     names = _spread(names)
     ids = [name for name in names if _SAMPLE_ID.match(name)]
     return ids[0] if 2 * len(ids) > len(names) else None
 
 
-def _spread(names: Sequence[str]) -> list[str]:
+def _spread(names: Sequence[str] | Names) -> list[str]:
     return [name.strip()[-200:] for name in names[:: len(names) // 1000 + 1]]

@@ -13,9 +13,20 @@ from bdsvd_dask.io.stored import Stored
 READERS = (
     "converted",
     "anndata_tree",
+    "tenx_hdf5",
+    "loom",
     "array_tree",
     "npy",
     "npz",
+    "parquet",
+    "matrix_market",
+    "htseq_folder",
+    "gct",
+    "geo",
+    "feature_counts",
+    "phenotype_bed",
+    "long_table",
+    "wide_table",
 )
 
 
@@ -41,6 +52,6 @@ def find_reader(source: Source) -> Reader:
         if reader.matches(source):
             return reader
     raise InputError(
-        f"{source} is a folder, but not a Zarr store, a 10x matrix or a Parquet data set. Give "
-        "the path of the file or store itself."
+        f"{source} is a folder, but not a Zarr store, a 10x matrix, a Parquet data set or a set of "
+        "HTSeq counts. Give the path of the file or store itself."
     )

@@ -5,12 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from bdsvd_dask.base.errors import InputError, require
+from bdsvd_dask.io.containers.tree import Tree, is_array, text_attribute
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.orientation import by_format
 from bdsvd_dask.io.request import Request, option
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
-from bdsvd_dask.io.tree import Tree, is_array, text_attribute
 
 NAME = "AnnData"
 OPTIONS = ("key", "layer", "name_column")

@@ -6,14 +6,14 @@ import posixpath
 from typing import Any
 
 from bdsvd_dask.base.errors import InputError, require
-from bdsvd_dask.io.companions import find_names
-from bdsvd_dask.io.hdf5 import is_hdf5
+from bdsvd_dask.io.containers.companions import find_names
+from bdsvd_dask.io.containers.hdf5 import is_hdf5
+from bdsvd_dask.io.containers.tree import Tree, is_array, is_matrix, text_attribute
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.orientation import by_dimensions
 from bdsvd_dask.io.request import Request, option
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
-from bdsvd_dask.io.tree import Tree, is_array, is_matrix, text_attribute
 
 NAME = "Zarr or HDF5 array"
 OPTIONS = ("key",)
@@ -84,8 +84,9 @@ def _dimensions(node: Any) -> list[str]:
             posixpath.basename(axis[0].name) if len(axis) else axis.label for axis in node.dims
         ]
     else:
-        names = getattr(node.metadata, "dimension_names", None)
-        names = names or node.attrs.get("_ARRAY_DIMENSIONS", [])
+        names = getattr(node.metadata, "dimension_names", None) or node.attrs.get(
+            "_ARRAY_DIMENSIONS", []
+        )
     return list(names) if len(names) == 2 and all(names) else []
 
 

@@ -12,15 +12,14 @@ import dask.array as da
 import numpy as np
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.wording import first_few
-from bdsvd_dask.io.arrays import as_dask
-from bdsvd_dask.io.compressed_rows import lazy_csr
-from bdsvd_dask.io.hdf5 import detached, is_hdf5
+from bdsvd_dask.io.arrays import as_dask, check_form
+from bdsvd_dask.io.containers.compressed_rows import lazy_csr
+from bdsvd_dask.io.containers.hdf5 import detached, is_hdf5
 from bdsvd_dask.io.lazy import transposed
-from bdsvd_dask.io.limits import check_shape
+from bdsvd_dask.io.limits import check_chunk_count, check_shape
 from bdsvd_dask.io.location import Location
 from bdsvd_dask.io.matrix import Names, as_names
-from bdsvd_dask.io.request import option
+from bdsvd_dask.io.request import choose_one, option
 from bdsvd_dask.io.stores import check_chunks
 
 _SPARSE_PARTS = ("data", "indices", "indptr")
@@ -78,8 +77,9 @@ class Tree:
         node = self.need(path)
         if is_array(node):
             check_shape(node.shape, self)
-            data = as_dask(detached(node, self.location) if is_hdf5(node) else node)
+            check_form(node.shape, node.dtype)
             self._check(node)
+            data = as_dask(detached(node, self.location) if is_hdf5(node) else node)
             return _unpacked(data, node)
         shape = node.attrs.get("shape", node.attrs.get("h5sparse_shape"))
         if _sparse_kind(node) not in ("csr", "csc") or np.shape(shape) != (2,):
@@ -110,22 +110,8 @@ class Tree:
 
     def _check(self, node: Any) -> None:
         if self.location is not None and not is_hdf5(node):
+            check_chunk_count(node.shape, node.chunks, self)
             self.warnings += check_chunks(node, self.location, self._absent_chunks)
-
-
-def choose_one(
-    wanted: str | None, available: Sequence[str], name: str, what: str, place: object
-) -> str:
-    """Return the part of a file that the option `name` asks for, or its only part."""
-    if wanted in available or (wanted is None and len(available) == 1):
-        return available[0] if wanted is None else wanted
-    lacking = f"no {what}" + ("" if wanted is None else f" {wanted!r}")
-    if not available:
-        raise InputError(f"{place} holds {lacking}. Check the input and {option(name)}.")
-    problem = f"more than one {what}" if wanted is None else lacking
-    raise InputError(
-        f"{place} holds {problem}. Set {option(name)} to one of {first_few(available, 12)}."
-    )
 
 
 def is_array(node: Any) -> bool:

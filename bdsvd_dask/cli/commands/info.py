@@ -1,0 +1,27 @@
+"""``bdsvd info``: what would be read."""
+
+from __future__ import annotations
+
+import argparse
+
+from bdsvd_dask.cli.inputs import add_input_arguments, describe_input, open_input
+
+NAME = "info"
+HELP = "show how an input is read"
+EXAMPLE = "bdsvd info counts.tsv.gz"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the subcommand's arguments."""
+    add_input_arguments(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Print the shape, the names and the first values."""
+    from bdsvd_dask.io.glance import glance
+
+    matrix = open_input(arguments)
+    if not arguments.quiet:
+        print(describe_input(matrix), glance(matrix), sep="\n\n")
+        for warning in matrix.warnings:
+            print(f"Warning: {warning}")

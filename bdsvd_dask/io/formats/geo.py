@@ -1,0 +1,57 @@
+"""The series matrix files of NCBI's Gene Expression Omnibus."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.io.orientation import by_format
+from bdsvd_dask.io.source import Source
+from bdsvd_dask.io.stored import Stored
+from bdsvd_dask.io.text.sheet import Sheet
+from bdsvd_dask.io.text.splitting import Row
+from bdsvd_dask.io.text.table import Table
+from bdsvd_dask.io.text.values import read_values
+
+NAME = "GEO series matrix"
+OPTIONS = ("key", "decimal", "encoding")
+_BEGIN, _END = "!series_matrix_table_begin", "!series_matrix_table_end"
+
+
+def matches(source: Source) -> bool:
+    """Look for its lines of metadata."""
+    head = [] if source.is_folder else source.sheet.head[:10]
+    return any(_key(row).startswith(("!series_", "!sample_")) for row in head)
+
+
+def load(source: Source) -> Stored:
+    """Read the table between its two marks."""
+    rows = _table_rows(source.sheet)
+    header, body = next(rows, None), source.sheet.continued(rows)
+    if header is None or not body.head:
+        raise InputError(
+            f"{source} describes samples and holds no values, as is usual for sequencing data. "
+            "Download the counts from the series' supplementary files."
+        )
+    table = Table(body, header, header.line + 1, source.request.decimal)
+    return read_values(table, 0, range(1, len(table.labels)), by_format(in_rows=True))
+
+
+def _table_rows(sheet: Sheet) -> Iterator[Row]:
+    rows, line = iter(sheet), 0
+    for row in rows:
+        line = row.line
+        if _key(row) == _BEGIN:
+            break
+    for row in rows:
+        if _key(row) == _END:
+            if any(_key(later) == _BEGIN for later in rows):
+                raise sheet.fault(row.line, None, "another table follows. Give each its own file.")
+            return
+        line = row.line
+        yield row
+    raise sheet.fault(line, None, f"the file ends before {_END}. Download the series matrix again.")
+
+
+def _key(row: Row) -> str:
+    return row.cells[0].strip().lower()

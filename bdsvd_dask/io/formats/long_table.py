@@ -1,0 +1,53 @@
+"""Long tables of text or in a workbook, such as Olink's NPX files."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+from bdsvd_dask.io.formats.wide_table import preview
+from bdsvd_dask.io.source import Source
+from bdsvd_dask.io.stored import Stored
+from bdsvd_dask.io.tables.pivot import (
+    MOST_LONG_COLUMNS,
+    Batch,
+    LongColumns,
+    find_long_columns,
+    pivoted,
+)
+from bdsvd_dask.io.text.splitting import Row
+from bdsvd_dask.io.text.values import batches
+
+NAME = "long table"
+OPTIONS = ("key", "long_columns", "header", "decimal", "encoding")
+
+
+def matches(source: Source) -> bool:
+    """Look for a sample, a variable and a value in each row."""
+    return not source.is_folder and _columns(source) is not None
+
+
+def load(source: Source) -> Stored:
+    """Pivot the table."""
+    table, columns = source.table, _columns(source)
+    assert columns is not None
+    notation = table.notation([columns.value])
+
+    def parsed() -> Iterator[Batch]:
+        for rows in batches(table):
+            yield partial(_texts, rows), table.numbers(rows, [columns.value], notation)[:, 0]
+
+    stored = pivoted(parsed(), columns, table.labels)
+    notes = (*table.notes, *stored.notes)
+    return replace(stored, notes=notes, warnings=tuple(table.sheet.warnings))
+
+
+def _columns(source: Source) -> LongColumns | None:
+    if len(source.table.labels) > MOST_LONG_COLUMNS and source.request.long_columns is None:
+        return None
+    return find_long_columns(preview(source.table), source.request)
+
+
+def _texts(rows: Sequence[Row], column: int) -> list[str]:
+    return [row.cells[column].strip() for row in rows]

@@ -1,0 +1,78 @@
+"""Any other table of text or in a workbook, with a row for each sample or each variable."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.orientation import Axis
+from bdsvd_dask.io.request import option
+from bdsvd_dask.io.source import Source
+from bdsvd_dask.io.stored import Stored
+from bdsvd_dask.io.tables.columns import assign_roles
+from bdsvd_dask.io.tables.preview import Preview
+from bdsvd_dask.io.tables.summary_rows import without_summary_rows
+from bdsvd_dask.io.text.numbers import Notation, is_missing, looks_numeric
+from bdsvd_dask.io.text.table import Table
+from bdsvd_dask.io.text.values import read_values
+
+NAME = "table"
+OPTIONS = (
+    *("key", "name_column", "annotation_columns", "value_columns"),
+    *("header", "decimal", "encoding"),
+)
+
+
+def matches(source: Source) -> bool:
+    """Take every file that no other reader wants."""
+    return not source.is_folder
+
+
+def load(source: Source, axis: Axis | None = None) -> Stored:
+    """Judge the columns by the first rows, then parse all of them."""
+    table = source.table
+    skipped = _skip_label_rows(table)
+    roles = assign_roles(preview(table), source.request, axis)
+    advice = f"; if the column is not values, list it in {option('annotation_columns')}"
+    stored = read_values(table, roles.names, roles.values, roles.axis, advice)
+    notes, warnings = (*stored.notes, *roles.notes), (*stored.warnings, *skipped, *roles.warnings)
+    return without_summary_rows(replace(stored, notes=notes, warnings=warnings))
+
+
+def preview(table: Table) -> Preview:
+    """Parse the first rows, taking a number in any notation for one."""
+    rows, width = table.head, len(table.labels)
+    cells = [cell for row in rows for cell in row.cells]
+    try:
+        notation = Notation.detect(cells, table.sheet.separator, None)
+    except ValueError:  # which the columns of values may yet settle
+        notation = Notation(grouped=True)
+    values, words = notation.numbers(cells)
+    words = np.zeros(len(cells), bool) if words is None else words
+    for place in np.flatnonzero(words):
+        if looks_numeric(cells[place]):
+            values[place], words[place] = 0.5, False
+    return Preview(
+        table.labels,
+        values.reshape(-1, width),
+        words.reshape(-1, width),
+        lambda column: [row.cells[column].strip() for row in rows],
+        table.has_header,
+    )
+
+
+def _skip_label_rows(table: Table) -> list[str]:
+    """Leave out rows of words, such as groups or units, between the header and the numbers."""
+    numeric = next((i for i, row in enumerate(table.head) if any(map(looks_numeric, row.cells))), 0)
+    above = table.head[:numeric]
+    words = [sum(not is_missing(cell) for cell in row.cells) for row in above]
+    count = next((i for i, found in enumerate(words) if 2 * found <= len(table.labels)), numeric)
+    if not count or len(table.labels) < 4:
+        return []
+    table.skip_to(table.head[count].line)
+    return [
+        f"Line {row.line} was left out, as it holds no numbers: {first_few(row.cells, 3)}."
+        for row in above[:count]
+    ]

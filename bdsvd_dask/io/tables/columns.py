@@ -1,0 +1,119 @@
+"""Which columns of a wide table are names, annotations and values."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.protocols import Mask
+from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.io import vocabulary
+from bdsvd_dask.io.orientation import ASSUMED, Axis, choose_axis
+from bdsvd_dask.io.request import Request, option
+from bdsvd_dask.io.tables.doubts import ROWS_TO_JUDGE, Doubts
+from bdsvd_dask.io.tables.preview import Preview
+
+_MOST_CANDIDATES = 50
+
+
+class Roles(NamedTuple):
+    """What was decided about the columns."""
+
+    names: int | None
+    values: list[int]
+    axis: Axis
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
+
+
+def assign_roles(
+    preview: Preview, request: Request, known: Axis | None = None, index: int | None = None
+) -> Roles:
+    """Decide what each column is. `index` is the column of names, where the format marks one."""
+    forced = preview.listed(request.value_columns, "value_columns")
+    dropped = preview.listed(request.annotation_columns, "annotation_columns")
+    other = (_text_columns(preview) | _identifiers(preview)) & ~forced | dropped
+    if request.name_column is not None:
+        index = int(preview.listed([request.name_column], "name_column").argmax())
+    names = _name_column(preview, other & ~dropped) if index is None else index
+    if names is not None:
+        other[names] = True
+    axis = _axis(preview, request.variables, known, names, other)
+    if axis.in_rows:
+        other |= preview.named(vocabulary.labels_annotation) & ~forced
+    values = np.flatnonzero(~other & ~preview.is_padding)
+    if not len(values):
+        raise InputError(
+            f"The table has no column of numbers among {first_few(preview.labels)}. Check its "
+            f"separator and {option('decimal')}."
+        )
+    left_out = [j for j in np.flatnonzero(other).tolist() if j != names]
+    guessed = [j for j in left_out if not dropped[j]]
+    warnings = Doubts(preview, values, forced).settle(guessed, axis.in_rows, names is not None)
+    notes = []
+    if names is not None and preview.labels[names]:
+        notes.append(f"names from the column {preview.labels[names]!r}")
+    if left_out:
+        titles = first_few(map(preview.title, left_out), 12)
+        notes.append(f"left out {counted(len(left_out), 'annotation column')}: {titles}")
+    return Roles(names, values.tolist(), axis, tuple(notes), warnings)
+
+
+def _text_columns(preview: Preview) -> Mask:
+    """Find the columns of words. One that has measurements too is faulty, and is not text."""
+    only_words = (preview.n_words > 0) & (preview.n_numbers == 0)
+    mostly_words = preview.n_words > preview.n_numbers
+    leading = np.logical_and.accumulate(mostly_words | preview.is_whole | preview.is_padding)
+    return only_words | (mostly_words & leading & preview.is_whole)
+
+
+def _identifiers(preview: Preview) -> Mask:
+    """Find the columns that are numeric, or partly so, and yet name the rows."""
+    found = preview.named(vocabulary.labels_names) & (preview.is_whole | (preview.n_words > 0))
+    first = int(preview.is_padding.argmin())
+    label = preview.labels[first]
+    if (preview.has_header and not label) or preview.n_words[first] > preview.n_numbers[first]:
+        found[first] = True
+    elif preview.has_header and preview.counts_up(first):
+        found[first] |= (
+            vocabulary.may_label_row_numbers(label)
+            or len(preview.values) >= ROWS_TO_JUDGE
+            or not preview.is_whole.all()
+        )
+    return found & ~preview.is_padding
+
+
+def _name_column(preview: Preview, eligible: Mask) -> int | None:
+    """Take the first that is labelled or looks like names; row numbers are the last resort."""
+    candidates = np.flatnonzero(eligible)[:_MOST_CANDIDATES].tolist()
+    for j in candidates:
+        label = preview.labels[j]
+        if vocabulary.labels_samples(label) or vocabulary.labels_variables(label):
+            return j
+        is_labelled = vocabulary.labels_names(label) and (bool(label) or j == candidates[0])
+        looks_so = preview.is_varied(j) and not (label and vocabulary.labels_annotation(label))
+        if (is_labelled or looks_so) and not preview.counts_up(j):
+            return j
+    return next(filter(preview.counts_up, candidates), None)
+
+
+def _axis(
+    preview: Preview, variables: str, known: Axis | None, names: int | None, other: Mask
+) -> Axis:
+    """Go by the names, and then by the labels and contents of the other columns."""
+    labels = preview.labels
+    across = [labels[j] for j in np.flatnonzero(~other).tolist()] if preview.has_header else None
+    axis = choose_axis(variables, known, None if names is None else preview.texts(names), across)
+    if axis is not ASSUMED:
+        return axis
+    if names is not None and vocabulary.labels_samples(labels[names]):
+        return Axis(False, f"the column {labels[names]!r} lists samples")
+    for j in np.flatnonzero(other)[:_MOST_CANDIDATES].tolist():
+        is_genes = vocabulary.labels_variables(labels[j]) or vocabulary.gene_example(
+            preview.texts(j)
+        )
+        if is_genes and preview.is_varied(j) and not vocabulary.gene_example(across or []):
+            return Axis(True, f"the column {preview.title(j)!r} lists variables")
+    return ASSUMED

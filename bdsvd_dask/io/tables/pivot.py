@@ -1,0 +1,143 @@
+"""Long tables, with a row for each sample and variable, turned into a matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.protocols import Floats
+from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.io import vocabulary
+from bdsvd_dask.io.entries import Band, entries, into_bands
+from bdsvd_dask.io.lazy import band_height
+from bdsvd_dask.io.matrix import Names, as_names
+from bdsvd_dask.io.orientation import Axis
+from bdsvd_dask.io.request import Request, find_column, option
+from bdsvd_dask.io.shelf import Shelf, regrouped, shelved
+from bdsvd_dask.io.stored import Stored
+from bdsvd_dask.io.tables.preview import Preview
+
+#: In order of preference.
+_VALUE_LABELS = (
+    *("value", "npx", "expression", "expr", "abundance", "intensity", "concentration"),
+    *("measurement", "count", "counts", "tpm", "fpkm", "cpm"),
+)
+#: Olink marks its controls in these columns, by anything but the word given.
+_KINDS = {"sampletype": "sample", "assaytype": "assay"}
+MOST_LONG_COLUMNS = 40
+#: Above so many cells, at least one in `_MOST_GAPS` must have a value.
+_FREE_CELLS, _MOST_GAPS = 10_000_000, 100
+
+
+class LongColumns(NamedTuple):
+    """The positions of the three columns, and of those that mark controls with their word."""
+
+    sample: int
+    variable: int
+    value: int
+    kinds: dict[int, str]
+
+
+#: Some rows: a function that returns a column's cells as text, and the values.
+Batch = tuple[Callable[[int], Sequence[str]], Floats]
+
+
+def find_long_columns(preview: Preview, request: Request) -> LongColumns | None:
+    """Return the columns of a long table, or None if the table is wide."""
+    labels = preview.labels
+    squeezed = [vocabulary.squeezed(label) for label in labels]
+    kinds = {j: _KINDS[name] for j, name in enumerate(squeezed) if name in _KINDS}
+    kinds = kinds if "olinkid" in squeezed else {}
+    if request.long_columns is not None:
+        found = [find_column(labels, name, "long_columns") for name in request.long_columns]
+        if len(found) != 3 or len(set(found)) != 3:
+            raise InputError(f"{option('long_columns')} needs three different columns.")
+        return LongColumns(found[0], found[1], found[2], kinds)
+    if request.name_column or request.annotation_columns or request.value_columns:
+        return None
+    named = [j for j, label in enumerate(labels) if label] or list(range(len(labels)))
+    is_text = preview.words.mean(axis=0) > 0.5
+    values = [squeezed.index(name) for name in _VALUE_LABELS if name in squeezed]
+    if len(named) == 3 and not values:
+        values = [
+            j
+            for j in named
+            if not (is_text[j] or (vocabulary.labels_names(labels[j]) and labels[j]))
+        ]
+        values = values if len(values) == 1 else []
+    if not values:
+        return None
+    rest = [j for j in named if j != values[0]]
+    samples = [j for j in rest if vocabulary.labels_samples(labels[j])]
+    variables = [j for j in rest if vocabulary.labels_variables(labels[j])]
+    variables.sort(key=lambda j: squeezed[j] != "olinkid")
+    if len(rest) == 2 and not (samples or variables):
+        samples = [j for j in rest if vocabulary.sample_example(preview.texts(j))]
+        variables = [j for j in rest if vocabulary.gene_example(preview.texts(j))]
+    if len(rest) == 2:
+        samples = samples or [j for j in rest if variables and j != variables[0]]
+        variables = variables or [j for j in rest if samples and j != samples[0]]
+    keys = [samples[0], variables[0]] if samples and variables else rest
+    repeats = [j for j in keys if 2 * len(set(preview.texts(j))) <= len(preview.values)]
+    if samples and variables and repeats and samples[0] != variables[0]:
+        return LongColumns(samples[0], variables[0], values[0], kinds)
+    if repeats and (len(rest) == 2 or is_text[rest].all()):
+        raise InputError(
+            f"The table looks long, with one value a row, and it is unclear which of "
+            f"{first_few(labels[j] or f'column {j + 1}' for j in rest)} names the samples and "
+            f"which the variables. Set {option('long_columns')} to the sample, variable and "
+            "value columns."
+        )
+    return None
+
+
+def pivoted(batches: Iterable[Batch], columns: LongColumns, labels: Sequence[str]) -> Stored:
+    """Return samples x variables in the order of first appearance. An absent pair is NaN."""
+    samples: dict[str, int] = {}
+    variables: dict[str, int] = {}
+    shelf, tickets, count, controls = Shelf(), [], 0, 0
+    for texts, values in batches:
+        wanted = np.ones(len(values), bool)
+        for j, word in columns.kinds.items():
+            wanted &= [cell.lower() == word for cell in texts(j)]
+        codes = (
+            [seen.setdefault(name, len(seen)) for name in np.array(texts(j), object)[wanted]]
+            for seen, j in ((samples, columns.sample), (variables, columns.variable))
+        )
+        tickets.append(shelf.put(entries(next(codes), next(codes), values[wanted])))
+        count, controls = count + wanted.sum(), controls + (~wanted).sum()
+    sample, variable, value = (repr(labels[j]) for j in columns[:3])  # type: ignore[index]
+    n, p = len(samples), len(variables)
+    if not count or n * p > max(_FREE_CELLS, _MOST_GAPS * count):
+        raise InputError(
+            f"The table has {counted(count, 'value')} for {n:,} names under {sample} x {p:,} under "
+            f"{variable}, so nearly all would be missing. Check {option('long_columns')}."
+        )
+    if "" in samples or "" in variables:
+        raise InputError(f"Some rows have no name under {sample} or {variable}. Fill them in.")
+    names = as_names(samples), as_names(variables)
+    bands = into_bands(
+        regrouped(map(shelf.take, tickets), 1 << 20), n, band_height(p, 16), np.float64
+    )
+    notes = [f"long table of {value}, with {counted(n * p - count, 'absent pair')}"]
+    notes += [f"left out {counted(controls, 'row')} of control samples and assays"] * bool(controls)
+    axis = Axis(False, f"samples from {sample}, variables from {variable}")
+    return Stored(shelved(_dense(band, *names) for band in bands), *names, axis, tuple(notes))
+
+
+def _dense(band: Band, samples: Names, variables: Names) -> Floats:
+    rows, columns, values = band.load()
+    cells = rows.astype(np.int64) * len(variables) + columns
+    if len(repeated := np.flatnonzero(np.bincount(cells) > 1)):
+        row, column = divmod(repeated[0], len(variables))
+        raise InputError(
+            f"The sample {samples[band.rows.start + row]!r} has more than one value for "
+            f"{variables[column]!r}. Keep one row for each pair, or choose columns that tell them "
+            f"apart with {option('long_columns')}."
+        )
+    dense = np.full((band.height, len(variables)), np.nan)
+    dense[rows, columns] = values
+    return dense

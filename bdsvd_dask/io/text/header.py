@@ -1,0 +1,150 @@
+"""Which row names the columns, below any title and comments."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
+from statistics import median
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.io.text.numbers import is_missing, looks_numeric
+from bdsvd_dask.io.text.sheet import Sheet
+from bdsvd_dask.io.text.splitting import Row
+from bdsvd_dask.io.vocabulary import labels_names, labels_samples
+
+#: Of a long row, this many cells at each end are judged.
+_ENDS = 150
+_NARROW = 6
+
+
+def find_header(sheet: Sheet, has_header: bool | None) -> tuple[Row | None, int]:
+    """Return the header, if there is one, and the line on which the rows below it start."""
+    rows = [row for row in sheet.head if not row.is_comment]
+    if len(rows) < 2:  # every name starts with #
+        rows = sheet.head
+    if not rows:
+        raise InputError(f"{sheet.place} is empty. Check that it was written or copied whole.")
+    body = rows[len(rows) // 2 :][:20]
+    width = usual([row.extent for row in body])
+    if width < 2:
+        raise InputError(
+            f"{sheet.place} has only one column. A table separated by tabs, commas, semicolons or "
+            "spaces is needed."
+        )
+    filled, numeric = median(row.filled for row in body), median(map(_count_numbers, body))
+    wide = [row for row in rows if row.filled > max(filled / 2, 1) or row.extent == width]
+    first = next((row for row in wide if numeric and _count_numbers(row) > numeric / 2), None)
+    above = [row for row in wide if first is None or row.line < first.line]
+    if has_header is False:
+        return None, (first or wide[0]).line
+    before = _row_before(sheet, wide[0])
+    marked = _uncommented(before, width)
+    if above and not (marked and not numeric and labels_names(marked.cells[0])):
+        # In a narrow table, a title with a comma in it can pass for R's short header.
+        fits = (width,) if width <= _NARROW else (width, width - 1)
+        fitting = [row for row in above if row.extent in fits]
+        header = fitting[0] if fitting else above[-1 if first else 0]
+        if first is None and above[0].extent == width - 1 and not labels_names(header.cells[0]):
+            header = above[0]
+        return header, header.line + 1
+    first = first or wide[0]
+    if marked and not _has_label(first):
+        return marked, first.line
+    if before and width == 2 and before.extent == 1 and not before.is_comment:
+        return before, first.line  # R's header for a single column
+    below = [row for row in wide if row.line > first.line][:200]
+    if has_header or _is_names(first, below, sheet):
+        return first, first.line + 1
+    return None, first.line
+
+
+def usual(counts: Sequence[int]) -> int:
+    """Return the commonest count, and the largest of those that tie."""
+    tally = Counter(counts)
+    return max(tally, key=lambda count: (tally[count], count))
+
+
+def _row_before(sheet: Sheet, row: Row) -> Row | None:
+    return next((other for other in reversed(sheet.head) if other.line < row.line), None)
+
+
+def _uncommented(row: Row | None, width: int) -> Row | None:
+    """Return a header that is written as a comment, as in BED files and by numpy.savetxt."""
+    if row is None or not row.is_comment:
+        return None
+    cells = [row.cells[0].lstrip("# "), *row.cells[1:]]
+    if not cells[0] and row.extent == width + 1:  # "# a b", split at spaces
+        del cells[0]
+    header = Row(row.line, cells)
+    return header if header.extent == width else None
+
+
+def _ends(row: Row) -> list[str]:
+    cells = row.cells[: row.extent]
+    return cells if len(cells) <= 2 * _ENDS else cells[:_ENDS] + cells[-_ENDS:]
+
+
+def _count_numbers(row: Row) -> int:
+    return sum(map(looks_numeric, _ends(row)))
+
+
+def _has_label(row: Row) -> bool:
+    corner = next(cell for cell in row.cells if cell.strip())
+    return any(map(str.isalpha, corner)) and (labels_names(corner) or labels_samples(corner))
+
+
+def _is_names(row: Row, below: Sequence[Row], sheet: Sheet) -> bool:
+    """Whether a first row of numbers names the columns."""
+    if _has_label(row) or not below:
+        return True
+    corner, cells = row.cells[0].strip(), _ends(row)
+    words = [
+        j
+        for j, cell in enumerate(row.cells[:_ENDS])
+        if not (looks_numeric(cell) or is_missing(cell))
+        and all(looks_numeric(other.cells[j]) for other in below[:20] if j < len(other.cells))
+    ]
+    if len(words) > 1 or words == [0]:
+        return True
+    numbers = [cell.strip() for cell in cells if looks_numeric(cell)]
+    if len(set(numbers)) < 0.9 * len(numbers):
+        return False
+    if _rises(numbers) and 2 * sum(_rises(_ends(other)) for other in below) < len(below):
+        return True
+    if not all(map(str.isdigit, numbers)):
+        return False
+    rest = [cell.strip() for other in below[:20] for cell in _ends(other) if looks_numeric(cell)]
+    if not corner or 2 * sum(map(str.isdigit, rest)) < len(rest):
+        return True
+    if not looks_numeric(corner) and _form(corner) in {_form(r.cells[0].strip()) for r in below}:
+        return False
+    if looks_numeric(corner) and _like_the_rest(numbers, rest):
+        return False
+    raise sheet.fault(
+        row.line,
+        None,
+        f"this row of whole numbers ({', '.join(cells[:4])}, ...) could be names or values. Set "
+        "header to True (--header) or False (--no-header).",
+    )
+
+
+def _rises(cells: Sequence[str]) -> bool:
+    """Whether numbers count up, or rise for longer than values would by chance."""
+    try:
+        values = [float(cell.replace(",", ".")) for cell in cells if looks_numeric(cell)]
+    except ValueError:
+        return False
+    steps = [after - before for before, after in pairwise(values)]
+    return (len(steps) > 1 and set(steps) == {1}) or (len(steps) > 7 and min(steps) > 0)
+
+
+def _like_the_rest(numbers: Sequence[str], rest: Sequence[str]) -> bool:
+    """Whether so few numbers, in the range of the values, can well be distinct by chance."""
+    return len(numbers) ** 2 < 8 * len(set(rest)) and set(map(len, numbers)) <= set(map(len, rest))
+
+
+def _form(name: str) -> str:
+    """Return the pattern of a name, such as ``A9`` for TP53."""
+    return re.sub(r"\d+", "9", re.sub("[a-z]+", "a", re.sub("[A-Z]+", "A", name)))

@@ -1,0 +1,69 @@
+"""The numbers and row names of a wide table, parsed in bounded memory."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+from bdsvd_dask.base.protocols import Floats
+from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.lazy import band_height
+from bdsvd_dask.io.matrix import as_names
+from bdsvd_dask.io.orientation import Axis
+from bdsvd_dask.io.request import option
+from bdsvd_dask.io.shelf import regrouped, shelved
+from bdsvd_dask.io.stored import Stored
+from bdsvd_dask.io.text.splitting import Row
+from bdsvd_dask.io.text.table import Table
+
+#: Cells are held as Python strings, of some 60 bytes each, this many at a time.
+_CELLS_AT_ONCE = 1 << 15
+_DATE = re.compile(
+    r"(?i)\d\d?-(?:mar|sep|dec|oct)|(?:mar|sep|dec|oct)-\d\d|20\d\d-(?:03|09|12)-\d\d"
+)
+
+
+def read_values(
+    table: Table, names: int | None, columns: Sequence[int], axis: Axis | None, advice: str = ""
+) -> Stored:
+    """Read the rest of a table, given the column of its names and the columns of its values."""
+    notation = table.notation(columns)
+    row_names: list[str] = []
+    # Columns without a name that were empty at the top were taken for padding.
+    used = {names, *columns}
+    padding = [
+        j
+        for j, label in enumerate(table.labels)
+        if not label and j not in used and not any(row.cells[j].strip() for row in table.head)
+    ]
+
+    def parts() -> Iterator[Floats]:
+        for rows in batches(table):
+            if names is not None:
+                row_names.extend(row.cells[names].strip() for row in rows)
+            for row, j in ((row, j) for row in rows for j in padding if row.cells[j].strip()):
+                problem = (
+                    f"the column has a value and no name. List it in {option('value_columns')}."
+                )
+                raise table.sheet.fault(row.line, j, problem)
+            yield table.numbers(rows, columns, notation, advice)
+
+    data = shelved(regrouped(parts(), band_height(len(columns), 16)))
+    labels = as_names(table.labels[j] for j in columns) if table.has_header else None
+    notes = [*table.notes, *(["decimal commas"] if notation.decimal == "," else [])]
+    warnings = list(table.sheet.warnings)
+    genes = row_names if axis and axis.in_rows else table.labels
+    if 0 < len(dates := list(filter(_DATE.fullmatch, genes))) < len(genes) / 10:
+        warnings.append(
+            f"A spreadsheet seems to have turned gene names into dates: {first_few(dates)}."
+        )
+    down = None if names is None else as_names(row_names)
+    return Stored(data, down, labels, axis, tuple(notes), tuple(warnings))
+
+
+def batches(table: Table) -> Iterator[list[Row]]:
+    """Yield the rows of a table, as many at a time as are cheap to hold."""
+    rows, count = iter(table), max(1, _CELLS_AT_ONCE // len(table.labels))
+    while batch := list(islice(rows, count)):
+        yield batch
