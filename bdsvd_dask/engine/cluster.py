@@ -56,18 +56,26 @@ class Cluster(Workers):
         self._started: weakref.WeakSet[Future] = weakref.WeakSet()
         self._sent: weakref.WeakKeyDictionary[Future, Task] = weakref.WeakKeyDictionary()
 
+    def share(self, value: Any) -> Future:
+        """Send a value once, for use among the arguments of any number of tasks.
+
+        As a task's result it outlives any worker, and workers get it from each other.
+        """
+        return self._call("share", _execute, Task(_identity, (value,)), {}, {})
+
     def submit(self, task: Task, *shared: Any) -> Future:  # noqa: D102
         resident = task.stream.resident if task.stream else {}
         if task.stream and resident:  # only as arguments do futures turn into their values
             task = replace(task, stream=replace(task.stream, resident={}))
-        name = task.function.__name__
-        if task.payload >= _SEND_DIRECTLY_FROM and not (shared or resident):
+        handles = {k: value for k, value in enumerate(task.arguments) if isinstance(value, Future)}
+        task, name = _with_arguments(task, dict.fromkeys(handles)), task.function.__name__
+        if task.payload >= _SEND_DIRECTLY_FROM and not (shared or resident or handles):
             with suppress(OSError):  # a worker died under way; the scheduler will find another
                 (sent,) = self.client.scatter([task], hash=False)
-                future = self._call(name, _execute, sent, {})
+                future = self._call(name, _execute, sent, {}, {})
                 self._sent[future] = task
                 return future
-        return self._call(name, _execute, task, resident, *shared)
+        return self._call(name, _execute, task, resident, handles, *shared)
 
     def result(self, future: Future) -> Any:  # noqa: D102
         self.first_done([future])
@@ -78,7 +86,7 @@ class Cluster(Workers):
                 if (task := self._sent.get(future)) is None:
                     raise
         # Scattered data dies with its worker. This time the scheduler keeps a copy.
-        return self.result(self._call(task.function.__name__, _execute, task, {}))
+        return self.result(self._call(task.function.__name__, _execute, task, {}, {}))
 
     def first_done(self, pending: Collection[Future]) -> Future:  # noqa: D102
         with self._explained():
@@ -93,8 +101,7 @@ class Cluster(Workers):
 
     def total(self, tasks: Sequence[Task], at_once: int, shared: Any, tick: Tick) -> Sums:
         """Add up the tasks' results in a tree on the workers, so that the driver gets only one."""
-        # As a task's result, `shared` is sent once and outlives any worker.
-        shared = self._call("share", _execute, Task(_identity, (shared,)), {})
+        shared = self.share(shared)
         if at_once < self.slots:
             return super().total(tasks, at_once, shared, tick)
         level = [self.submit(task, shared) for task in tasks]
@@ -158,10 +165,15 @@ class Cluster(Workers):
             raise
 
 
-def _execute(task: Task, resident: dict[Any, Any], *shared: Any) -> Any:
+def _execute(task: Task, resident: dict[Any, Any], values: dict[int, Any], *shared: Any) -> Any:
     if task.stream:
         task.stream.resident = resident
-    return task(*shared)
+    return _with_arguments(task, values)(*shared)
+
+
+def _with_arguments(task: Task, values: dict[int, Any]) -> Task:
+    """Return the task with other arguments at some positions."""
+    return replace(task, arguments=tuple(values.get(*pair) for pair in enumerate(task.arguments)))
 
 
 def _identity(value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import copy
 import hashlib
 import io
@@ -163,8 +164,22 @@ class Location:
         fs = self.fs
         return remote.persist(lambda: request(fs), str(self), self._credentials, expected)
 
+    async def serves_zarr(self) -> bool:
+        """Whether a remote Zarr store's own metadata can be read here, at the first attempt."""
+        reads = (self.fs._cat_file(self.child(name).path) for name in remote.ZARR_MARKERS)
+        outcomes = await asyncio.gather(*reads, return_exceptions=True)
+        return any(isinstance(outcome, bytes) for outcome in outcomes)
+
     def _info(self) -> dict[str, Any] | None:
-        return remote.wait_for(self.ask(lambda fs: fs._info(self.path)))
+        async def request(fs: Any) -> dict[str, Any]:
+            try:
+                return await fs._info(self.path)
+            except PermissionError:  # a folder in a bucket is found by listing it
+                if await self.serves_zarr():
+                    return {"type": "directory"}
+                raise
+
+        return remote.wait_for(self.ask(request))
 
 
 def local_files(path: str) -> Iterator[str]:

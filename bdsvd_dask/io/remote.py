@@ -23,6 +23,8 @@ FIRST_PAUSE = 0.05
 #: Being refused is seldom a passing fault, and a wrong key should not take long to report.
 _ATTEMPTS_WHEN_REFUSED = 5
 WEB_PROTOCOLS = ("http", "https")
+#: Where a folder cannot be listed, a Zarr store is still known by one of these files.
+ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _PACKAGES = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs"}
 _MOST_FILE_SYSTEMS = 16
 

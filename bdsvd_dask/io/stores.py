@@ -26,8 +26,7 @@ from bdsvd_dask.io.location import Location, local_files
 from bdsvd_dask.options import choice
 
 ABSENT_CHUNKS = ("report", "refuse")
-_MARKERS = ("zarr.json", ".zarray", ".zgroup")
-_METADATA = (*_MARKERS, ".zattrs", ".zmetadata")
+_METADATA = (*remote.ZARR_MARKERS, ".zattrs", ".zmetadata")
 _PROBES_AT_ONCE = 32
 
 
@@ -94,7 +93,11 @@ def _absent(array: zarr.Array[Any], keys: list[str]) -> list[str]:
     else:
         absent = sync(probe())
     if isinstance(store, _Inventory):
-        store.absent = {**store.absent, f"{array.path}/".lstrip("/"): frozenset(absent)}
+        folder = f"{array.path}/".lstrip("/")
+        store.absent = {**store.absent, folder: frozenset(absent)}
+        outermost = () if array.shards else array.compressors[-1:]
+        if any("Blosc" in type(codec).__name__ for codec in outermost):
+            store.blosc = (*store.blosc, folder)
     return absent
 
 
@@ -110,11 +113,20 @@ class _Inventory:
 
     #: For each checked array, by its path with a final slash, the chunks that were absent.
     absent: Mapping[str, frozenset[str]] = {}
+    #: Those among them whose files are Blosc frames.
+    blosc: tuple[str, ...] = ()
 
     def holds(self, key: str) -> bool | None:
         """Whether a chunk was there; None for anything that was not looked for."""
         array = None if _is_metadata(key) else next(filter(key.startswith, self.absent), None)
         return None if array is None else key.removeprefix(array) not in self.absent[array]
+
+    def check_length(self, key: str, data: Any) -> None:
+        """Refuse a Blosc frame that is cut short: its decoder would read on into other memory."""
+        if key.startswith(self.blosc) and not _is_metadata(key):
+            frame = memoryview(data)
+            if len(frame) < max(int.from_bytes(frame[12:16], "little"), 16):
+                raise OSError(f"{key} ends early, after {len(frame):,} bytes")
 
 
 class DiskStore(_Inventory, LocalStore):
@@ -132,6 +144,8 @@ class DiskStore(_Inventory, LocalStore):
                 f"{self.root / key} was there at the start, and {socket.gethostname()} cannot find "
                 "it now. Keep the data in place during a run, on a disk that all workers see."
             )
+        if data is not None:
+            self.check_length(key, data.as_numpy_array())
         return data
 
 
@@ -161,13 +175,18 @@ class RemoteStore(_Inventory, Store):
         if (held := self.holds(key)) is False:
             return None
         file, (start, end) = self.location.child(key), _limits(byte_range)
-        request = file.ask(lambda fs: fs._cat_file(file.path, start=start, end=end), bool(held))
+
+        async def request(fs: Any) -> bytes:
+            data = await fs._cat_file(file.path, start=start, end=end)
+            self.check_length(key, data)
+            return data
+
         try:
-            data = await remote.hand_over(request)
+            data = await remote.hand_over(file.ask(request, expected=bool(held)))
         except remote.RefusedError:
             # Zarr tries several names for metadata. A bucket that may not be listed refuses those
             # that it lacks, and still serves the others.
-            if _is_metadata(key) and await remote.hand_over(self._is_readable(self.location.fs)):
+            if _is_metadata(key) and await remote.hand_over(self.location.serves_zarr()):
                 return None
             raise
         return None if data is None else prototype.buffer.from_bytes(data)
@@ -207,11 +226,6 @@ class RemoteStore(_Inventory, Store):
                 "itself, or add a listing to the store with zarr.consolidate_metadata."
             )
         return self.location.child(prefix.strip("/"))
-
-    async def _is_readable(self, fs: Any) -> bool:
-        reads = (fs._cat_file(self.location.child(name).path) for name in _MARKERS)
-        outcomes = await asyncio.gather(*reads, return_exceptions=True)
-        return any(isinstance(outcome, bytes) for outcome in outcomes)
 
 
 def _is_metadata(key: str) -> bool:

@@ -16,9 +16,8 @@ import yarl
 from fsspec.implementations.http import HTTPFileSystem
 
 from bdsvd_dask.io.credentials import Credentials
+from bdsvd_dask.io.remote import ZARR_MARKERS
 
-#: A folder cannot be listed over HTTP, but a Zarr store is known by one of these.
-ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=60)
 _PIECE_BYTES = 1 << 20
 

@@ -1,0 +1,158 @@
+import logging
+import socket
+import threading
+
+import dask
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+from bdsvd_dask import bdsvd, read
+from bdsvd_dask.base.errors import ReadError, WorkerError
+from bdsvd_dask.cli import main, worker_template
+from bdsvd_dask.cli.local_cluster import local_cluster
+from bdsvd_dask.engine import cluster as engine_cluster
+from bdsvd_dask.engine.workers import Task
+from tests.resilience.deaths import Dies
+
+
+@pytest.fixture(scope="module")
+def _workers():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(worker_template, "start_method", worker_template.start_method)
+        worker_template.start()
+        with local_cluster(2) as client:
+            yield client
+
+
+@pytest.fixture
+def client(_workers):
+    _workers.wait_for_workers(2)
+    with _workers.as_current():
+        yield _workers
+    _workers.register_plugin(Dies([], None, 0))
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "word"),
+    [
+        ("verified", {}, "survey"),
+        ("verified", {"memory_limit": "300kB"}, "tile-product"),
+        ("verified", {"memory_limit": "300kB", "correlation": "spearman"}, "rank-panel"),
+        ("published", {}, "grow"),
+    ],
+)
+def test_a_killed_worker_changes_nothing(
+    store, client, tmp_path, monkeypatch, method, options, word
+):
+    monkeypatch.setattr(engine_cluster, "_SEND_DIRECTLY_FROM", 1)  # such data dies with its worker
+    expected = bdsvd(store, method=method, **options)
+    client.register_plugin(Dies([f"bdsvd-{word}"], tmp_path, most=1))
+    result = bdsvd(store, method=method, **options)
+    assert (tmp_path / "grave-0").exists()
+    assert result.labels.tolist() == expected.labels.tolist()
+
+
+def one_in(places, place, factor):
+    return {"sum": factor * (places == place)}
+
+
+def test_partial_sums_that_die_with_a_worker_count_exactly_once(client, tmp_path):
+    client.register_plugin(Dies(["bdsvd-add"], tmp_path, most=1))
+    workers = engine_cluster.Cluster(client)
+    places = workers.share(np.arange(20))
+    tasks = [Task(one_in, (places, place)) for place in range(20)]
+    sums = workers.total(tasks, 2, 7, lambda: None)
+    assert (tmp_path / "grave-0").exists()
+    assert sums["sum"].tolist() == [7] * 20
+
+
+@pytest.mark.parametrize(("method", "word"), [("verified", "survey"), ("published", "grow")])
+def test_repeated_deaths_end_with_advice(store, client, tmp_path, monkeypatch, method, word):
+    monkeypatch.setattr(engine_cluster, "_SEND_DIRECTLY_FROM", 1)
+    client.register_plugin(Dies([f"bdsvd-{word}"], tmp_path, most=99))
+    with pytest.raises(WorkerError, match=r"4 workers died.*out of memory.*--memory-limit"):
+        bdsvd(store, method=method)
+
+
+def test_workers_read_their_own_chunks(store, labels, web, client, monkeypatch):
+    from bdsvd_dask.io import remote
+
+    matrix = read(f"{web.url}/x.zarr")
+    web.fault = lambda request: 503 if request.reads_chunk and not request.repeat else None
+    monkeypatch.setattr(remote, "file_system", None)  # the driver can read no more
+    assert bdsvd(matrix).labels.tolist() == labels
+    assert web.chunk_reads == 16
+
+
+def log_to(path):
+    from bdsvd_dask.io import remote
+
+    remote.FIRST_PAUSE, logging.getLogger().handlers = 1e-4, [logging.FileHandler(path)]
+    for name in ("", "distributed", "distributed.worker"):
+        logging.getLogger(name).setLevel(logging.DEBUG)
+        logging.getLogger(name).propagate = True
+
+
+def test_a_failed_read_on_a_worker_shows_no_credentials(store, web, client, tmp_path):
+    url = f"{web.url.replace('://', '://me:s3cret@')}/x.zarr?sig=s3cret"
+    matrix = read(url, storage_options={"headers": {"X-Token": "s3cret"}})
+    web.fault = lambda request: 500
+    client.run(log_to, tmp_path / "workers.log")
+    with pytest.raises(ReadError, match=r"x\.zarr/c/.*HTTP 500") as caught:
+        bdsvd(matrix)
+    log = (tmp_path / "workers.log").read_text()
+    history = client.run_on_scheduler(lambda dask_scheduler: repr(dask_scheduler.transition_log))
+    assert "HTTP 500" in log
+    assert "bdsvd-survey" in history
+    assert "s3cret" not in log + history + str(caught.value)
+
+
+def test_a_running_scheduler_is_used_and_left_running(store, client, tmp_path, capsys):
+    assert (
+        main(["detect", store, "-o", str(tmp_path), "--scheduler", client.scheduler.address]) == 0
+    )
+    assert "2 workers" in capsys.readouterr().out
+    assert client.submit(abs, -1).result() == 1
+
+
+def test_an_address_without_a_scheduler_is_a_clear_error(store, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("bdsvd_dask.cli.cluster._CONNECT_SECONDS", 0.2)
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{unused.getsockname()[1]}"
+        assert main(["detect", store, "-o", str(tmp_path), "--scheduler", address]) == 2
+    assert "No Dask scheduler answers" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("lost", "message"), [("workers", "has had no worker"), ("scheduler", "scheduler was lost")]
+)
+def test_a_cluster_that_goes_away_ends_the_run(store, web, monkeypatch, lost, message):
+    monkeypatch.setattr(engine_cluster, "_WAIT_FOR_WORKERS", 0.2)
+    monkeypatch.setattr(engine_cluster, "_LOOK_EVERY", 0.1)
+    web.fault = lambda request: "hang" if request.reads_chunk else None
+    place = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    quiet = {"scheduler_kwargs": {"dashboard": False}, "silence_logs": logging.CRITICAL}
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, **place, **quiet) as local,
+        Client(local.scheduler_address, timeout=1),
+    ):
+
+        def take_away():
+            web.hanging.wait()
+            if lost == "workers":
+                local.sync(local.workers[0].close, executor_wait=False)
+            else:
+                local.sync(local.scheduler.close)
+
+        thread = threading.Thread(target=take_away)
+        thread.start()
+        try:
+            with pytest.raises(WorkerError, match=message):
+                bdsvd(f"{web.url}/x.zarr")
+        finally:
+            web.fault = lambda request: None
+            web.released.set()
+            thread.join()
