@@ -19,7 +19,7 @@ from bdsvd_dask.analysis.scores import covariate_basis, module_scores
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.detect import bdsvd
 from bdsvd_dask.io.arrays import as_matrix
-from bdsvd_dask.io.matrix import Matrix, Names, as_names, labelled
+from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.io.transforms import transformed
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES
 
@@ -107,10 +107,10 @@ min_module_size, correlation, remove_components, missing, strategy, memory_limit
         X = _checked_if_in_memory(X, self, LEAST_SAMPLES, allow_gaps=True)
         # By name, so that a subclass may add parameters of its own.
         options = {name: getattr(self, name) for name in BDSVD._get_param_names()}
-        self.result_ = result = bdsvd(_with_names(X), covariates=covariates, **options)
+        self.result_ = result = bdsvd(X, covariates=covariates, **options)
         self.labels_, self.modules_, self.n_iter_ = result.labels, result.modules, result.passes
         self.n_features_in_ = result.n_features
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if result.has_feature_names and all(isinstance(c, str) for c in getattr(X, "columns", ())):
             self.feature_names_in_ = result.feature_names
         return self
@@ -135,7 +135,7 @@ min_module_size, correlation, remove_components, missing, strategy, memory_limit
             if covariates is None and self.result_.preprocessing.transform is None:
                 data = X if isinstance(X, da.Array) else X.to_dask_array()
                 return lazy_scores(self.result_, data, None)
-            matrix = transformed(as_matrix(_with_names(X)), self.result_.preprocessing.transform)
+            matrix = transformed(as_matrix(X), self.result_.preprocessing.transform)
             basis = covariate_basis(self.result_, matrix, covariates)
             return lazy_scores(self.result_, matrix.data, basis)
         scores = module_scores(
@@ -161,7 +161,7 @@ min_module_size, correlation, remove_components, missing, strategy, memory_limit
         covariates : table of shape (n_samples, n_covariates), optional
         """
         X = self._checked(X, LEAST_SAMPLES)
-        return likelihood_gain(self.result_, _with_names(X), covariates, self.memory_limit)
+        return likelihood_gain(self.result_, X, covariates, self.memory_limit)
 
     def get_feature_names_out(self, input_features: Any = None) -> Names:
         """Return ``module0``, ``module1``, ..., shape (n_modules,)."""
@@ -202,11 +202,6 @@ min_module_size, correlation, remove_components, missing, strategy, memory_limit
                 "analysis.module_scores(model.result_, X)."
             )
         return X
-
-
-def _with_names(X: Any) -> Any:
-    """Keep a Dask data frame lazy, and its column names with it."""
-    return labelled(X.to_dask_array(lengths=True), X.columns) if hasattr(X, "to_dask_array") else X
 
 
 def _checked_if_in_memory(X: Any, model: BDSVD, least_samples: int, allow_gaps: bool) -> Any:

@@ -138,7 +138,7 @@ def _correlations(result: Result, cohort: Measured, position: int) -> tuple[Floa
     if not len(inside):
         return with_variables, np.empty(0)
     own = np.where(np.arange(result.n_modules) == result.modules[position], lengths[column], 0)
-    cross = np.bincount(owner, weights * products[columns])
+    cross = np.bincount(owner, weights * products[columns]).astype(np.float64)
     with_modules, _ = without_self(cross, own * result.weights[position], scores.variances(sums[1]))
     return with_variables, with_modules
 

@@ -61,9 +61,10 @@ def enrichment(
     genes = pd.Index(pd.unique(result.feature_names[result.preprocessing.scale > 0]))
     in_sets = _incidence(list(sets.values()), genes)
     if not in_sets.nnz:
+        largest_set = max(sets.values(), key=len)
         raise InputError(
             f"No gene of any set is among the variables. The sets begin "
-            f"{first_few(max(sets.values(), key=len), 3)}, and the variables "
+            f"{first_few(largest_set, 3)}, and the variables "
             f"{first_few(result.feature_names, 3)}. Use the same kind of name, in the same case."
         )
     if background == "annotated":
@@ -92,7 +93,7 @@ def enrichment(
         "set_size": marked,
         "fold": overlap * len(genes) / (drawn * marked),
         "p_value": p_values,
-        "fdr": benjamini_hochberg(p_values, np.count_nonzero(module_sizes) * len(tested)),
+        "fdr": benjamini_hochberg(p_values, int(np.count_nonzero(module_sizes)) * len(tested)),
         "features": hits["features"],
     }
     return pd.DataFrame(table).sort_values(["module", "p_value"], ignore_index=True)

@@ -3,51 +3,55 @@
 from __future__ import annotations
 
 import csv
-import gzip
 import re
-from pathlib import Path
 
+from bdsvd_dask.analysis.cohort import warn
 from bdsvd_dask.analysis.hub_variables import hubs
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike, replacing
 from bdsvd_dask.base.spreadsheet import as_text
+from bdsvd_dask.io.location import Location
+from bdsvd_dask.io.request import Request
+from bdsvd_dask.io.source import Source
+from bdsvd_dask.io.text.lines import Lines
 from bdsvd_dask.results.result import Result
 
 _FORMAT_VERSION = 1
+_FORM = "Give each line a name, a description and the genes, separated by tabs."
 
 
-def read_gmt(path: PathLike) -> dict[str, list[str]]:
+def read_gmt(path: PathLike, *, encoding: str | None = None) -> dict[str, list[str]]:
     """Read gene sets from a GMT file, also as a spreadsheet saves it.
 
     Parameters
     ----------
-    path : path
+    path : path or URL
+        The file may be compressed.
+    encoding : str, optional
+        For a file that is neither Unicode nor Windows-1252.
 
     Returns
     -------
     dict
-        Each set's name with its genes, in the file's order and without repeats.
+        Each set's name with its genes, in the file's order and without repeats. A line without
+        genes, such as a title, is skipped.
     """
     sets: dict[str, list[str]] = {}
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", _text(path)), 1):
+    location = Location(path)
+    for number, line in _lines(location, encoding):
         cells = _cells(line)
         if not any(cells) or (line.startswith("#") and not any(cells[2:])):
             continue
         if len(cells) < 2 or not cells[0]:
-            raise InputError(
-                f"Line {number} of {path} is not a gene set: {line[:40]!r}. A GMT line has a name, "
-                "a description and the genes, separated by tabs. Save the file in that form."
-            )
+            raise InputError(f"Line {number} of {location} is not a set: {line[:40]!r}. {_FORM}")
         genes = list(dict.fromkeys(filter(None, cells[2:])))
-        if sets.setdefault(cells[0], genes) != genes:
+        if genes and sets.setdefault(cells[0], genes) != genes:
             raise InputError(
-                f"Line {number} of {path} gives the name {cells[0]!r} to a second set. Rename one."
+                f"Line {number} of {location} gives the name {cells[0]!r} to a second set. "
+                "Rename one."
             )
-    if not any(sets.values()):
-        raise InputError(
-            f"{path} holds no genes. A GMT line has a name, a description and the genes, separated "
-            "by tabs."
-        )
+    if not sets:
+        raise InputError(f"{location} holds no genes. {_FORM}")
     return sets
 
 
@@ -75,15 +79,15 @@ def write_gmt(result: Result, path: PathLike) -> None:
             writer.writerow([f"module{module}", description, *dict.fromkeys(names)])
 
 
-def _text(path: PathLike) -> str:
-    try:
-        content = Path(path).read_bytes()
-        content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-        return content.decode(
-            "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-        )
-    except (EOFError, OSError, UnicodeError) as error:
-        raise InputError(f"Cannot read {path} ({error}). Check it, and save it as UTF-8.") from None
+def _lines(location: Location, encoding: str | None) -> list[tuple[int, str]]:
+    with Source(location, Request()) as source:
+        if source.is_folder:
+            raise InputError(f"{location} is a folder. Give the path of the GMT file.")
+        lines = Lines(location, source, encoding)
+        numbered = list(lines)
+    for message in lines.warnings:
+        warn(message)
+    return numbered
 
 
 def _cells(line: str) -> list[str]:

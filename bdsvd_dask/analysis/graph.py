@@ -23,6 +23,8 @@ from bdsvd_dask.results.result import Result
 
 #: For each entry of a module's correlation matrix: its copies while summed, and its edge.
 _BYTES_PER_PAIR = 64
+#: For each module: the positions of its edges' two ends, and their correlations.
+_Edges = list[tuple[Indices, Indices, Floats]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -91,7 +93,7 @@ def network(
     if modules is not None:
         nodes = nodes[nodes["module"].isin(_checked_modules(result, modules))]
     names = _unique_names(result)
-    found = [(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))]
+    found: _Edges = [(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))]
     if len(nodes):
         groups = [part.index.to_numpy() for _, part in nodes.groupby("module")]
         with measuring(result, X, covariates, memory_limit) as cohort:
@@ -127,9 +129,7 @@ class _Gram:
         return ["gram", self.columns]
 
 
-def _edges(
-    cohort: Measured, groups: list[Indices], least: float
-) -> list[tuple[Indices, Indices, Floats]]:
+def _edges(cohort: Measured, groups: list[Indices], least: float) -> _Edges:
     need = _BYTES_PER_PAIR * sum(len(group) ** 2 for group in groups)
     if need > cohort.data.budget:
         raise BudgetError(
@@ -139,7 +139,7 @@ def _edges(
         )
     groups = [group[np.argsort(cohort.columns[group])] for group in groups]
     kernels = [_Gram(cohort.columns[group]) for group in groups]
-    found = []
+    found: _Edges = []
     for group, sums in zip(groups, sweep(cohort.data, kernels, "Correlating"), strict=True):
         lengths = np.sqrt(np.diag(sums["gram"]))
         correlations = np.clip(sums["gram"] / lengths / lengths[:, None], -1, 1)

@@ -89,4 +89,4 @@ class GroupScores:
 
     def variances(self, sums: dict[str, Floats]) -> Floats:
         """Return each score's sum of squares, shape (k,)."""
-        return np.bincount(self._owner, self._weights * sums["own"], minlength=self.width)
+        return np.bincount(self._owner, self._weights * sums["own"], self.width).astype(np.float64)

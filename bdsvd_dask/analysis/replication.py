@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ import pandas as pd
 from bdsvd_dask.analysis.chance import generator
 from bdsvd_dask.analysis.measuring import GroupScores, Measured, measuring
 from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.engine.dataset import Dataset
 from bdsvd_dask.engine.sweep import sweep
 from bdsvd_dask.method.groups import NONE, members
 from bdsvd_dask.method.scores import without_self
@@ -18,6 +21,9 @@ from bdsvd_dask.results.result import Result
 
 #: The most variables of one module that enter `z`, which would otherwise mostly measure size.
 _MOST_COMPARED = 500
+#: What the driver, and each task, holds for one column of one permutation.
+_BYTES_PER_COLUMN = 48
+_LEAST_BATCH = 4
 _MEASURES = ("variance_explained", "mean_correlation", "z", "membership_correlation")
 
 
@@ -34,7 +40,7 @@ def preservation(
     """Measure whether the modules' variables still move together in a new cohort.
 
     The cohort goes through the fit's steps with its own means, scales, covariates and components,
-    so a shift between cohorts does not count. One more pass then serves all permutations.
+    so a shift between cohorts does not count. A pass serves as many permutations as fit in memory.
 
     Parameters
     ----------
@@ -91,23 +97,24 @@ def _measure(
         signs = np.where(result.weights[variables] < 0, -1, 1)
         return GroupScores(columns, owner, signs / cohort.lengths[columns], k)
 
-    pool = cohort.columns[cohort.columns != NONE]
-    draws = [rng.choice(pool, len(compared), replace=False) for _ in range(n_permutations)]
-    kernels = [
-        GroupScores(columns, owner, weights, k),
-        signed_sums(columns, variables, owner),
-        *(signed_sums(one, compared, compared_owner) for one in [cohort.columns[compared], *draws]),
-    ]
-    sums = sweep(cohort.data, kernels, "Permuting")
-    variance, signed, observed, *by_chance = (
-        kernel.variances(one) for kernel, one in zip(kernels, sums, strict=True)
-    )
+    def by_permutation() -> Iterator[GroupScores]:
+        pool = cohort.columns[cohort.columns != NONE]
+        for _ in range(n_permutations):
+            draw = rng.choice(pool, len(compared), replace=False)
+            yield signed_sums(draw, compared, compared_owner)
 
-    cross, lengths, sizes = (
-        kernels[0].products(sums[0]),
-        cohort.lengths[columns],
-        np.bincount(owner),
-    )
+    scores = GroupScores(columns, owner, weights, k)
+    real = [
+        scores,
+        signed_sums(columns, variables, owner),
+        signed_sums(cohort.columns[compared], compared, compared_owner),
+    ]
+    outcomes = _swept(cohort.data, chain(real, by_permutation()), len(compared))
+    _, first_sums = next(outcomes)
+    variance, cross = scores.variances(first_sums), scores.products(first_sums)
+    signed, observed, *by_chance = (kernel.variances(sums) for kernel, sums in outcomes)
+
+    lengths, sizes = cohort.lengths[columns], np.bincount(owner)
     explained = np.bincount(owner, cross**2) / variance / np.bincount(owner, lengths**2)
     membership, _ = without_self(cross / lengths, weights * lengths, variance[owner])
     agreement = _correlations(result.membership[variables], membership, owner)
@@ -116,6 +123,15 @@ def _measure(
     spread[spread <= 1e-5 * np.abs(observed)] = np.nan
     z = (observed - np.mean(by_chance, axis=0)) / spread
     return np.column_stack([explained, (signed - sizes) / (sizes * (sizes - 1)), z, agreement])
+
+
+def _swept(
+    data: Dataset, kernels: Iterator[GroupScores], columns: int
+) -> Iterator[tuple[GroupScores, dict[str, Floats]]]:
+    """Yield each kernel with its sums, from as few passes as the memory allows."""
+    kernel_bytes = columns * _BYTES_PER_COLUMN * (1 + data.layout.per_machine)
+    while batch := list(islice(kernels, max(_LEAST_BATCH, data.budget // 2 // kernel_bytes))):
+        yield from zip(batch, sweep(data, batch, "Permuting"), strict=True)
 
 
 def _owners(groups: list[Indices]) -> Indices:

@@ -131,7 +131,7 @@ def _testable(name: str, column: pd.Series) -> pd.Series | None:
         trait, problem = column.astype(np.float64).replace([np.inf, -np.inf], np.nan), ""
     else:
         text = pd.Series(as_names(column)).str.strip().where(present).replace("", None)
-        order = as_names(column.cat.categories) if column.dtype == "category" else []
+        order = as_names(column.cat.categories if column.dtype == "category" else ())
         levels = dict.fromkeys([*map(str.strip, order), *sorted(text.dropna().unique())])
         trait = text.astype(pd.CategoricalDtype(list(levels)))
         problem = "" if len(order) else _stray_text(text.dropna())

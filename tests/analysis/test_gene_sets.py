@@ -79,8 +79,9 @@ def test_awkward_names_stay_text_and_come_back(result, tmp_path):
         GMT.replace("\n", "\t\t\r\n\t\t\r\n").encode(),
         GMT.replace("synthetic, set", '"synthetic, set"').replace("g1", '"g1"').encode(),
         GMT.replace("synthetic, set", '"open').encode(),
-        ("# a remark\n" + GMT.replace("g1", " g1\xa0\tg0") + GMT).encode(),
+        ("# a remark\nA title\t\t\n" + GMT.replace("g1", " g1\xa0\tg0") + GMT).encode(),
     ],
+    ids=["bom", "utf16", "gzip", "cr", "padded", "quoted", "stray quote", "untidy"],
 )
 def test_files_as_people_save_them(content, tmp_path):
     (path := tmp_path / "sets.gmt").write_bytes(content)
@@ -114,3 +115,11 @@ def test_other_files_are_refused(content, message, tmp_path):
 def test_sets_that_cannot_be_tested_are_refused(result, sets, message):
     with pytest.raises(InputError, match=message):
         enrichment(result, sets)
+
+
+def test_a_code_page_is_named_or_warned_of(tmp_path):
+    (path := tmp_path / "sets.gmt").write_bytes(GMT.encode("cp1252"))
+    with pytest.warns(UserWarning, match="Windows-1252"):
+        assert list(read_gmt(path)) == ["première", "second"]
+    path.write_bytes("β set\t\tg0\n".encode("cp1253"))
+    assert read_gmt(path, encoding="cp1253") == {"β set": ["g0"]}
