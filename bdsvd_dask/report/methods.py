@@ -85,6 +85,8 @@ def _verified(result: Result) -> Iterator[str]:
         f"of {options['alpha']:g}; pairs of single variables were "
         f"{'compared too' if options['check_pairs'] else 'not compared'}."
     )
+    if result.n_searched < result.n_samples:
+        yield f"The search used {result.n_searched:,} random samples, and the tests all samples."
     if attached := np.count_nonzero(result.notes == "attached"):
         yield f"A weaker membership alone attached {counted(attached, 'variable')} to a block."
     yield _outcome(result)
