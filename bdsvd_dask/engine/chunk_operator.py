@@ -23,9 +23,6 @@ from bdsvd_dask.engine.tiles import (
 )
 from bdsvd_dask.engine.workers import Task
 
-#: Per entry of a tile: its float64 sum, the product being added, and the slabs behind that.
-_TILE_ENTRY_BYTES = 24
-
 
 class ChunkOperator:
     """Z'Z for the columns Z of a dataset; see `Operator` for the methods."""
@@ -54,8 +51,8 @@ class ChunkOperator:
     def strong_pairs(self, query: PairQuery, focus: Indices | None = None) -> Pairs:
         """Search all pairs, or those with an end in `focus`. Each tile is a task."""
         data = self.data
-        width = min(_tile_width(data), data.shape[1] / data.layout.at_once**0.5)
-        tiles = tiles_between(query.labels, int(width), focus)
+        width = data.layout.pair_width(data.shape[1])
+        tiles = tiles_between(query.labels, width, focus)
         tasks = (
             Task(_check_pairs, (tile, query), data.stream(data.whole_run(), tile.columns))
             for tile in tiles
@@ -71,8 +68,7 @@ class ChunkOperator:
 def gram_matrix(data: Dataset) -> Floats:
     """Return Z'Z, shape (p, p), in one pass if a task can hold all of it and by tiles if not."""
     everything = np.arange(data.shape[1])
-    width = _tile_width(data, one_panel=True)
-    tiles = upper_tiles(cut(everything, width if width >= len(everything) else _tile_width(data)))
+    tiles = upper_tiles(cut(everything, data.layout.tile_width(len(everything))))
     places = [(tile, run) for tile in tiles for run in data.runs(len(tiles), 4 << 30)]
     tasks = (Task(tile_product, (tile,), data.stream(run, tile.columns)) for tile, run in places)
 
@@ -87,13 +83,6 @@ def gram_matrix(data: Dataset) -> Floats:
         return {"gram": gram}
 
     return data.remember("gram", [], compute)["gram"]
-
-
-def _tile_width(data: Dataset, one_panel: bool = False) -> int:
-    layout = data.layout
-    widest = int((layout.spare_bytes * 0.6 / _TILE_ENTRY_BYTES) ** 0.5)
-    holds_all = one_panel or layout.panel_width >= data.shape[1]
-    return max(16, min(widest, layout.panel_width if holds_all else layout.panel_width // 2))
 
 
 def _check_pairs(stream: Stream, tile: Tile, query: PairQuery) -> Pairs:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 #: While a chunk is read it exists compressed, decoded and as the array that is handed over.
@@ -14,6 +15,10 @@ _SLAB_ROWS = 128
 _BAND_BYTES = 16 << 20
 _READ_AHEAD_BYTES = 64 << 20
 _MOST_READS_AHEAD = 8
+#: The share of a task's spare bytes for a tile, and what an entry costs: its float64 sum, the
+#: product being added, and the slabs behind that.
+TILE_SHARE, TILE_ENTRY_BYTES = 0.6, 24
+_NARROWEST_TILE = 16
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,16 @@ class Layout:
     read_ahead: int
     #: Bytes that one task holds while it streams through the matrix.
     stream_bytes: int
+
+    def tile_width(self, columns: int) -> int:
+        """Return the side of the largest tile of a correlation matrix that a task can sum."""
+        widest = int((self.spare_bytes * TILE_SHARE / TILE_ENTRY_BYTES) ** 0.5)
+        held = columns if self.panel_width >= columns else self.panel_width // 2
+        return max(_NARROWEST_TILE, min(widest, held))
+
+    def pair_width(self, columns: int) -> int:
+        """Return that side for a search of all pairs, where each tile is one task."""
+        return min(self.tile_width(columns), math.ceil(columns / max(self.at_once**0.5, 2)))
 
 
 def least_task_bytes(chunk_bytes: int) -> int:

@@ -12,26 +12,21 @@ import scipy.linalg
 
 from bdsvd_dask.base.protocols import Floats, Indices, PairQuery, Pairs, Request
 from bdsvd_dask.engine.cancel import stop_if_cancelled
+from bdsvd_dask.engine.pair_search import search_columns
 from bdsvd_dask.engine.runtime import Runtime
 from bdsvd_dask.engine.tiles import (
-    Tile,
+    TILE_WIDTH,
     cut,
+    row_products,
     strongest_in,
     strongest_of,
     take_rows,
     tiles_between,
-    upper_tiles,
 )
-from bdsvd_dask.engine.workers import Task
 
-_TILE_WIDTH = 2048
-#: Float32 sums are handed over to float64 after this many rows.
-_FLOAT32_ROWS = 1 << 15
 #: The largest symmetric matrices for which a dense solver beats iterating.
 _DIRECT_GRAM, _DIRECT_KERNEL = 200, 512
 _ALWAYS_COPY_BYTES = 1 << 20
-#: Sending columns to a cluster pays from about this many multiplications.
-_WORTH_SENDING = 2e11
 
 
 class _Resident(ABC):
@@ -115,7 +110,7 @@ class GramOperator(_Resident):
         places = self._places()
         parts = (
             strongest_in(self._extract(places[tile.first], places[tile.second]), tile, query)
-            for tile in tiles_between(query.labels, _TILE_WIDTH // 2)
+            for tile in tiles_between(query.labels, TILE_WIDTH // 2)
         )
         return strongest_of(parts, query.most)
 
@@ -146,7 +141,7 @@ class ColumnOperator(_Resident):
         """Return the same operator in the form that is cheaper for few columns."""
         columns = take_rows(self.array, self._places())
         return GramOperator(
-            _cross(columns, columns), self.n_samples, self.diagonal, self.spare_bytes
+            row_products(columns, columns), self.n_samples, self.diagonal, self.spare_bytes
         )
 
     def subset(self, columns: Indices) -> _Resident:  # noqa: D102
@@ -166,27 +161,8 @@ class ColumnOperator(_Resident):
         return vector / np.linalg.norm(vector)
 
     def strong_pairs(self, query: PairQuery) -> Pairs:  # noqa: D102
-        columns, runtime = take_rows(self.array, self._places()), self.runtime
-        p, n = columns.shape
-        if runtime is None:
-            tiles = tiles_between(query.labels, self._tile_width(1, sent=False))
-            return strongest_of((_pair_task(columns, tile, query)() for tile in tiles), query.most)
-        workers = runtime.workers if n * p * p > _WORTH_SENDING else runtime.threads
-        slots = workers.slots
-        tiles = tiles_between(query.labels, self._tile_width(slots, sent=not workers.local))
-
-        def compute() -> dict[str, Any]:
-            tasks = (_pair_task(columns, tile, query) for tile in tiles)
-            parts = runtime.bar("Checking pairs", len(tiles), workers.each(tasks, slots))
-            return strongest_of(parts, query.most)._asdict()
-
-        return Pairs(**runtime.checkpoint.remember("pairs", ["memory", list(query)], compute))
-
-    def _tile_width(self, slots: int, sent: bool) -> int:
-        # Two panels for each task in flight, and for a cluster a copy at either end.
-        fits = self.spare_bytes // (slots * (8 if sent else 4) * self.bytes_for(1))
-        balanced = int(len(self.diagonal) / (8 * slots) ** 0.5)
-        return max(256, min(fits, balanced if sent else _TILE_WIDTH))
+        columns = take_rows(self.array, self._places())
+        return search_columns(columns, query, self.runtime, self.spare_bytes)
 
     def _view(self, columns: Indices) -> Self:
         part = super()._view(columns)
@@ -197,27 +173,16 @@ class ColumnOperator(_Resident):
 
     def _kernel_of(self, places: Indices) -> Floats:
         kernel = np.zeros((self.array.shape[1],) * 2)
-        for panel in cut(places, _TILE_WIDTH):
+        for panel in cut(places, TILE_WIDTH):
             columns = take_rows(self.array, panel).astype(np.float64, copy=False)
             kernel += columns.T @ columns
         return kernel
 
     def _product(self, vectors: Floats) -> Floats:
-        return _cross(vectors @ self.array, self.array)
+        return row_products(vectors @ self.array, self.array)
 
     def _extract(self, places: Indices) -> Floats:
         return self.array[places]
-
-
-def _cross(first: Floats, second: Floats) -> Floats:
-    """Return ``first @ second.T``, with long float32 sums finished in float64."""
-    n = first.shape[1]
-    if n <= _FLOAT32_ROWS or first.dtype == np.float64:
-        return first @ second.T
-    total = np.zeros((len(first), len(second)))
-    for left in range(0, n, _FLOAT32_ROWS):
-        total += first[:, left : left + _FLOAT32_ROWS] @ second[:, left : left + _FLOAT32_ROWS].T
-    return total.astype(first.dtype)
 
 
 def _first_eigenvector(symmetric: Floats) -> Floats:
@@ -226,24 +191,3 @@ def _first_eigenvector(symmetric: Floats) -> Floats:
     vectors = scipy.linalg.eigh(precise, subset_by_index=(last, last), check_finite=False)[1]
     # LAPACK's search by index can come back empty when the top eigenvalues are exactly equal.
     return (vectors if vectors.size else np.linalg.eigh(precise)[1])[:, -1]
-
-
-def _pair_task(columns: Floats, tile: Tile, query: PairQuery) -> Task:
-    first = take_rows(columns, tile.first)
-    second = first if tile.on_diagonal else take_rows(columns, tile.second)
-    return Task(_check_pairs, (first, second, tile, query), payload=first.nbytes + second.nbytes)
-
-
-def _check_pairs(first: Floats, second: Floats, tile: Tile, query: PairQuery) -> Pairs:
-    """Search a tile in parts that stay in the processor's cache."""
-    left, right = (cut(np.arange(len(side)), _TILE_WIDTH) for side in tile)
-    parts = upper_tiles(left) if tile.on_diagonal else [Tile(a, b) for a in left for b in right]
-    found = (
-        strongest_in(
-            _cross(take_rows(first, a), take_rows(second, b)),
-            Tile(tile.first[a], tile.second[b]),
-            query,
-        )
-        for a, b in parts
-    )
-    return strongest_of(found, query.most)

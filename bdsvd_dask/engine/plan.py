@@ -8,7 +8,7 @@ from typing import Literal
 
 from bdsvd_dask.base.errors import BudgetError
 from bdsvd_dask.base.wording import byte_size, counted
-from bdsvd_dask.engine.layout import Layout, lay_out, least_task_bytes
+from bdsvd_dask.engine.layout import TILE_ENTRY_BYTES, Layout, lay_out, least_task_bytes
 
 Holding = Literal["gram", "memory", "chunks"]
 
@@ -102,8 +102,8 @@ def make_plan(workload: Workload) -> Plan:
     geometry = workload.shape, workload.chunk_shape, workload.cell_bytes
     layout = lay_out(*geometry, task_budget, workload.slots, workload.slots_per_machine)
     tasks: float = layout.per_machine * layout.stream_bytes
-    if not keeps_rows:  # tiles and loaded sub-blocks grow into the room that there is
-        tasks += min(layout.per_machine * layout.spare_bytes * 0.6, 6 * gram * layout.per_machine)
+    if not keeps_rows:
+        tasks += layout.per_machine * layout.tile_width(p) ** 2 * TILE_ENTRY_BYTES
     copies = min(task_budget / 2, {"gram": gram, "memory": rows, "chunks": 0}[holding] / 2)
     peak = held + min(max(tasks, copies), task_budget) + workload.working_bytes
     return Plan(

@@ -79,6 +79,10 @@ class Workers(ABC):
     def close(self) -> None:
         """Abandon whatever is still running."""
 
+    def share(self, value: Any) -> Any:
+        """Return what to put among tasks' arguments so that `value` is sent only once."""
+        return value
+
     def sharing_cores(self, tasks: int) -> AbstractContextManager[None]:
         """Keep this many simultaneous tasks from each starting a full set of BLAS threads."""
         return nullcontext()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -79,16 +80,27 @@ class Job:
         sampled = plan.workload.search_rows < plan.workload.shape[0]
         if plan.keeps_rows and not sampled:
             return "1"
-        least = 2 + (not plan.keeps_rows and options.method == "verified")
-        least += 2 * (self.covariates is not None) + 3 * bool(options.remove_components)
-        least += 2 * (options.correlation == "spearman")
+        verified, p = options.method == "verified", plan.workload.shape[1]
+        least = 1 + verified + 2 * (self.covariates is not None)
+        least += 3 * bool(options.remove_components) + 2 * (options.correlation == "spearman")
         if plan.holding != "chunks":
-            return f"{least} to {least + 3}"
-        if options.method == "verified":
-            return f"{least + 5} on noise, about {least + 30} with modules"
+            least += 0 if plan.keeps_rows else self._tile_passes(plan.layout.tile_width(p))
+            return f"{least} to {least + 3}" if verified else str(least)
+        reads = 1 + (plan.layout.panel_width < p)  # a product reads twice if no band fits
+        if verified:
+            least += options.check_pairs * self._tile_passes(plan.layout.pair_width(p))
+            return f"{least + 7 * reads} to about {least + 30 * reads}"
+        fast = f"about {12 * reads} for each level of splits, until sub-blocks fit in memory"
         if options.penalty != "paper" and options.search != "fast":
-            return 'two for each variable in a split; search="fast" needs about 40 a split'
-        return "about 40 for each level of splits, until the sub-blocks fit in memory"
+            return f'{2 * reads} for each variable in an exact split; with search="fast", {fast}'
+        return fast
+
+    def _tile_passes(self, width: int) -> int:
+        """Return how often the data is read for all tiles of its correlations."""
+        workload = self.plan.workload
+        panels = math.ceil(workload.shape[1] / width)
+        share = min(1, 2 * max(width, workload.chunk_shape[1]) / workload.shape[1])
+        return math.ceil(panels * (panels + 1) / 2 * share)
 
 
 def make_job(

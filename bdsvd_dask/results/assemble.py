@@ -34,6 +34,7 @@ def assemble(
 ) -> Result:
     """Number blocks and modules by size; a variable that was left out is a block of its own."""
     (n, p), used = matrix.shape, prepared.variables
+    n -= len(prepared.preprocessing.dropped_samples)
     labels: Indices = np.arange(p) + p
     labels[used] = partition.blocks
     modules = sorted(partition.modules, key=lambda module: (-len(module[0]), module[0][0]))
@@ -70,7 +71,9 @@ def assemble(
         detectable_correlation=detectable,
         tree=None if tree is None else replace(tree, _order=used[tree._order]),
         preprocessing=prepared.preprocessing,
-        n_samples=n - len(prepared.preprocessing.dropped_samples),
+        n_samples=n,
+        n_searched=min(n, prepared.plan.workload.search_rows),
+        reading=matrix.notes,
         options=options.to_dict(),
         strategy=prepared.plan.strategy,
         passes=runtime.passes,

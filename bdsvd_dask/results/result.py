@@ -64,6 +64,10 @@ class Result:
         What was dropped, imputed and regressed out.
     n_samples : int
         Samples that were used.
+    n_searched : int
+        Those of them on which modules and pairs were searched before being confirmed on all.
+    reading : tuple of str
+        How the input was understood, and what was selected from it.
     options : dict
         The options that decided the answer.
     strategy : {"gram", "matvec"}
@@ -89,6 +93,8 @@ class Result:
     _overview: Overview
     preprocessing: Preprocessing
     n_samples: int
+    n_searched: int
+    reading: tuple[str, ...]
     options: dict[str, Any]
     strategy: str
     passes: int

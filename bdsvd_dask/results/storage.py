@@ -30,6 +30,7 @@ _VALUES = (
     "leading_share",
     "detectable_correlation",
     "n_samples",
+    "n_searched",
     "options",
     "strategy",
     "passes",
@@ -43,7 +44,8 @@ def save(result: Result, path: PathLike) -> None:
     fitted, design = result.preprocessing, result.preprocessing._design
     document = {"format": "bdsvd-result", "format_version": FORMAT_VERSION}
     document |= {
-        name: getattr(result, name) for name in (*_VALUES, "strongest_between", "warnings")
+        name: getattr(result, name)
+        for name in (*_VALUES, "strongest_between", "reading", "warnings")
     }
     document |= {name: getattr(result, name).tolist() for name in _TEXTS}
     document |= {"transform": fitted.transform, "covariate_levels": design and design.levels}
@@ -55,8 +57,14 @@ def save(result: Result, path: PathLike) -> None:
     if result.tree is not None:
         arrays |= tree_to_arrays(result.tree)
     arrays["document"] = np.frombuffer(json.dumps(document).encode(), np.uint8)
-    with replacing(path) as draft, draft.open("wb") as file:
-        np.savez_compressed(file, **arrays)
+    # As numpy.savez_compressed writes it, at a level that is several times faster.
+    with (
+        replacing(path) as draft,
+        zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
 def load(path: PathLike) -> Result:
@@ -106,6 +114,7 @@ def _build(document: dict[str, Any], arrays: Any) -> Result:
         **{name: document[name] for name in _VALUES},
         strongest_between=pair and StrongestPair(*pair),
         _overview=Overview(*(arrays[f"overview_{name}"] for name in Overview._fields)),
+        reading=tuple(document["reading"]),
         warnings=tuple(document["warnings"]),
         tree=tree_from_arrays(arrays) if "tree_nodes" in arrays else None,
         preprocessing=Preprocessing(**fitted, transform=document["transform"], _design=design),

@@ -68,13 +68,13 @@ def explanation(result: Result) -> str:
         return ""
     removed = result.options["remove_components"] + 1
     advice = (
-        f"If that is a batch or another shared factor, pass it as covariates (--covariates) or try "
+        f"If a batch or another shared factor is behind it, pass covariates (--covariates) or try "
         f"remove_components={removed} (--remove-components {removed})."
     )
     if result.options["method"] == "published":
         advice += ' method="verified" also finds modules within a block.'
     elif largest_module <= _DOMINANT_MODULE * usable and result.n_modules > 1:
-        advice = f"That is usual in real data, and the modules show the structure. {advice}"
+        advice = f"{advice} One large block is usual in real data; the modules show its structure."
     share = f"the leading component has {result.leading_share:.0%} of the variance"
     return f"{opening}, and {share}. {advice}"
 

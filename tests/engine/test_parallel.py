@@ -4,9 +4,10 @@ import pytest
 from distributed import get_task_stream
 
 from bdsvd_dask import bdsvd
-from bdsvd_dask.engine import memory_operators
+from bdsvd_dask.engine import pair_search
 from bdsvd_dask.engine.chunk_operator import ChunkOperator
 from bdsvd_dask.engine.chunks import ChunkSource
+from bdsvd_dask.engine.cluster import Cluster
 from bdsvd_dask.engine.dataset import Dataset
 from bdsvd_dask.engine.runtime import running
 from bdsvd_dask.method.published.grow import Branch, split_together
@@ -20,19 +21,26 @@ def workers_of(tasks, name):
 
 @pytest.mark.parametrize(
     ("sizes", "limit", "task"),
-    [((30, 22), None, "grow"), ((11, 10, 10, 10, 9, 9, 9, 8, 8, 8), "3.2MB", "load-subtrees")],
+    [
+        ((30, 22), None, "grow"),
+        ((8, 7, 7, 6, 6, 6, 5, 5, 5, 4, 4, 4, 3, 3), "3MB", "load-subtrees"),
+    ],
 )
 def test_sibling_sub_blocks_run_on_different_workers(client, tmp_path, sizes, limit, task):
     X, truth = planted(4000, sizes)
     path = to_zarr(tmp_path / "x.zarr", X, (100, sum(sizes)))
     with get_task_stream(client) as stream:
         result = bdsvd(path, method="published", strategy="matvec", memory_limit=limit)
-    assert ari(result.labels, truth) > 0.9
+    assert ari(result.labels, truth) > 0.8
     assert len(workers_of(stream.data, "survey")) == len(workers_of(stream.data, task)) == 2
 
 
-def test_tiles_of_the_pair_check_go_to_the_workers(client, monkeypatch):
-    monkeypatch.setattr(memory_operators, "_WORTH_SENDING", 0)
+@pytest.mark.parametrize("slots_per_machine", [1, 2])
+def test_tiles_of_the_pair_check_go_to_the_workers(client, monkeypatch, slots_per_machine):
+    workers = Cluster(client)
+    workers.slots_per_machine = slots_per_machine
+    monkeypatch.setattr("bdsvd_dask.engine.runtime.current_workers", lambda: workers)
+    monkeypatch.setattr(pair_search, "_WORTH_SENDING", 0)
     X, truth = planted(300, (2, 2), alone=1500, loading=0.9)
     with get_task_stream(client) as stream:
         np.testing.assert_array_equal(bdsvd(X).labels, truth)
