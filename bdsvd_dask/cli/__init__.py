@@ -61,6 +61,8 @@ def _run(arguments: argparse.Namespace, own_process: bool = False) -> int:
     logger.setLevel(logging.ERROR if arguments.quiet else logging.INFO)
     try:
         if own_process and getattr(arguments, "workers", None):
+            # The cluster silences itself, but its last words come after it has closed.
+            os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")
             worker_template.start()
         arguments.run(arguments)
     except BdsvdError as error:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import logging
+import signal
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -47,21 +49,8 @@ def local_cluster(workers: int) -> Iterator[Client]:
             scratch = tempfile.TemporaryDirectory("", "bdsvd-", parent, ignore_cleanup_errors=True)
         folder = stack.enter_context(scratch)
         try:
-            cluster = LocalCluster(
-                n_workers=0,  # until it is on the stack, an interrupt would leave them running
-                threads_per_worker=1,
-                worker_class=_BriskNanny,
-                host=_LOOPBACK,
-                dashboard_address=None,
-                # Even without a dashboard there is a web server, by default on a fixed port.
-                scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
-                local_directory=folder,
-                memory_limit=0,  # the plan keeps to the limit; a second guard would only stall it
-                silence_logs=logging.CRITICAL,
-            )
-            client = stack.enter_context(Client(stack.enter_context(cluster)))
-            cluster.scale(workers)
-            cluster.sync(_started, cluster)
+            with _signals_deferred():
+                client = stack.enter_context(Client(stack.enter_context(_start(workers, folder))))
         except (OSError, RuntimeError) as error:
             raise WorkerError(
                 f"The workers could not be started ({error}). Use fewer, or leave out --workers "
@@ -70,5 +59,42 @@ def local_cluster(workers: int) -> Iterator[Client]:
         yield client
 
 
-async def _started(cluster: LocalCluster) -> None:
-    await cluster
+def _start(workers: int, folder: str) -> LocalCluster:
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        worker_class=_BriskNanny,
+        host=_LOOPBACK,
+        dashboard_address=None,
+        # Even without a dashboard there is a web server, by default on a fixed port.
+        scheduler_kwargs={"dashboard_address": f"{_LOOPBACK}:0"},
+        local_directory=folder,
+        memory_limit=0,  # the plan keeps to the limit; a second guard would only stall it
+        silence_logs=logging.CRITICAL,
+    )
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """Hold back the first request to stop, since a half-started cluster cannot be closed."""
+    is_main = threading.current_thread() is threading.main_thread()
+    held: list[int] = []
+
+    def restore() -> None:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+
+    def hold(number: int, _: object) -> None:
+        held.append(number)
+        restore()
+
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    handlers = {number: signal.getsignal(number) for number in numbers}
+    try:
+        for number in numbers:
+            signal.signal(number, hold)
+        yield
+    finally:
+        restore()
+        if held:
+            signal.raise_signal(held[0])

@@ -3,9 +3,12 @@ import logging
 import pickle
 import traceback
 
+import dask
 import numpy as np
+import pandas as pd
 import pytest
 import zarr
+from scipy import sparse
 
 from bdsvd_dask import BdsvdError, InputError, bdsvd, read
 from bdsvd_dask.base.errors import ReadError
@@ -98,8 +101,6 @@ def test_a_wrong_address_is_said_to_be_one(web):
 
 
 def test_one_thread_keeps_several_reads_in_flight(labels, store, web):
-    import dask
-
     matrix, web.latency = read(f"{web.url}/x.zarr"), 0.1
     with dask.config.set(num_workers=1):
         assert bdsvd(matrix).labels.tolist() == labels
@@ -190,3 +191,34 @@ def test_a_mistyped_command_does_not_repeat_credentials(capsys, extra):
     message = capsys.readouterr().err
     assert "unrecognized arguments" in message
     assert not leaks(message)
+
+
+def save_as(path, frame):
+    if path.suffix == ".npy":
+        np.save(path, frame.to_numpy())
+    elif path.suffix == ".csv":
+        frame.to_csv(path)
+    elif path.suffix == ".parquet":
+        pytest.importorskip("pyarrow")
+        frame.to_parquet(path)
+    else:
+        anndata = pytest.importorskip("anndata")
+        cells = anndata.AnnData(frame)
+        cells.X = sparse.csr_matrix(cells.X)
+        (cells.write_h5ad if path.suffix == ".h5ad" else cells.write_zarr)(path)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("name", ["x.npy", "x.csv", "x.parquet", "x.h5ad", "x.zarr"])
+def test_other_formats_are_retried_and_then_refused_alike(X, tmp_path, web, name):
+    save_as(tmp_path / name, pd.DataFrame(X).rename(index="s{}".format, columns="v{}".format))
+    web.fault = lambda request: None if request.repeat else "cut"
+    assert np.allclose(sparse.csr_array(read(signed(web, name)).data.compute()).toarray(), X)
+    web.fault = lambda request: None
+    before = len(web.requests)
+    read(signed(web, name)).data.compute()
+    last_request = 2 * len(web.requests) - before
+    web.fault = lambda request: 500 if len(web.requests) >= last_request else None
+    with pytest.raises(ReadError, match="HTTP 500") as caught:
+        read(signed(web, name)).data.compute()
+    assert not leaks("".join(traceback.format_exception(caught.value)))

@@ -1,14 +1,17 @@
 import logging
+import signal
 import socket
 import threading
 
 import dask
 import numpy as np
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 
 from bdsvd_dask import bdsvd, read
 from bdsvd_dask.base.errors import ReadError, WorkerError
+from bdsvd_dask.cli import local_cluster as starting
 from bdsvd_dask.cli import main, worker_template
 from bdsvd_dask.cli.local_cluster import local_cluster
 from bdsvd_dask.engine import cluster as engine_cluster
@@ -114,6 +117,25 @@ def test_a_running_scheduler_is_used_and_left_running(store, client, tmp_path, c
     )
     assert "2 workers" in capsys.readouterr().out
     assert client.submit(abs, -1).result() == 1
+
+
+def test_ctrl_c_during_start_up_lets_the_workers_start_and_ends_them(client, monkeypatch):
+    start, workers = starting._start, []
+
+    def interrupted_start(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        cluster = start(*arguments)
+        workers.extend(nanny.pid for nanny in cluster.workers.values())
+        return cluster
+
+    monkeypatch.setattr(starting, "_start", interrupted_start)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), local_cluster(2):
+            pass
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert [psutil.pid_exists(pid) for pid in workers] == [False, False]
 
 
 def test_an_address_without_a_scheduler_is_a_clear_error(store, tmp_path, capsys, monkeypatch):
