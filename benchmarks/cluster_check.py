@@ -20,7 +20,7 @@ import psutil
 import zarr
 
 from bdsvd_dask import bdsvd
-from bdsvd_dask.base.protocols import PairQuery
+from bdsvd_dask.base.pairs import PairQuery
 from bdsvd_dask.base.wording import byte_size
 from bdsvd_dask.engine.dataset import Dataset
 from bdsvd_dask.engine.memory_operators import ColumnOperator
@@ -135,6 +135,7 @@ def run_small(path: str) -> dict:
         tasks = {
             name.removeprefix("bdsvd-"): kind.state_counts["processing"]
             for name, kind in kinds.items()
+            if name.startswith("bdsvd-")
         }
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
     labels = result.labels.tolist()
