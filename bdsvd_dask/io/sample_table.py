@@ -44,7 +44,8 @@ def read_sample_table(path: PathLike) -> pd.DataFrame:
     used = [j for j, label in enumerate(labels) if label or any(_cells(rows, j))]
     if len(used) > 2 and _is_row_numbers(table, rows, *used[:2]):
         del used[0]
-    names, *others = used
+    names = _naming_column(table, rows, used)
+    others = [j for j in used if j != names]
     if unnamed := [j for j in others if not labels[j]]:
         raise table.sheet.fault(table.start - 1, unnamed[0], "the column has no name. Add one.")
     index = pd.Index(_cells(rows, names), dtype=object, name=labels[names] or None)
@@ -64,6 +65,14 @@ def _is_row_numbers(table: Table, rows: Sequence[Row], first: int, second: int) 
     return not table.labels[first] and all(map(str.isdigit, numbers)) and is_names and is_distinct
 
 
+def _naming_column(table: Table, rows: Sequence[Row], used: Sequence[int]) -> int:
+    """Return the first column, unless it repeats itself and another is headed like "sample"."""
+    if labels_names(table.labels[used[0]]):
+        return used[0]
+    eligible = (j for j in used if j == used[0] or labels_samples(table.labels[j]))
+    return next((j for j in eligible if len(set(_cells(rows, j))) == len(rows)), used[0])
+
+
 def _column(table: Table, rows: Sequence[Row], column: int) -> Any:
     cells = _cells(rows, column)
     numbers = [cell for cell in cells if looks_numeric(cell)]
@@ -81,4 +90,4 @@ def _notation(table: Table, column: int) -> Notation:
     try:
         return table.notation([column])
     except InputError:
-        return table.notation(range(len(table.labels)))
+        return table.notation(range(len(table.labels)), "Save it without marks for thousands.")

@@ -39,8 +39,8 @@ def load(source: Source) -> Stored:
         raise sheet.fault(
             header.line,
             None,
-            f"the header has {counted(header.extent - 1 - annotations, 'sample')}, and line "
-            f"{sizes.line} claims {n:,}. Correct that line.",
+            f"the header has {counted(header.extent, 'cell')}, and the {counted(n, 'sample')} that "
+            f"line {sizes.line} claims need {1 + annotations + n:,}. Correct one of the two lines.",
         )
     body = sheet.continued(islice(rows, min(label_rows, 1 << 31), None))
     table = Table(body, header, header.line + 1, source.request.decimal)

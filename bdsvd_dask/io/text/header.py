@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 from statistics import median
 
 from bdsvd_dask.base.errors import InputError
@@ -45,14 +45,21 @@ def find_header(sheet: Sheet, has_header: bool | None) -> tuple[Row | None, int]
         # In a narrow table, a title with a comma in it can pass for R's short header.
         fits = (width,) if width <= _NARROW else (width, width - 1)
         fitting = [row for row in above if row.extent in fits]
-        header = fitting[0] if fitting else above[-1 if first else 0]
-        if first is None and above[0].extent == width - 1 and not labels_names(header.cells[0]):
-            header = above[0]
+        header = min(fitting, key=_count_gaps, default=above[-1 if first else 0])
+        short = _row_before(sheet, header)
+        if short and short.extent == width - 1 and _is_like_those_below(header, rows):
+            header = header if short.is_comment else short
         return header, header.line + 1
     first = first or wide[0]
     if marked and not _has_label(first):
         return marked, first.line
-    if before and width == 2 and before.extent == 1 and not before.is_comment:
+    if (
+        before
+        and width == 2
+        and before.extent == 1
+        and not before.is_comment
+        and not _has_label(first)
+    ):
         return before, first.line  # R's header for a single column
     below = [row for row in wide if row.line > first.line][:200]
     if has_header or _is_names(first, below, sheet):
@@ -84,6 +91,13 @@ def _uncommented(row: Row | None, width: int) -> Row | None:
 def _ends(row: Row) -> list[str]:
     cells = row.cells[: row.extent]
     return cells if len(cells) <= 2 * _ENDS else cells[:_ENDS] + cells[-_ENDS:]
+
+
+def _count_gaps(row: Row) -> int:
+    """Count the empty cells within a row, apart from those that lead it."""
+    return sum(
+        not cell.strip() for cell in dropwhile(lambda c: not c.strip(), row.cells[: row.extent])
+    )
 
 
 def _count_numbers(row: Row) -> int:
@@ -118,7 +132,7 @@ def _is_names(row: Row, below: Sequence[Row], sheet: Sheet) -> bool:
     rest = [cell.strip() for other in below[:20] for cell in _ends(other) if looks_numeric(cell)]
     if not corner or 2 * sum(map(str.isdigit, rest)) < len(rest):
         return True
-    if not looks_numeric(corner) and _form(corner) in {_form(r.cells[0].strip()) for r in below}:
+    if not looks_numeric(corner) and _is_like_those_below(row, below):
         return False
     if looks_numeric(corner) and _like_the_rest(numbers, rest):
         return False
@@ -143,6 +157,12 @@ def _rises(cells: Sequence[str]) -> bool:
 def _like_the_rest(numbers: Sequence[str], rest: Sequence[str]) -> bool:
     """Whether so few numbers, in the range of the values, can well be distinct by chance."""
     return len(numbers) ** 2 < 8 * len(set(rest)) and set(map(len, numbers)) <= set(map(len, rest))
+
+
+def _is_like_those_below(row: Row, rows: Sequence[Row]) -> bool:
+    """Whether a row starts with a name such as later rows have, and not with a label."""
+    forms = {_form(other.cells[0].strip()) for other in rows if other.line > row.line}
+    return not labels_names(row.cells[0]) and _form(row.cells[0].strip()) in forms
 
 
 def _form(name: str) -> str:

@@ -18,7 +18,8 @@ MISSING = MISSING_TEXT | {"none", "missing", ".", "-", "--", "?", "\u2013", "\u2
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _NUMBER_LIKE = re.compile(
-    rf"(?ia)[-+\u2212]?(?:(?:\d[\d.,{_SPACES}]*|[.,]\d+)(?:e[-+\u2212]?\d+)?|inf|infinity)"
+    rf"(?ia)[-+\u2212]?(?:(?:(?:\d+|\d{{1,3}}(?:[.,{_SPACES}]\d{{3}})+)(?:[.,]\d*)?|[.,]\d+)"
+    r"(?:e[-+\u2212]?\d+)?|inf|infinity)"
 )
 _AS_NAN = {case(word): "nan" for word in MISSING for case in (str.lower, str.upper, str.title)}
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
@@ -61,10 +62,12 @@ class Notation:
             other = "," if mark == "." else "."
             if len(unclear[other]) <= votes[mark] or grouped[mark]:
                 return cls(mark, grouped[mark] or _only_thousands(numbers, unclear[other]))
-        has_bare = any(cell.lstrip("+-").isdigit() for cell in numbers)
+        # Whole numbers beside 1.234, and no 0.123 or 1.5, is how counts look in much of Europe.
+        has_bare = any(cell.lstrip("+-0").isdigit() for cell in numbers)
+        may_group = separator == ";" or (separator is not None and len(unclear["."]) >= 10)
         if unclear[","] and (separator != ";" or unclear["."]):
             raise UnclearNotationError(unclear[","][0])
-        if unclear["."] and separator == ";" and has_bare:
+        if unclear["."] and may_group and has_bare:
             raise UnclearNotationError(unclear["."][0])
         return cls("." if unclear["."] else usual)
 

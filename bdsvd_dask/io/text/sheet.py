@@ -60,7 +60,7 @@ class Sheet:
     def _not_empty(self, rows: Iterator[Row]) -> Iterator[Row]:
         skipped = 0
         for row in rows:
-            if any(map(str.strip, row.cells)):
+            if any(cell.strip().strip("-=") for cell in row.cells):  # nor a ruled line
                 yield row
             else:
                 skipped = _one_more(skipped, self.place)

@@ -46,7 +46,10 @@ class Row(NamedTuple):
 def choose_separator(lines: Sequence[str]) -> str:
     """Return the separator that cuts the last of some lines evenly, and into the most numbers."""
     lines = [line for line in lines if not line.startswith("#")] or lines
-    lines = [_QUOTED.sub(_plain, line[:_CHARACTERS_TO_JUDGE]) for line in lines[-30:]]
+    if 3 * sum(line.count('"') % 2 for line in lines) > len(lines):  # cells that span lines
+        lines = _QUOTED.sub(_plain, "\n".join(lines)).split("\n")
+    lines = lines[len(lines) // 2 :][-30:]
+    lines = [_QUOTED.sub(_plain, line[:_CHARACTERS_TO_JUDGE]) for line in lines]
     if 2 * sum("\t" in line for line in lines) > len(lines):
         return "\t"
     scores = {}
@@ -55,10 +58,11 @@ def choose_separator(lines: Sequence[str]) -> str:
         widths = Counter(len(row) for row in rows if len(row) > 1)
         if 2 * widths.total() < len(lines) or not widths:
             continue
-        cells = [cell for row in rows if len(row) > 1 for cell in row[-_CELLS_TO_JUDGE:]]
-        numeric = sum(_is_value(cell) for cell in cells) / len(cells)
+        values = sum(_is_value(cell) for row in rows for cell in row[-_CELLS_TO_JUDGE:]) / len(rows)
         # Spaces are common within names, so they must do clearly better than anything else.
-        scores[separator] = max(widths.values()) / len(lines) + numeric - 0.5 * (separator == " ")
+        values = (values - 1) / 2 if separator == " " else values
+        is_even = max(widths.values()) >= 0.7 * len(lines)
+        scores[separator] = round(values * (1 if is_even else 0.25)), is_even
     return max(scores, key=scores.__getitem__, default="\t")
 
 

@@ -10,7 +10,7 @@ from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.io.request import option
 from bdsvd_dask.io.text.header import find_header, usual
-from bdsvd_dask.io.text.numbers import Notation, UnclearNotationError, is_missing, looks_numeric
+from bdsvd_dask.io.text.numbers import Notation, UnclearNotationError, looks_numeric
 from bdsvd_dask.io.text.sheet import Sheet
 from bdsvd_dask.io.text.splitting import Row
 from bdsvd_dask.io.vocabulary import labels_names
@@ -53,7 +53,7 @@ class Table:
         """Leave out the rows above a line."""
         self.start, self.head = line, [row for row in self.head if row.line >= line]
 
-    def notation(self, columns: Sequence[int]) -> Notation:
+    def notation(self, columns: Sequence[int], advice: str = "") -> Notation:
         """Return how these columns write their numbers."""
         cells = [row.cells[j] for row in self.head for j in columns]
         try:
@@ -65,8 +65,8 @@ class Table:
             raise self.sheet.fault(
                 line,
                 column,
-                f"the mark in {cell!r} could be a decimal one or set off thousands. Set "
-                f"{option('decimal')} to '.' or ','.",
+                f"the mark in {cell!r} could be a decimal one or set off thousands. "
+                + (advice or f"Set {option('decimal')} to '.' or ','."),
             ) from None
 
     def numbers(
@@ -146,13 +146,15 @@ def _labels(header: Row | None, rows: Sequence[Row], is_padded: bool) -> list[st
     is_short = 2 * longer > len(rows) or (
         longer > 0 and not is_padded and all(len(row.cells) > len(header.cells) for row in rows)
     )
-    if is_short and _are_row_names([row.cells[0].strip() for row in rows], labels[0]):
+    if is_short and _are_row_names([row.cells[0].strip() for row in rows], header):
         return ["", *labels]
     return labels
 
 
-def _are_row_names(cells: Sequence[str], first_label: str) -> bool:
+def _are_row_names(cells: Sequence[str], header: Row) -> bool:
+    first_label = header.cells[0].strip()
     if all(map(str.isdigit, cells)):
-        return bool(first_label) and len(set(cells)) == len(cells)
-    values = sum(looks_numeric(cell) or is_missing(cell) for cell in cells)
+        ends_in_name = header.extent == len(header.cells)
+        return bool(first_label) and ends_in_name and len(set(cells)) == len(cells)
+    values = sum(not cell or (looks_numeric(cell) and not cell.isdigit()) for cell in cells)
     return not labels_names(first_label) and 2 * values < len(cells)

@@ -1,0 +1,61 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from bdsvd_dask import InputError
+from bdsvd_dask.io.name_list import read_name_list
+from bdsvd_dask.io.sample_table import read_sample_table
+
+TABLE = pd.DataFrame(
+    {"age": [31, 45, 52], "bmi": [21.5, np.nan, 30.25], "drug": ["None", np.nan, "dose 5 mg"]},
+    index=pd.Index(["007", "NA", "Zoë"], name="sample"),
+)
+
+
+def loaded(tmp_path, text):
+    (tmp_path / "table").write_text(text, encoding="utf-8")
+    return read_sample_table(tmp_path / "table")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        TABLE.to_csv(),
+        TABLE.to_csv(sep=";", decimal=",", na_rep="NA"),
+        f"\ufeffCohort B\n\n{TABLE.to_csv(sep=chr(9))}",
+        TABLE.reset_index().to_csv(),
+        TABLE.to_csv(sep="\t", index_label=False, na_rep="NA"),
+    ],
+)
+def test_names_are_text_and_columns_keep_their_kind(tmp_path, text):
+    table = loaded(tmp_path, text)
+    assert table.index.tolist() == ["007", "NA", "Zoë"]
+    assert table.fillna(-1).to_dict("list") == TABLE.fillna(-1).to_dict("list")
+
+
+def test_workbook(tmp_path):
+    TABLE.to_excel(tmp_path / "table.xlsx")
+    assert read_sample_table(tmp_path / "table.xlsx").fillna(-1).equals(TABLE.fillna(-1))
+
+
+@pytest.mark.parametrize("header", ["id,batch", ",batch", "batch"])
+@pytest.mark.parametrize("cells", [["a", "b", "a"], [1, 2, 1], ["01.03.2024", "+", "-"]])
+def test_a_single_column(tmp_path, header, cells):
+    table = loaded(tmp_path, header + "".join(f"\ns{i},{cell}" for i, cell in enumerate(cells)))
+    assert table.to_dict("list") == {"batch": cells}
+
+
+def test_a_stray_word_does_not_turn_a_measurement_into_categories(tmp_path):
+    rows = "".join(f"s{i},{20 + i}\n" for i in range(15))
+    with pytest.raises(InputError, match="line 17, column 2: '90\\+' under 'age'"):
+        loaded(tmp_path, f"sample,age\n{rows}s99,90+\n")
+
+
+def test_a_missing_file_is_named(tmp_path):
+    with pytest.raises(InputError, match="does not exist"):
+        read_sample_table(tmp_path / "nothing.csv")
+
+
+def test_name_list(tmp_path):
+    (tmp_path / "list").write_text('gene\r\n# ours\r\n"TP53"\r\n\r\n NA \r\nA b\r\n', "utf-16")
+    assert read_name_list(tmp_path / "list") == ["TP53", "NA", "A b"]
