@@ -15,6 +15,7 @@ from bdsvd_dask.cli import local_cluster as starting
 from bdsvd_dask.cli import main, worker_template
 from bdsvd_dask.cli.local_cluster import local_cluster
 from bdsvd_dask.engine import cluster as engine_cluster
+from bdsvd_dask.engine import pair_search
 from bdsvd_dask.engine.workers import Task
 from tests.resilience.deaths import Dies
 
@@ -54,6 +55,23 @@ def test_a_killed_worker_changes_nothing(
     result = bdsvd(store, method=method, **options)
     assert (tmp_path / "grave-0").exists()
     assert result.labels.tolist() == expected.labels.tolist()
+
+
+@pytest.mark.parametrize("machines", [1, 2])
+def test_the_pair_search_outlives_a_worker(X, client, tmp_path, monkeypatch, machines):
+    def spread_out(self, client, start=engine_cluster.Cluster.__init__):
+        start(self, client)
+        self.slots_per_machine = self.slots // machines
+
+    expected = bdsvd(X, strategy="matvec")
+    monkeypatch.setattr(engine_cluster.Cluster, "__init__", spread_out)
+    monkeypatch.setattr(engine_cluster, "_SEND_DIRECTLY_FROM", 1)
+    monkeypatch.setattr(pair_search, "_WORTH_SENDING", 0)
+    client.register_plugin(Dies(["bdsvd-check-pairs"], tmp_path, most=1))
+    result = bdsvd(X, strategy="matvec")
+    assert (tmp_path / "grave-0").exists()
+    assert result.labels.tolist() == expected.labels.tolist()
+    assert result.strongest_between == pytest.approx(expected.strongest_between)
 
 
 def one_in(places, place, factor):
