@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, Indices, Operator, PairQuery, Pairs, ScoreSums
+from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.protocols import Floats, Indices, Operator, ScoreSums
 from bdsvd_dask.method.scores import without_self
 
 
@@ -20,10 +21,11 @@ class NormalRows:
 
     @property
     def peaks(self) -> Floats:
-        """The bound that holds for any column of unit length, and so is of no help to a test."""
-        return np.ones(len(self.correlation))
+        """About the largest of n normal values, in a column of unit length."""
+        n = self.operator.n_samples
+        return np.full(len(self.correlation), min(1.0, (2 * np.log(2 * n) / n) ** 0.5))
 
-    def score_sums(self, owner: Indices, weights: Floats) -> ScoreSums:  # noqa: D102
+    def score_sums(self, owner: Indices, weights: Floats, batch: slice = slice(None)) -> ScoreSums:  # noqa: D102
         inside = np.flatnonzero(owner >= 0)
         own = owner[inside], inside
         vectors = np.zeros((owner.max() + 1, len(owner)))
@@ -35,7 +37,7 @@ class NormalRows:
         correlation, remaining = without_self(cross[own], vectors[own], variances[own[0]])
         cross_squares[own] = remaining * self._squares(correlation)
         between_squares = self._squares(between, np.outer(variances, variances))
-        return ScoreSums(cross, cross_squares, between, between_squares)
+        return ScoreSums(cross[batch], cross_squares[batch], between[batch], between_squares[batch])
 
     def pair_sums(self, first: Indices, second: Indices) -> tuple[Floats, Floats]:  # noqa: D102
         correlation = self.correlation[first, second].astype(np.float64)
@@ -44,7 +46,7 @@ class NormalRows:
     def strong_pairs_of(self, columns: Indices, query: PairQuery) -> Pairs:  # noqa: D102
         pairs = self.operator.strong_pairs(query._replace(most=len(self.correlation) ** 2))
         touching = np.isin(pairs.first, columns) | np.isin(pairs.second, columns)
-        return pairs.select(touching).strongest(query.most)
+        return query.condense(pairs.select(touching))
 
     def _squares(self, covariance: Floats, variances: Floats | float = 1.0) -> Floats:
         """Return the sum of (x y)^2 by Isserlis' theorem; `variances` is var x times var y."""
