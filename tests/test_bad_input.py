@@ -89,6 +89,16 @@ def test_unusable_covariates(covariates, message):
         bdsvd(NAMED, covariates=covariates)
 
 
+def test_row_numbers_in_two_orders_are_not_guessed_at():
+    table = pd.DataFrame({"age": np.arange(50.0) ** 2})
+    for data, covariates in ((X, table[::-1]), (pd.DataFrame(X)[::-1], table)):
+        with pytest.raises(ValueError, match="different orders"):
+            bdsvd(data, covariates=covariates)
+    by_name = bdsvd(pd.DataFrame(X)[:9:-1], covariates=table)
+    by_position = bdsvd(pd.DataFrame(X)[:9:-1], covariates=table[:9:-1].to_numpy())
+    np.testing.assert_array_equal(by_name.membership, by_position.membership)
+
+
 def test_dropping_everything_is_refused():
     gappy = X.copy()
     gappy[np.arange(50), np.arange(50) % 10] = np.nan

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    from bdsvd_dask.base.pairs import PairQuery, Pairs
 
 Floats = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
@@ -17,51 +20,16 @@ Selection = Indices | Mask | slice
 Request = tuple[Indices, Floats]
 
 
-class Pairs(NamedTuple):
-    """Pairs of columns with their correlations, each field of shape (n_pairs,)."""
-
-    first: Indices
-    second: Indices
-    correlation: Floats
-
-    @classmethod
-    def join(cls, parts: Sequence[Pairs]) -> Pairs:
-        """Concatenate any number of lists of pairs."""
-        none = cls(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))
-        return cls(*(np.concatenate(field) for field in zip(none, *parts, strict=True)))
-
-    def select(self, which: Indices | Mask) -> Pairs:
-        """Keep the pairs that an index or a mask picks."""
-        return Pairs(self.first[which], self.second[which], self.correlation[which])
-
-    def strongest(self, count: int) -> Pairs:
-        """Keep at most `count` pairs, strongest first."""
-        return self.select(np.argsort(-np.abs(self.correlation), kind="stable")[:count])
-
-
-class PairQuery(NamedTuple):
-    """A search for strong correlations between columns with different labels.
-
-    The answer holds up to `most` of the strongest pairs with ``floor <= |r| <= ceiling``. Where
-    there is room it also holds weaker ones, and it always holds the strongest under the ceiling.
-    """
-
-    labels: Indices
-    floor: float
-    ceiling: float
-    most: int
-
-
 class ScoreSums(NamedTuple):
-    """Sums over rows that compare p columns z with k scores u, each a weighted sum of columns."""
+    """Sums over rows that compare p columns z with b of k scores u, weighted sums of columns."""
 
-    #: (k, p): sum of u z.
+    #: (b, p): sum of u z.
     cross: Floats
-    #: (k, p): sum of (u z)^2, where a column's own term is first taken out of its own score.
+    #: (b, p): sum of (u z)^2, where a column's own term is first taken out of its own score.
     cross_squares: Floats
-    #: (k, k): sum of u u'.
+    #: (b, k): sum of u u'.
     between: Floats
-    #: (k, k): sum of (u u')^2.
+    #: (b, k): sum of (u u')^2.
     between_squares: Floats
 
 
@@ -111,8 +79,8 @@ class Rows(Protocol):
     def peaks(self) -> Floats:
         """The largest absolute value in each column, of shape (p,)."""
 
-    def score_sums(self, owner: Indices, weights: Floats) -> ScoreSums:
-        """Compare all columns with scores; column j adds ``weights[j]`` to score ``owner[j]``."""
+    def score_sums(self, owner: Indices, weights: Floats, batch: slice = ...) -> ScoreSums:
+        """Sum up a batch of scores; column j adds ``weights[j]`` to score ``owner[j]``."""
 
     def pair_sums(self, first: Indices, second: Indices) -> tuple[Floats, Floats]:
         """Return the sums of x y and of (x y)^2 for pairs of columns."""

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, Indices, PairQuery, Pairs, Request
+from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.protocols import Floats, Indices, Request
 from bdsvd_dask.engine.checkpoint import Arrays
 from bdsvd_dask.engine.dataset import Dataset
 from bdsvd_dask.engine.stream import Stream
@@ -60,7 +61,7 @@ class ChunkOperator:
 
         def compute() -> Arrays:
             parts = data.each("Checking pairs", tasks, len(tiles))
-            return strongest_of(parts, query.most)._asdict()
+            return strongest_of(parts, query)._asdict()
 
         return Pairs(**data.remember("pairs", [list(query), focus], compute))
 
@@ -86,4 +87,4 @@ def gram_matrix(data: Dataset) -> Floats:
 
 
 def _check_pairs(stream: Stream, tile: Tile, query: PairQuery) -> Pairs:
-    return strongest_in(tile_product(stream, tile), tile, query)
+    return query.condense(strongest_in(tile_product(stream, tile), tile, query))

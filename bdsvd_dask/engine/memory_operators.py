@@ -10,7 +10,8 @@ from typing import Any, Self
 import numpy as np
 import scipy.linalg
 
-from bdsvd_dask.base.protocols import Floats, Indices, PairQuery, Pairs, Request
+from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.protocols import Floats, Indices, Request
 from bdsvd_dask.engine.cancel import stop_if_cancelled
 from bdsvd_dask.engine.pair_search import search_columns
 from bdsvd_dask.engine.runtime import Runtime
@@ -112,7 +113,7 @@ class GramOperator(_Resident):
             strongest_in(self._extract(places[tile.first], places[tile.second]), tile, query)
             for tile in tiles_between(query.labels, TILE_WIDTH // 2)
         )
-        return strongest_of(parts, query.most)
+        return strongest_of(parts, query)
 
     def _product(self, vectors: Floats) -> Floats:
         return vectors @ self.array

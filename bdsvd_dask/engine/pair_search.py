@@ -6,7 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, PairQuery, Pairs
+from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.engine.checkpoint import Arrays
 from bdsvd_dask.engine.runtime import Runtime
 from bdsvd_dask.engine.tiles import (
@@ -34,7 +35,7 @@ def search_columns(
     p, n = columns.shape
     if runtime is None:
         tasks = _tasks(columns, tiles_between(query.labels, TILE_WIDTH), query)
-        return strongest_of((task() for task in tasks), query.most)
+        return strongest_of((task() for task in tasks), query)
     workers = runtime.workers if n * p * p > _WORTH_SENDING else runtime.threads
     tiles = tiles_between(query.labels, _panel_width(columns, workers, spare_bytes))
     many_machines = workers.slots > workers.slots_per_machine
@@ -42,7 +43,7 @@ def search_columns(
     def compute() -> Arrays:
         tasks = _tasks(columns, tiles, query, workers if many_machines else None)
         parts = runtime.bar("Checking pairs", len(tiles), workers.each(tasks, workers.slots))
-        return strongest_of(parts, query.most)._asdict()
+        return strongest_of(parts, query)._asdict()
 
     return Pairs(**runtime.checkpoint.remember("pairs", ["memory", list(query)], compute))
 
@@ -83,4 +84,4 @@ def _check_pairs(tile: Tile, query: PairQuery, *panels: Floats) -> Pairs:
         )
         for a, b in parts
     )
-    return strongest_of(found, query.most)
+    return strongest_of(found, query)

@@ -6,14 +6,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from bdsvd_dask.base.protocols import Floats, Indices, Operator, PairQuery, Pairs, ScoreSums
+from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.protocols import Floats, Indices, Operator, ScoreSums
 from bdsvd_dask.engine.checkpoint import Arrays
 from bdsvd_dask.engine.chunk_operator import ChunkOperator
 from bdsvd_dask.engine.dataset import Dataset
 from bdsvd_dask.engine.stream import Stream
 from bdsvd_dask.engine.sweep import sweep
 from bdsvd_dask.engine.workers import Sums, Task
+
+#: Up to this many scores, BLAS beats a sparse product despite all the zeros.
+_DENSE_SCORES = 64
 
 
 @dataclass(frozen=True)
@@ -24,12 +29,13 @@ class DatasetRows:
     operator: Operator
     peaks: Floats
 
-    def score_sums(self, owner: Indices, weights: Floats) -> ScoreSums:  # noqa: D102
-        kernel = _ScoreKernel(owner, weights.astype(self.data.dtype))
+    def score_sums(self, owner: Indices, weights: Floats, batch: slice = slice(None)) -> ScoreSums:  # noqa: D102
+        kernel = _ScoreKernel(owner, weights.astype(self.data.dtype), batch)
         (sums,) = sweep(self.data, [kernel], "Confirming modules")
-        inside = np.flatnonzero(owner >= 0)
-        sums["cross_squares"][owner[inside], inside] = sums["own_squares"][inside]
-        between = sums["cross"] @ kernel.weight_matrix(slice(None))
+        first, stop, _ = batch.indices(kernel.width)
+        inside = np.flatnonzero((owner >= first) & (owner < stop))
+        sums["cross_squares"][owner[inside] - first, inside] = sums["own_squares"][inside]
+        between = np.array([np.bincount(owner + 1, row * weights)[1:] for row in sums["cross"]])
         return ScoreSums(sums["cross"], sums["cross_squares"], between, sums["between_squares"])
 
     def pair_sums(self, first: Indices, second: Indices) -> tuple[Floats, Floats]:  # noqa: D102
@@ -62,35 +68,32 @@ class DatasetRows:
 class _ScoreKernel:
     """The sweep kernel behind `score_sums`."""
 
-    def __init__(self, owner: Indices, weights: Floats) -> None:
+    def __init__(self, owner: Indices, weights: Floats, batch: slice) -> None:
         self.columns, self.width = np.arange(len(owner)), int(owner.max()) + 1
         self._owner, self._weights = np.maximum(owner, 0), weights * (owner >= 0)
-
-    def weight_matrix(self, part: slice) -> Floats:
-        weights = self._weights[part]
-        matrix = np.zeros((len(weights), self.width), weights.dtype)
-        matrix[np.arange(len(weights)), self._owner[part]] = weights
-        return matrix
+        self._batch = batch
 
     def project(self, slab: Floats, part: slice) -> Floats:
-        return slab @ self.weight_matrix(part)
+        places = np.arange(slab.shape[1]), self._owner[part]
+        matrix = csr_array((self._weights[part], places), (slab.shape[1], self.width))
+        return slab @ (matrix.toarray() if self.width <= _DENSE_SCORES else matrix)
 
     def compare(self, slab: Floats, scores: Floats, part: slice) -> dict[str, Floats]:
         squared_scores = scores * scores
-        sums: dict[str, Floats] = {"cross": scores.T @ slab}
+        sums: dict[str, Floats] = {"cross": scores[:, self._batch].T @ slab}
         # Own terms are subtracted row by row: in the sums, an outlier's would swamp the rest.
         others = scores.take(self._owner[part], axis=1)
         work = slab * self._weights[part]
         others -= work
         others *= slab
         sums["own_squares"] = np.einsum("ij,ij->j", others, others)
-        sums["cross_squares"] = squared_scores.T @ np.square(slab, out=work)
+        sums["cross_squares"] = squared_scores[:, self._batch].T @ np.square(slab, out=work)
         if part.start == 0:
-            sums["between_squares"] = squared_scores.T @ squared_scores
+            sums["between_squares"] = squared_scores[:, self._batch].T @ squared_scores
         return sums
 
     def identity(self) -> list[Any]:
-        return ["scores", self._owner, self._weights]
+        return ["scores", self._owner, self._weights, self._batch.indices(self.width)]
 
 
 def _batches(data: Dataset, first: Indices, second: Indices) -> list[tuple[Indices, Indices]]:

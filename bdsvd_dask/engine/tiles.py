@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, Indices, PairQuery, Pairs
+from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.stream import Stream
 
 #: Slabs this tall keep the float64 sum cheap beside the product.
@@ -84,7 +85,7 @@ def take_rows(array: Floats, positions: Indices) -> Floats:
 
 
 def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
-    """Answer a query for one tile. `values` is overwritten."""
+    """Return a tile's pairs within a query's range. `values` is overwritten."""
     first, second = (query.labels[side].astype(np.int32) for side in tile)
     if np.isin(first, second).any():
         values *= first[:, None] != second
@@ -99,24 +100,22 @@ def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
     sizes = np.abs(values[lines])
     if tile.on_diagonal:
         sizes *= lines[:, None] < np.arange(len(second))
-    if np.count_nonzero(sizes >= floor) > query.most:
-        floor = np.partition(sizes, -query.most, axis=None)[-query.most]
     line, column = np.nonzero(sizes >= floor)
     found = values[lines[line], column].astype(np.float64)
     a, b = tile.first[lines[line]], tile.second[column]
     return Pairs(np.minimum(a, b), np.maximum(a, b), found)
 
 
-def strongest_of(parts: Iterable[Pairs], count: int) -> Pairs:
-    """Merge the answers of tiles, never holding many more pairs than were asked for."""
+def strongest_of(parts: Iterable[Pairs], query: PairQuery) -> Pairs:
+    """Merge the pairs of tiles into the answer, never holding many more than it has."""
     held: list[Pairs] = []
-    size = 0
+    added = 0
     for part in parts:
         held.append(part)
-        size += len(part.first)
-        if size > 2 * count:
-            held, size = [Pairs.join(held).strongest(count)], count
-    return Pairs.join(held).strongest(count)
+        added += len(part.first)
+        if added > query.most:
+            held, added = [query.condense(Pairs.join(held))], 0
+    return query.condense(Pairs.join(held))
 
 
 def _as_index(positions: Indices) -> Indices | slice:

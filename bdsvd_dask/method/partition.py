@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Indices, Pairs
+from bdsvd_dask.base.pairs import Pairs
+from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.method.published.tree import SplitTree
 from bdsvd_dask.method.scores import ModuleFit
 

@@ -32,8 +32,18 @@ def sample_table(table: Any, matrix: Matrix, role: str, allow_absent: bool = Fal
         raise InputError(f"The {role} repeat the column names {repeated}. Rename them.")
     names, wanted = pd.Index(as_names(frame.index)), pd.Index(matrix.sample_names)
     unnamed = frame.index.equals(pd.RangeIndex(len(frame)))
-    by_position = unnamed or not (matrix.has_sample_names or wanted.isin(names).all())
-    if by_position or names.equals(wanted):
+    all_found = isinstance(table, pd.DataFrame | pd.Series) and bool(wanted.isin(names).all())
+    numbered = unnamed if matrix.has_sample_names else frame.index.dtype.kind in "iu"
+    if all_found and numbered and len(names) == len(wanted) and not names.equals(wanted):
+        raise InputError(
+            f"The {role} and the data number their rows in different orders, which could be meant "
+            "as names or could be left over from sorting. Put both in the same order and reset "
+            "their index, or give both an index of text."
+        )
+    by_name = (
+        (all_found or not unnamed) if matrix.has_sample_names else (all_found and not numbered)
+    )
+    if not by_name or names.equals(wanted):
         if len(frame) != len(wanted):
             raise InputError(
                 f"The {role} have {counted(len(frame), 'row')} and the data has "

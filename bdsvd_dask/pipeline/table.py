@@ -78,12 +78,15 @@ class Table:
     def keep_rows(self, wanted: Mask) -> None:
         """Drop the other rows. `measure` must follow."""
         self.samples, self.data = self.samples[wanted], self.data.select(rows=wanted)
-        if self._kept is not None and not self.data.stored:
+        if self.data.stored:
+            self._kept = None  # a sample must be drawn again
+        elif self._kept is not None:
             self._hold(_compress(self._kept, np.arange(len(self._kept)), wanted))
 
     def rank(self) -> None:
         """Replace the values by their ranks. `measure` must follow."""
         if self._kept is None or self.data.stored:
+            self._kept = None
             self.data = ranked(self.data)
         else:
             rank_in_place(self._kept)

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.stats import rankdata
 
-from bdsvd_dask.base.protocols import PairQuery
+from bdsvd_dask.base.pairs import PairQuery
 from bdsvd_dask.engine.chunk_operator import ChunkOperator, gram_matrix
 from bdsvd_dask.engine.chunks import ChunkSource
 from bdsvd_dask.engine.dataset import Dataset

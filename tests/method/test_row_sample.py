@@ -74,3 +74,11 @@ def test_preprocessing_reaches_the_sample(options):
     X[::50, 3] = np.nan
     X[:, 59] = 1
     np.testing.assert_array_equal(bdsvd(X, **{"missing": "mean"} | options).labels, truth)
+
+
+def test_dropping_samples_can_leave_too_few_to_sample():
+    X, truth = planted(N, (10, 8), alone=4, dtype=np.float32)
+    X[5000:, 0], X[:, 21] = np.nan, 1
+    result = bdsvd(X, missing="drop-samples")
+    assert result.n_samples == result.n_searched == 5000
+    np.testing.assert_array_equal(result.labels, truth)

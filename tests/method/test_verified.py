@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bdsvd_dask import bdsvd
-from bdsvd_dask.method.verified import pairs
+from bdsvd_dask.engine.memory_operators import ColumnOperator
+from bdsvd_dask.method.verified import modules, pairs
 from bdsvd_dask.study import decouple, simulate, strays
 from tests.support import ari, planted
 
@@ -121,6 +122,31 @@ def test_a_full_list_of_candidates_loses_no_link(monkeypatch):
     result = bdsvd(X)
     np.testing.assert_array_equal(result.labels, expected.labels)
     assert result.strongest_between == pytest.approx(expected.strongest_between)
+
+
+def test_many_small_modules_need_one_search_of_the_pairs(monkeypatch):
+    X, truth = planted(100, (6,) * 40, alone=4000, loading=0.95)
+    monkeypatch.setattr(pairs, "_MOST_CANDIDATES", 16)
+    searches, search = [], ColumnOperator.strong_pairs
+    monkeypatch.setattr(ColumnOperator, "strong_pairs", lambda *a: searches.append(1) or search(*a))
+    np.testing.assert_array_equal(bdsvd(X).labels, truth)
+    assert len(searches) == 1
+
+
+@pytest.mark.parametrize("seed", range(4, 8))
+def test_small_tight_groups_are_not_joined_by_their_chance_correlation(seed):
+    X, truth = planted(100, (6,) * 40, alone=4000, loading=0.95, seed=seed)
+    np.testing.assert_array_equal(bdsvd(X).labels, truth)
+
+
+def test_modules_in_several_batches_give_the_same_answer(monkeypatch):
+    X, _ = simulate("modules", 300, 900, n_blocks=80)
+    expected = bdsvd(X)
+    monkeypatch.setattr(modules, "_BATCH_ENTRIES", 0)
+    monkeypatch.setattr(modules, "_LEAST_BATCH", 7)
+    result = bdsvd(X)
+    np.testing.assert_array_equal(result.labels, expected.labels)
+    np.testing.assert_allclose(result.membership, expected.membership)
 
 
 def test_tolerance_decides_what_counts():

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, Indices, Mask, Rows
+from bdsvd_dask.base.protocols import Floats, Indices, Rows
 from bdsvd_dask.method.groups import NONE
-from bdsvd_dask.method.scores import ModuleFit, describe, without_self
-from bdsvd_dask.method.verified.modules import Modules, pick
+from bdsvd_dask.method.scores import ModuleFit, describe
+from bdsvd_dask.method.verified.modules import Best, Modules
 from bdsvd_dask.method.verified.significance import (
     Standard,
     critical_deviate,
@@ -48,7 +48,7 @@ def confirm(
         if not modules.n_modules:
             break
         trial = _Trial(rows, modules, standard)
-        fits = fits or trial.describe()
+        fits = fits or trial.fits
         verdict, revised = trial.judge()
         if step == _MOST_PASSES or np.array_equal(revised.owner, modules.owner):
             return verdict, fits
@@ -57,67 +57,80 @@ def confirm(
 
 
 class _Trial:
-    """Every variable and every module measured against every module's score, in one pass."""
+    """Every variable and every module measured against every module's score."""
 
     def __init__(self, rows: Rows, modules: Modules, standard: Standard) -> None:
-        self._modules, self._standard, self._n = modules, standard, rows.operator.n_samples
-        sums = rows.score_sums(*modules)
-        variances = np.diag(sums.between)
-        spread = np.sqrt(variances)
-        self._cross = sums.cross
-        self._correlation = modules.correlations(sums.cross, variances)
-        peaks = modules.totals(np.abs(modules.weights) * rows.peaks)
+        k, p = modules.n_modules, len(modules.owner)
+        self._rows, self._modules, self._standard = rows, modules, standard
+        self._n = rows.operator.n_samples
+        self._critical = critical_deviate(standard.level(k * p + k * (k - 1) / 2))
+        #: Bounds on the largest value of each score.
+        self._peaks = modules.totals(np.abs(modules.weights) * rows.peaks)
+        self._real = np.zeros(k, bool)
+        #: The strongest confirmed link and the best evidence, each with deviate and weight.
+        self._linked, self._hinted = Best(p, 2), Best(p, 2)
+        self._links: list[Indices] = []
+        #: A module that each variable is already linked to.
+        self._anchor = np.full(p, NONE)
+        self.fits: dict[bytes, ModuleFit] = {}
 
-        self._deviate = np.empty_like(sums.cross)
-        for k, (group, weights) in enumerate(modules.groups()):
-            variance = np.full(len(modules.owner), variances[k])
-            variance[group] = without_self(sums.cross[k, group], weights, variances[k])[1]
-            reach = rows.peaks * peaks[k] / np.sqrt(variance)
-            squares = sums.cross_squares[k] / variance
-            self._deviate[k] = robust_deviate(self._correlation[k], squares, reach, self._n)
-
-        scale = np.outer(spread, spread)
-        self._spread, self._between = spread, sums.between / scale
-        self._between_deviate = robust_deviate(
-            self._between, sums.between_squares / scale**2, np.outer(peaks, peaks) / scale, self._n
-        )
-
-    def describe(self) -> dict[bytes, ModuleFit]:
-        return {
-            group.tobytes(): describe(weights, self._cross[k, group], np.ones(len(group)))
-            for k, (group, weights) in enumerate(self._modules.groups())
-        }
+        between, squares = np.empty((2, k, k))
+        for batch in modules.batches():
+            sums = rows.score_sums(*modules, batch)
+            between[batch], squares[batch] = sums.between, sums.between_squares
+            for row, module in enumerate(range(k)[batch]):
+                self._measure(
+                    module, sums.cross[row], sums.cross_squares[row], between[module, module]
+                )
+            del sums
+        self._link_modules(between, squares)
 
     def judge(self) -> tuple[Verdict, Modules]:
         """Return the verdict on these scores, and the modules that it implies."""
-        k, p = self._deviate.shape
-        real, tolerance = self._real_modules(), self._standard.tolerance
-        critical = critical_deviate(self._standard.level(k * p + k * (k - 1) / 2))
-        size = np.abs(self._correlation)
-        eligible = real[:, None] & (size > tolerance)
-        linked = eligible & (self._deviate > critical)
-
+        loose = self._linked.owner == NONE
+        owner = np.where(loose, self._hinted.owner, self._linked.owner)
+        deviate, weights = np.where(loose, self._hinted.values, self._linked.values)
         # Variables with no confirmed link may still join a module, at a false discovery rate.
-        loose = ~linked.any(axis=0)
-        owner = (size * linked).argmax(axis=0)
-        owner[loose] = (self._deviate[:, loose] * eligible[:, loose]).argmax(axis=0)
-        deviate = pick(self._deviate, owner) * pick(eligible, owner)
-        best_of_all = 1 - (1 - p_value(deviate[loose])) ** max(real.sum(), 1)
+        best_of_all = 1 - (1 - p_value(deviate[loose])) ** max(self._real.sum(), 1)
         owner[np.flatnonzero(loose)[~discoveries(best_of_all, self._standard.alpha)]] = NONE
+        verdict = Verdict(owner, deviate, np.hstack(self._links), len(self._real))
+        return verdict, Modules.tidied(owner, weights)
 
-        module, variable = np.nonzero(linked)
-        together = (np.abs(self._between) > tolerance) & (self._between_deviate > critical)
-        first, second = np.nonzero(np.triu(together & np.outer(real, real), 1))
-        links = np.hstack([[variable, p + module], [p + first, p + second]])
-        weights = pick(self._cross, owner) / self._spread[owner]
-        return Verdict(owner, deviate, links, k), Modules.tidied(owner, weights)
+    def _measure(self, module: int, cross: Floats, squares: Floats, variance: float) -> None:
+        modules, p = self._modules, len(cross)
+        group = np.flatnonzero(modules.owner == module)
+        self.fits[group.tobytes()] = describe(
+            modules.weights[group], cross[group], np.ones(len(group))
+        )
+        correlation, variances = modules.correlations(module, cross, variance)
+        reach = self._rows.peaks * self._peaks[module] / np.sqrt(variances)
+        deviate = robust_deviate(correlation, squares / variances, reach, self._n)
 
-    def _real_modules(self) -> Mask:
-        """Discount each module's strength by as much as its members' tests were discounted."""
-        modules = self._modules
-        robust = modules.totals(pick(self._deviate, modules.owner))
-        normal = modules.totals(normal_deviate(pick(self._correlation, modules.owner), self._n))
-        sizes = modules.totals().astype(np.intp)
-        strength = module_deviate(self._spread**2, sizes, self._n)
-        needed = selection_deviate(sizes, len(modules.owner), self._standard)
-        return strength * robust > needed * normal
+        # The module's strength is discounted by as much as its members' tests were.
+        size = np.array(len(group))
+        strength = module_deviate(np.array(variance), size, self._n) * deviate[group].sum()
+        undiscounted = normal_deviate(correlation[group], self._n).sum()
+        self._real[module] = strength > selection_deviate(size, p, self._standard) * undiscounted
+        if not self._real[module]:
+            return
+        deviate *= np.abs(correlation) > self._standard.tolerance
+        linked, weights = deviate > self._critical, cross / variance**0.5
+        self._linked.offer(module, np.abs(correlation) * linked, deviate, weights)
+        self._hinted.offer(module, deviate, deviate, weights)
+        self._add_links(np.flatnonzero(linked), module)
+
+    def _add_links(self, variables: Indices, module: int) -> None:
+        """Link variables to a module, with no more edges than it takes to connect them."""
+        p = len(self._anchor)
+        anchors = self._anchor[variables]
+        ends = np.r_[variables[anchors == NONE], p + np.unique(anchors[anchors != NONE])]
+        self._anchor[variables] = module
+        self._links.append(np.array([ends, np.full(len(ends), p + module)]))
+
+    def _link_modules(self, between: Floats, squares: Floats) -> None:
+        scale = np.sqrt(np.outer(np.diag(between), np.diag(between)))
+        correlation, reach = between / scale, np.outer(self._peaks, self._peaks) / scale
+        deviate = robust_deviate(correlation, squares / scale**2, reach, self._n)
+        together = (np.abs(correlation) > self._standard.tolerance) & (deviate > self._critical)
+        pairs = np.nonzero(np.triu(together & np.outer(self._real, self._real), 1))
+        self._links.append(len(self._anchor) + np.array(pairs))

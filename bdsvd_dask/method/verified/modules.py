@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.method.groups import NONE, by_size, labels_of, members
 from bdsvd_dask.method.scores import without_self
+
+_LEAST_BATCH, _BATCH_ENTRIES = 32, 1 << 22
 
 
 class Modules(NamedTuple):
@@ -56,25 +58,41 @@ class Modules(NamedTuple):
             np.where(np.append(wanted, False)[self.owner], self.owner, NONE), self.weights
         )
 
-    def loadings(self, dtype: np.dtype[Any]) -> Floats:
-        """Return the loadings as rows, shape (k, p)."""
-        inside = np.flatnonzero(self.owner != NONE)
-        rows = np.zeros((self.n_modules, len(self.owner)), dtype)
-        rows[self.owner[inside], inside] = self.weights[inside]
+    def batches(self) -> Iterator[slice]:
+        """Cut the modules into batches whose tables against all variables stay small."""
+        step = max(_LEAST_BATCH, _BATCH_ENTRIES // len(self.owner))
+        return (slice(k, min(k + step, self.n_modules)) for k in range(0, self.n_modules, step))
+
+    def loadings(self, batch: slice, dtype: np.dtype[Any]) -> Floats:
+        """Return a batch of b loadings as rows, shape (b, p)."""
+        inside = np.flatnonzero((self.owner >= batch.start) & (self.owner < batch.stop))
+        rows = np.zeros((batch.stop - batch.start, len(self.owner)), dtype)
+        rows[self.owner[inside] - batch.start, inside] = self.weights[inside]
         return rows
 
-    def correlations(self, cross: Floats, variances: Floats) -> Floats:
-        """Turn covariances with the scores, shape (k, p), into correlations.
+    def correlations(self, module: int, cross: Floats, variance: float) -> tuple[Floats, Floats]:
+        """Turn covariances with a module's score, shape (p,), into correlations.
 
-        A member is left out of its own score, or every variable would confirm itself.
+        A member is left out of the score, or every variable would confirm itself. Also returns
+        the variance of the score that each variable was compared with.
         """
-        inside = np.flatnonzero(self.owner != NONE)
-        own = self.owner[inside], inside
-        correlations = cross / np.sqrt(variances).astype(cross.dtype)[:, None]
-        correlations[own] = without_self(cross[own], self.weights[inside], variances[own[0]])[0]
-        return correlations
+        group, variances = np.flatnonzero(self.owner == module), np.full(len(cross), variance)
+        correlations = cross / variance**0.5
+        correlations[group], variances[group] = without_self(
+            cross[group], self.weights[group], variance
+        )
+        return correlations, variances
 
 
-def pick(table: np.ndarray, owner: Indices) -> np.ndarray:
-    """Return each variable's entry for its module from a (k, p) table; arbitrary for `NONE`."""
-    return table[owner, np.arange(len(owner))]
+class Best:
+    """For each of p variables, the module with the highest bid so far, and that bid's values."""
+
+    def __init__(self, size: int, n_values: int, floor: float = 0.0) -> None:
+        self.owner, self.bid = np.full(size, NONE), np.full(size, floor)
+        self.values = np.zeros((n_values, size))
+
+    def offer(self, module: int, bid: Floats, *values: Floats) -> None:
+        """Let a module bid for every variable; on a tie the earlier module stays."""
+        won = np.flatnonzero(bid > self.bid)
+        self.owner[won], self.bid[won] = module, bid[won]
+        self.values[:, won] = [value[won] for value in values]

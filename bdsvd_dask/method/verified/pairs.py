@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import minimum_spanning_tree
 
-from bdsvd_dask.base.protocols import Indices, Mask, PairQuery, Pairs, Rows
+from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.protocols import Indices, Rows
 from bdsvd_dask.method.groups import components
 from bdsvd_dask.method.verified.significance import (
     Standard,
@@ -17,7 +16,7 @@ from bdsvd_dask.method.verified.significance import (
     robust_deviate,
 )
 
-_MOST_CANDIDATES = 1 << 20
+_MOST_CANDIDATES = 1 << 19
 _FIRST_QUOTA = 1 << 12
 #: Pairs that chance alone should put in the list from which the strongest leftover is taken.
 _EXPECTED_LEFTOVERS = 200
@@ -48,29 +47,30 @@ class PairCheck:
         """Test every pair for which `find`, looking at `n_rows` rows, sees `threshold` or more."""
         threshold *= 1 - _ROUNDING
         floor = min(threshold, critical_correlation(n_rows, _EXPECTED_LEFTOVERS / self._pairs))
-        ceiling, count, unlinked = np.inf, _MOST_CANDIDATES, Pairs.join([])
+        ceiling, most, unlinked = np.inf, _MOST_CANDIDATES, Pairs.join([])
         while len(np.unique(before := self.labels[: self._p])) > 1:
-            found = find(PairQuery(before, floor, ceiling, count))
+            query = PairQuery(before, floor, ceiling, most)
+            found = find(query)
             strength = np.abs(found.correlation)
             rejected = self._test(found.select(strength >= threshold))
             unlinked = Pairs.join([unlinked, rejected, found.select(strength < threshold)])
-            unlinked = unlinked.select(_apart(unlinked, self.labels)).strongest(count)
-            complete_to = strength.min() if len(strength) == count else floor
-            if len(strength) < count or complete_to < threshold:
-                self._leftovers.append((find, unlinked, complete_to, before))
+            unlinked = query.condense(unlinked.select(unlinked.apart(self.labels)))
+            shortened = len(strength) >= most and strength[most - 1] >= threshold
+            if not (shortened and rejected.apart(self.labels).any()):
+                self._leftovers.append((find, unlinked, floor, before))
                 return
-            # The list was full: go on below its end, with more room if ties hold us up.
-            count *= 4 if complete_to > ceiling - 3 * _ROUNDING else 1
-            ceiling = complete_to + _ROUNDING
+            # Pairs that were dropped as redundant may be the links that a rejected one was not.
+            ceiling, previous = strength[most - 1] + _ROUNDING, ceiling
+            most *= 4 if ceiling > previous - 2 * _ROUNDING else 1  # ties would hold us up
 
     def strongest_left(self, blocks: Indices) -> Pairs:
         """Return the strongest pair, if there is one, whose ends are in different final blocks."""
         best = []
-        for find, unlinked, complete_to, before in self._leftovers if blocks.any() else []:
-            top = unlinked.select(_apart(unlinked, blocks)).strongest(1)
+        for find, unlinked, floor, before in self._leftovers if blocks.any() else []:
+            top = unlinked.select(unlinked.apart(blocks)).strongest(1)
             unchanged = len(np.unique(before)) == len(np.unique(blocks))
-            if not (unchanged or (np.abs(top.correlation) >= complete_to).any()):
-                best.append(find(PairQuery(blocks, np.inf, complete_to, 1)))
+            if not (unchanged or (np.abs(top.correlation) >= floor).any()):
+                best.append(find(PairQuery(blocks, np.inf, floor, 1)))
             best.append(top)
         return Pairs.join(best).strongest(1)
 
@@ -80,8 +80,7 @@ class PairCheck:
         critical = critical_deviate(standard.level(self._pairs))
         quota, rejected = _FIRST_QUOTA, []
         while len(candidates.first):
-            now = _spanning_forest(candidates, self.labels)
-            now[:quota] = True
+            now = candidates.spanning(self.labels, quota)
             first, second, _ = candidates.select(now)
             correlation, squares = rows.pair_sums(first, second)
             reach = rows.peaks[first] * rows.peaks[second]
@@ -92,20 +91,6 @@ class PairCheck:
             self.links = Pairs.join([self.links, tested.select(linked)])
             ends = self.labels[first[linked]], self.labels[second[linked]]
             self.labels = components(len(self.labels), *ends)[self.labels]
-            candidates = candidates.select(~now & _apart(candidates, self.labels))
+            candidates = candidates.select(~now & candidates.apart(self.labels))
             quota *= 4
         return Pairs.join(rejected)
-
-
-def _apart(pairs: Pairs, labels: Indices) -> Mask:
-    return labels[pairs.first] != labels[pairs.second]
-
-
-def _spanning_forest(pairs: Pairs, labels: Indices) -> Mask:
-    """Mark the earliest pairs that would join all the components that the pairs can join."""
-    ends = np.sort([labels[pairs.first], labels[pairs.second]], axis=0)
-    _, earliest = np.unique(ends[0] * len(labels) + ends[1], return_index=True)
-    graph = coo_array((earliest + 1.0, ends[:, earliest].astype(np.int32)), (len(labels),) * 2)
-    marked = np.zeros(len(pairs.first), bool)
-    marked[minimum_spanning_tree(graph).data.astype(np.intp) - 1] = True
-    return marked

@@ -16,7 +16,7 @@ from bdsvd_dask.base.protocols import Floats, Indices, Operator
 from bdsvd_dask.method.eigen import eigenpairs, random_start
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.products import Computation, run, run_together
-from bdsvd_dask.method.verified.modules import Modules, pick
+from bdsvd_dask.method.verified.modules import Best, Modules
 from bdsvd_dask.method.verified.significance import (
     Standard,
     critical_correlation,
@@ -49,6 +49,8 @@ class Search:
     """The search on one operator of standardized columns."""
 
     operator: Operator
+    #: (p,): the largest absolute value in each unit-length column.
+    peaks: Floats
     standard: Standard
     seed: int
 
@@ -99,8 +101,10 @@ class Search:
         if k == 1 and inside_module:
             return [Candidate(columns, vectors[0], values[0])], values[0]
         loadings = varimax(vectors[:k] * np.sqrt(values[:k, None]).astype(vectors.dtype))
-        owner = self._owners(loadings)
-        modules = Modules.tidied(owner, pick(loadings, owner))
+        best = self._contest(len(columns), k)
+        for module, loading in enumerate(loadings):
+            best.offer(module, np.abs(loading), loading)
+        modules = Modules.tidied(best.owner, best.values[0])
         del vectors, loadings
         # With more components than the batch holds, each group is still a mixture of modules. A
         # mixture's factor is mostly what its modules share, so that any two would look alike.
@@ -114,14 +118,10 @@ class Search:
         for _ in range(_POWER_STEPS):
             if not modules.n_modules:
                 break
-            loadings = modules.loadings(self.operator.dtype)
-            cross = yield loadings
-            between = (cross @ loadings.T).astype(np.float64)
-            spread = np.sqrt(np.diag(between))
-            owner = self._owners(modules.correlations(cross, spread**2))
-            weights = pick(cross, owner) / spread[owner]
+            best, between = yield from self._power_step(modules)
+            owner, weights = best.owner, best.values[0]
             target, sign = _mergers(
-                merge * self._likeness(between, modules.totals(), inside_module)
+                merge * self._likeness(columns, modules, between, inside_module)
             )
             before = modules.owner
             modules = Modules.tidied(np.append(target, NONE)[owner], weights * sign[owner])
@@ -132,22 +132,44 @@ class Search:
             for group, unit in modules.groups()
         ]
 
-    def _likeness(self, between: Floats, sizes: Floats, inside_module: bool) -> Floats:
+    def _power_step(self, modules: Modules) -> Computation[tuple[Best, Floats]]:
+        """Return each variable's best module and new weight, and the scores' covariances."""
+        k = modules.n_modules
+        best, between = self._contest(len(modules.owner), k), np.empty((k, k))
+        for batch in modules.batches():
+            products = yield modules.loadings(batch, self.operator.dtype)
+            for module, cross in enumerate(products, batch.start):
+                between[module] = modules.totals(cross * modules.weights)
+                variance = between[module, module]
+                correlations, _ = modules.correlations(module, cross, variance)
+                best.offer(module, np.abs(correlations), cross / variance**0.5)
+        return best, between
+
+    def _likeness(
+        self, columns: Indices, modules: Modules, between: Floats, inside_module: bool
+    ) -> Floats:
         """Return the correlations of the groups' factors where they make one module, else 0."""
-        variances = np.diag(between)
+        variances, sizes = np.diag(between), modules.totals()
         # A score is its factor plus its members' own noise, which hides how alike small groups are.
         shared = np.maximum((variances - 1) * sizes / (sizes - 1), 1e-6)
         factors = between / np.sqrt(np.outer(shared, shared))
         facet = inside_module & (np.minimum.outer(sizes, sizes) < _FACET_SIZE)
-        chance = critical_correlation(self.operator.n_samples, self.standard.level(between.size))
-        real = np.abs(between) > chance * np.sqrt(np.outer(variances, variances))
-        return factors * (real & (np.abs(factors) > np.where(facet, SAME_MODULE / 2, SAME_MODULE)))
+        alike = np.abs(factors) > np.where(facet, SAME_MODULE / 2, SAME_MODULE)
 
-    def _owners(self, correlations: Floats) -> Indices:
-        level = self.standard.alpha / len(correlations)
-        floor = max(self.standard.tolerance, critical_correlation(self.operator.n_samples, level))
-        sizes = np.abs(correlations)
-        return np.where(sizes.max(axis=0) > floor, sizes.argmax(axis=0), NONE)
+        # Merging joins blocks, so it must pass for a link. The search brings together the most
+        # correlated of all the groups of these sizes, and one extreme row may be behind that.
+        groups = len(self.peaks) / sizes
+        chance = critical_correlation(
+            self.operator.n_samples, self.standard.level(np.outer(groups, groups))
+        )
+        peaks = modules.totals(modules.weights**2 * self.peaks[columns])
+        correlations = np.abs(between) / np.sqrt(np.outer(variances, variances))
+        return factors * (alike & (correlations - np.outer(peaks, peaks) > chance))
+
+    def _contest(self, size: int, k: int) -> Best:
+        """Start the choice among k modules, which a variable joins only beyond chance."""
+        chance = critical_correlation(self.operator.n_samples, self.standard.alpha / k)
+        return Best(size, 1, floor=max(self.standard.tolerance, chance))
 
     def _above_noise(self, values: Floats, size: int) -> int:
         """Count leading eigenvalues beyond the noise edge of the variance that is left to them."""

@@ -6,11 +6,15 @@ Strength of evidence is always a squared normal deviate, so that tests can be co
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bdsvd_dask.base.protocols import Floats, Indices
+
+#: A float, or an array of them.
+Number = Any
 
 #: Pairs of variables, links to a module, and modules as a whole each get this share of alpha.
 _FAMILIES = 3
@@ -25,18 +29,18 @@ class Standard:
     tolerance: float = 0.1
     alpha: float = 0.01
 
-    def level(self, tests: float) -> float:
+    def level(self, tests: Number) -> Number:
         """Return the significance level of one among the `tests` of a family."""
-        return self.alpha / (_FAMILIES * max(tests, 1))
+        return self.alpha / (_FAMILIES * np.maximum(tests, 1))
 
     def smallest_link(self, n: int, p: int) -> float:
         """Return the weakest correlation that can link two of p variables."""
-        return max(self.tolerance, critical_correlation(n, self.level(p * (p - 1) / 2)))
+        return max(self.tolerance, float(critical_correlation(n, self.level(p * (p - 1) / 2))))
 
 
-def critical_deviate(level: float) -> float:
+def critical_deviate(level: Number) -> Number:
     """Return the squared deviate that has this two-sided p-value."""
-    return float(special.ndtri(min(level, 1) / 2) ** 2)
+    return special.ndtri(np.minimum(level, 1) / 2) ** 2
 
 
 def p_value(deviate: Floats) -> Floats:
@@ -49,9 +53,9 @@ def normal_deviate(correlation: Floats, n: int) -> Floats:
     return -max(n - 2.5, 0.5) * np.log1p(-np.minimum(correlation**2, 1 - 1e-12))
 
 
-def critical_correlation(n: int, level: float) -> float:
+def critical_correlation(n: int, level: Number) -> Number:
     """Return the correlation at which `normal_deviate` reaches a two-sided level."""
-    return float(np.sqrt(-np.expm1(-critical_deviate(level) / max(n - 2.5, 0.5))))
+    return np.sqrt(-np.expm1(-critical_deviate(level) / max(n - 2.5, 0.5)))
 
 
 def robust_deviate(correlation: Floats, squares: Floats, reach: Floats, n: int) -> Floats:

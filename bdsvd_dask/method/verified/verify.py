@@ -8,7 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, Indices, Operator, Pairs, Rows
+from bdsvd_dask.base.pairs import Pairs
+from bdsvd_dask.base.protocols import Floats, Indices, Operator, Rows
 from bdsvd_dask.method.groups import NONE, by_size, components, members
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.scores import ModuleFit, describe_all, first_components
@@ -58,7 +59,8 @@ class Verification:
     def _find_modules(self) -> tuple[Modules, float]:
         p = len(self.search.diagonal)
         light = np.setdiff1d(np.arange(p), self.heavy)
-        found, first_eigenvalue = Search(self.search.subset(light), self.standard, self.seed).find()
+        search = Search(self.search.subset(light), self.rows.peaks[light], self.standard, self.seed)
+        found, first_eigenvalue = search.find()
         groups = [light[group] for group, _ in found.groups()]
         guesses = [weights for _, weights in found.groups()]
         weights = first_components(self.search, groups, self.seed, guesses)
@@ -81,7 +83,7 @@ class Verification:
         for group in groups:
             small = len(group) <= _TOO_FEW_TO_SPLIT or self._has_heavy(group)
             (whole if small else divisible).append(group)
-        parts = Search(self.search, self.standard, self.seed).untie(divisible)
+        parts = Search(self.search, self.rows.peaks, self.standard, self.seed).untie(divisible)
         return whole + [part.columns for part in parts]
 
     def _describe(
