@@ -9,12 +9,13 @@ from bdsvd_dask.io.matrix import Names
 
 _GENE_ID = re.compile(
     r"""(?x)(?:gene:|transcript:)?(?:
-      ENS[A-Z]{0,7}[GTPE]R?\d{10,11} | [NX][MRP]_\d{6,} | (?:HGNC|MGI):\d+ | LOC\d{5,} | MSTRG\.\d+
+      (?i:ENS[A-Z]{0,7}[GTPE]R?)\d{10,11} | [NX][MRP]_\d{6,} | (?:HGNC|MGI):\d+ | LOC\d{5,}
     | FB(?:gn|tr)\d{7} | WBGene\d{8} | A[Tt][1-5CM][Gg]\d{5} | Y[A-P][LR]\d{3}[WC]
     | Os\d\dg\d{7} | Zm\d{5}[a-z]+\d{6} | Solyc\d\dg\d{6} | Glyma\.\d\dG\d{6} | TRINITY_DN\d+
-    | \S+_[as]t | AFFX-\S+ | TC\d{8,}\.[a-z]{2} | ILMN_\d+ | A_\d\d_P\d+ | MMT\d{8} | ERCC-\d{5}
+    | MSTRG\.\d+
+    | \S+_at | AFFX-\S+ | TC\d{8,}\.[a-z]{2} | ILMN_\d+ | A_\d\d_P\d+ | MMT\d{8} | ERCC-\d{5}
     | cg\d{8} | rs\d{3,} | chr\w{1,2}[:_-]\d{3,} | (?:[a-z]{3}-)?(?:mi[Rr]|let)-\d+ | MIMAT\d{7}
-    | (?:sp\||tr\|)?[OPQ]\d(?=\d{0,2}[A-Z])[A-Z\d]{3}\d | OID\d{5} | seq\.\d+\.\d+ | HMDB\d{5,}
+    | (?:sp\||tr\|)?[OQ]\d[A-Z\d]{3}\d | OID\d{5} | seq\.\d+\.\d+ | HMDB\d{5,}
     | (?i:gene|probe|transcript|protein|feature)[ _.-]?\d+
     )(?![A-Za-z\d])"""
 )
@@ -58,7 +59,7 @@ _ANNOTATION_LABEL = re.compile(
       (?:start|end|stop|tss|length|len|width|strand|pos|position|type|biotype|version)
       (?:pos|position|bp|kb)?
     | chr|chrom|chromosome(?:name|scaffoldname)?|seqnames?|mapinfo|band|cytoband|cytogeneticloc
-    | locus|(?:percent|percentage|pct)?(?:gene)?gc(?:content|percent)?|description|gweight
+    | locus|(?:percent|percentage|pct)?(?:gene)?gc(?:content|percent)?|description|gweight|score
     | (?:entrez|locuslink|proteome|unigene|ncbi|hgnc|mgi|omim|tax|refseq|go)(?:gene)?(?:id)?
     | basemean|aveexpr|log2?fc|log2foldchange|logcpm|lfcse|pvalue|pval|padj|adjpval|fdr|qvalue
     | (?:row|grand)?(?:total|sum|mean|average|median)s?"""
@@ -87,6 +88,11 @@ def labels_names(label: str) -> bool:
     return bool(neutral) or labels_variables(label) or labels_samples(label)
 
 
+def labels_identifier(label: str) -> bool:
+    """Whether whole numbers under this name identify something, wherever the column is."""
+    return bool(re.search(r"(?:[\W_](?i:id)|ID|[a-z]Id)$|^(?i:id$|entrez|unnamed)", label))
+
+
 def may_label_row_numbers(label: str) -> bool:
     """Whether programs give this name to a column of row numbers."""
     return labels_names(label) or bool(_ROW_NUMBER_LABEL.fullmatch(squeezed(label)))
@@ -94,7 +100,7 @@ def may_label_row_numbers(label: str) -> bool:
 
 def labels_annotation(label: str) -> bool:
     """Whether a column with this name describes the genes in the rows, and is no sample."""
-    return bool(_ANNOTATION_LABEL.fullmatch(squeezed(label))) or labels_names(label)
+    return bool(_ANNOTATION_LABEL.fullmatch(squeezed(label)))
 
 
 def labels_summary(label: str) -> bool:

@@ -95,3 +95,24 @@ def test_with_samples_in_rows_a_variable_may_be_called_length(tmp_path):
 def test_an_unknown_column_is_refused(tmp_path):
     with pytest.raises(InputError, match=r"no column 'Len'.*'M1'"):
         read_text(tmp_path, with_leading(), annotation_columns=["Len"])
+
+
+def test_counts_under_ordinary_words_are_values(tmp_path):
+    names = ["x", "target", "name", "cell", "protein", "lipid", *UNKNOWN[6:]]
+    table = by_sample(COUNTS).set_axis(names, axis=1)
+    check(read_text(tmp_path, table.to_csv(index=False)), COUNTS, None, names)
+
+
+def test_numbers_under_an_id_are_names(tmp_path):
+    numbers = ["31", "7", "502", "9", "11", "4", "60"]
+    check(
+        read_text(tmp_path, by_sample().set_axis(numbers).to_csv(index_label="PTID")),
+        VALUES,
+        numbers,
+    )
+
+
+def test_coordinates_put_the_variables_in_rows(tmp_path):
+    peaks = pd.DataFrame({"chr": "chr1", "start": LENGTHS, "end": LENGTHS + 9}, GENES)
+    text = pd.concat([peaks, by_gene(COUNTS)], axis=1).to_csv(index=False)
+    check(read_text(tmp_path, text), COUNTS, features=None)

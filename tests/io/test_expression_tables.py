@@ -87,7 +87,7 @@ def test_htseq_folder(tmp_path):
         read(tmp_path)
 
 
-@pytest.mark.parametrize("more", [{}, {"gid": 7, "strd": ["+", "-"] * 6}])
+@pytest.mark.parametrize("more", [{}, {"length": 50}, {"gid": 7, "strd": ["+", "-"] * 6}])
 def test_phenotype_bed(tmp_path, more):
     text = tabbed(**{"#Chr": 1, "start": range(12), "end": range(1, 13), "pid": NAMES}, **more)
     members = b"".join(gzip.compress(part.encode()) for part in (text[:99], text[99:]))
@@ -122,3 +122,10 @@ def test_olink_without_its_controls(tmp_path):
     check(read_text(tmp_path, table.to_csv(index=False, sep=";")))
     table.to_parquet(tmp_path / "npx.parquet", index=False)
     check(read(tmp_path / "npx.parquet"))
+
+
+def test_a_long_table_with_two_measurements_is_not_read_as_wide(tmp_path):
+    text = long(value="level").assign(error=0.1).to_csv(index=False)
+    with pytest.raises(InputError, match=r"--long-columns.*'level', 'error'"):
+        read_text(tmp_path, text)
+    check(read_text(tmp_path, text, long_columns=("sample", "gene", "level")))

@@ -86,8 +86,8 @@ def test_legacy_code_pages_are_read_with_a_warning_or_as_told(tmp_path):
     western = read_text(tmp_path, CLEAN.replace("M1", "Müller").encode("cp1252"))
     assert western.sample_names[0] == "Müller"
     assert "--encoding" in western.warnings[0]
-    cyrillic = read_text(tmp_path, CLEAN.replace("M1", "Ждан1").encode("cp1251"), encoding="cp1251")
-    assert (cyrillic.sample_names[0], cyrillic.warnings) == ("Ждан1", ())
+    cyrillic = read_text(tmp_path, CLEAN.replace("M1", "Ждый1").encode("cp1251"), encoding="cp1251")
+    assert (cyrillic.sample_names[0], cyrillic.warnings) == ("Ждый1", ())
 
 
 @pytest.mark.parametrize("values", [VALUES, COUNTS])
@@ -208,3 +208,19 @@ def test_options_that_would_be_ignored_are_refused(tmp_path):
         with pytest.raises(InputError, match="does not apply"):
             read_text(tmp_path, CLEAN, **options)
     assert read_text(tmp_path, CLEAN).sample_names.tolist() == SAMPLES
+
+
+@pytest.mark.parametrize("names", [[0.5, 0.2, 1.5, 3, 9, 8, 4], [1, 1, 2, 2, 3, 3, 4]])
+@pytest.mark.parametrize("corner", [None, False])
+@pytest.mark.parametrize("values", [VALUES, COUNTS])
+def test_any_numbers_over_row_names_are_a_header(tmp_path, names, corner, values):
+    samples = [str(name) for name in names]
+    text = by_gene(values).set_axis(samples, axis=1).to_csv(index_label=corner)
+    check(read_text(tmp_path, text), values, samples)
+
+
+@pytest.mark.parametrize(("gaps", "mark"), [(7, "NA"), (6, "")])
+def test_a_first_row_of_gaps_is_neither_header_nor_title(tmp_path, gaps, mark):
+    values = VALUES.copy()
+    values[-gaps:, 0] = np.nan
+    check(read_text(tmp_path, by_gene(values).to_csv(header=False, na_rep=mark)), values, None)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -54,9 +53,7 @@ def load(source: Source) -> Stored:
     if is_narrow and (columns := find_long_columns(preview, request)):
         return _long(parts, schema, columns)
     index = _naming_index(preview, indexes)
-    unused = (preview.title(j) for j in indexes if j != index)
-    request = replace(request, annotation_columns=(*(request.annotation_columns or ()), *unused))
-    roles = assign_roles(preview, request, index=index)
+    roles = assign_roles(preview, request, None, index, [j for j in indexes if j != index])
     _check_numeric(schema, roles.values)
     names = None
     if (column := roles.names) is not None:

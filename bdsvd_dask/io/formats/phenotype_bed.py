@@ -2,19 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.formats import wide_table
 from bdsvd_dask.io.orientation import by_format
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.text.numbers import looks_numeric
-from bdsvd_dask.io.text.values import read_values
 from bdsvd_dask.io.vocabulary import labels_names, squeezed
 
 NAME = "phenotype BED"
-OPTIONS = ("key", "decimal", "encoding")
+OPTIONS = wide_table.OPTIONS
 _LEADING = (
     ("chr", "chrom", "chromosome", "seqnames"),
     ("start", "chromstart", "left", "s1"),
@@ -23,9 +19,8 @@ _LEADING = (
 
 
 def matches(source: Source) -> bool:
-    """Look for a chromosome, a start, an end and a name. Options for any table switch it off."""
-    request = source.request
-    if source.is_folder or request.name_column or request.annotation_columns:
+    """Look for a chromosome, a start, an end and a name."""
+    if source.is_folder:
         return False
     table = source.table
     if len(table.labels) < 5:
@@ -44,10 +39,5 @@ def load(source: Source) -> Stored:
         squeezed(table.labels[5]) == "strand"
         or all(row.cells[5].strip() in ("+", "-", ".") for row in table.head)
     )
-    leading = 6 if has_strand else 4
-    if len(table.labels) <= leading:
-        raise InputError(f"{source} is a BED file without samples. Give the phenotype table.")
-    stored = read_values(table, 3, range(leading, len(table.labels)), by_format(in_rows=True))
-    left_out = first_few(table.labels[:3] + table.labels[4:leading])
-    note = f"names from the column {table.labels[3]!r}; left out {left_out}"
-    return replace(stored, notes=(*stored.notes, note))
+    annotations = (0, 1, 2, 4, 5) if has_strand else (0, 1, 2)
+    return wide_table.load(source, by_format(in_rows=True), 3, annotations)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -30,11 +31,19 @@ def matches(source: Source) -> bool:
     return not source.is_folder
 
 
-def load(source: Source, axis: Axis | None = None) -> Stored:
-    """Judge the columns by the first rows, then parse all of them."""
+def load(
+    source: Source,
+    axis: Axis | None = None,
+    names: int | None = None,
+    annotations: Sequence[int] = (),
+) -> Stored:
+    """Judge the columns by the first rows, then parse all of them.
+
+    A special format passes what it knows: the axis, and the columns of names and annotations.
+    """
     table = source.table
     skipped = _skip_label_rows(table)
-    roles = assign_roles(preview(table), source.request, axis)
+    roles = assign_roles(preview(table), source.request, axis, names, annotations)
     advice = f"; if the column is not values, list it in {option('annotation_columns')}"
     stored = read_values(table, roles.names, roles.values, roles.axis, advice)
     notes, warnings = (*stored.notes, *roles.notes), (*stored.warnings, *skipped, *roles.warnings)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +31,16 @@ class Roles(NamedTuple):
 
 
 def assign_roles(
-    preview: Preview, request: Request, known: Axis | None = None, index: int | None = None
+    preview: Preview,
+    request: Request,
+    known: Axis | None = None,
+    index: int | None = None,
+    annotations: Sequence[int] = (),
 ) -> Roles:
-    """Decide what each column is. `index` is the column of names, where the format marks one."""
+    """Decide what each column is. The last three are what the format says, if anything."""
     forced = preview.listed(request.value_columns, "value_columns")
     dropped = preview.listed(request.annotation_columns, "annotation_columns")
+    dropped[list(annotations)] = True
     other = (_text_columns(preview) | _identifiers(preview)) & ~forced | dropped
     if request.name_column is not None:
         index = int(preview.listed([request.name_column], "name_column").argmax())
@@ -71,7 +78,14 @@ def _text_columns(preview: Preview) -> Mask:
 
 def _identifiers(preview: Preview) -> Mask:
     """Find the columns that are numeric, or partly so, and yet name the rows."""
-    found = preview.named(vocabulary.labels_names) & (preview.is_whole | (preview.n_words > 0))
+    labelled = preview.named(vocabulary.labels_names)
+    has_text = (preview.n_words > 0) | (preview.n_numbers == 0)
+    # Further right, whole numbers under "cell" or "protein" are more likely counts.
+    leading = np.logical_and.accumulate(labelled | has_text | ~preview.named(bool))
+    identifies = labelled & leading | preview.named(vocabulary.labels_identifier) & (
+        labelled | _after(leading)
+    )
+    found = labelled & has_text | identifies & preview.is_whole
     first = int(preview.is_padding.argmin())
     label = preview.labels[first]
     if (preview.has_header and not label) or preview.n_words[first] > preview.n_numbers[first]:
@@ -83,6 +97,11 @@ def _identifiers(preview: Preview) -> Mask:
             or not preview.is_whole.all()
         )
     return found & ~preview.is_padding
+
+
+def _after(leading: Mask) -> Mask:
+    """Extend a run of leading columns by one."""
+    return np.r_[True, leading[:-1]]
 
 
 def _name_column(preview: Preview, eligible: Mask) -> int | None:
@@ -116,4 +135,7 @@ def _axis(
         )
         if is_genes and preview.is_varied(j) and not vocabulary.gene_example(across or []):
             return Axis(True, f"the column {preview.title(j)!r} lists variables")
+    leading = " ".join(map(vocabulary.squeezed, labels[:6]))
+    if re.search(r"\b(?:chr\w*|seqnames) \w*start \w*end\b", leading):
+        return Axis(True, "the rows have genomic coordinates")
     return ASSUMED

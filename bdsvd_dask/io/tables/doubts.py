@@ -17,7 +17,7 @@ from bdsvd_dask.io.tables.preview import Preview
 ROWS_TO_JUDGE = 10
 _WAY_OUT = (
     f"List those that are not values in {option('annotation_columns')}, and the others in "
-    f"{option('value_columns')}."
+    f"{option('value_columns')}; {option('name_column')} picks the names."
 )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -52,7 +53,8 @@ def find_long_columns(preview: Preview, request: Request) -> LongColumns | None:
     kinds = {j: _KINDS[name] for j, name in enumerate(squeezed) if name in _KINDS}
     kinds = kinds if "olinkid" in squeezed else {}
     if request.long_columns is not None:
-        found = [find_column(labels, name, "long_columns") for name in request.long_columns]
+        titles = [preview.title(j) for j in range(len(labels))]
+        found = [find_column(titles, name, "long_columns") for name in request.long_columns]
         if len(found) != 3 or len(set(found)) != 3:
             raise InputError(f"{option('long_columns')} needs three different columns.")
         return LongColumns(found[0], found[1], found[2], kinds)
@@ -68,30 +70,48 @@ def find_long_columns(preview: Preview, request: Request) -> LongColumns | None:
             if not (is_text[j] or (vocabulary.labels_names(labels[j]) and labels[j]))
         ]
         values = values if len(values) == 1 else []
-    if not values:
-        return None
-    rest = [j for j in named if j != values[0]]
+    rest = [j for j in named if j not in values[:1]]
     samples = [j for j in rest if vocabulary.labels_samples(labels[j])]
     variables = [j for j in rest if vocabulary.labels_variables(labels[j])]
     variables.sort(key=lambda j: squeezed[j] != "olinkid")
+    if variables and not samples:
+        samples = [j for j in rest if squeezed[j] == "id"]
+    if not values:
+        if samples and variables and _are_crossed(preview, samples[0], variables[0]):
+            raise _unclear(preview, named)
+        return None
     if len(rest) == 2 and not (samples or variables):
         samples = [j for j in rest if vocabulary.sample_example(preview.texts(j))]
         variables = [j for j in rest if vocabulary.gene_example(preview.texts(j))]
     if len(rest) == 2:
         samples = samples or [j for j in rest if variables and j != variables[0]]
         variables = variables or [j for j in rest if samples and j != samples[0]]
-    keys = [samples[0], variables[0]] if samples and variables else rest
-    repeats = [j for j in keys if 2 * len(set(preview.texts(j))) <= len(preview.values)]
-    if samples and variables and repeats and samples[0] != variables[0]:
-        return LongColumns(samples[0], variables[0], values[0], kinds)
-    if repeats and (len(rest) == 2 or is_text[rest].all()):
-        raise InputError(
-            f"The table looks long, with one value a row, and it is unclear which of "
-            f"{first_few(labels[j] or f'column {j + 1}' for j in rest)} names the samples and "
-            f"which the variables. Set {option('long_columns')} to the sample, variable and "
-            "value columns."
-        )
+    if samples and variables and samples[0] != variables[0]:
+        is_long = _are_crossed(preview, samples[0], variables[0], may_repeat=True)
+        return LongColumns(samples[0], variables[0], values[0], kinds) if is_long else None
+    keys = [j for j in rest if is_text[j] or len(rest) == 2]
+    if len(keys) == len(rest) and any(
+        _are_crossed(preview, *pair) for pair in combinations(keys, 2)
+    ):
+        raise _unclear(preview, named)
     return None
+
+
+def _are_crossed(preview: Preview, first: int, second: int, may_repeat: bool = False) -> bool:
+    """Whether two columns go through pairs of names, or start to with one name held fixed."""
+    cells = preview.texts(first), preview.texts(second)
+    fewer, more = sorted(len(set(column)) for column in cells)
+    m = len(preview.values)
+    is_repeating = 2 * fewer <= m and (fewer == 1 or more < m)
+    return is_repeating and (may_repeat or len(set(zip(*cells, strict=True))) == m)
+
+
+def _unclear(preview: Preview, columns: Sequence[int]) -> InputError:
+    return InputError(
+        "The table looks long, with a row for each sample and variable. Set "
+        f"{option('long_columns')} to the sample, variable and value columns, out of "
+        f"{first_few(map(preview.title, columns), 12)}. If it is wide, set {option('name_column')}."
+    )
 
 
 def pivoted(batches: Iterable[Batch], columns: LongColumns, labels: Sequence[str]) -> Stored:

@@ -37,8 +37,9 @@ def find_header(sheet: Sheet, has_header: bool | None) -> tuple[Row | None, int]
     wide = [row for row in rows if row.filled > max(filled / 2, 1) or row.extent == width]
     first = next((row for row in wide if numeric and _count_numbers(row) > numeric / 2), None)
     above = [row for row in wide if first is None or row.line < first.line]
+    above = [row for row in above if not all(map(is_missing, row.cells[1:]))]
     if has_header is False:
-        return None, (first or wide[0]).line
+        return None, _first_of_values(rows, first or wide[0])
     before = _row_before(sheet, wide[0])
     marked = _uncommented(before, width)
     if above and not (marked and not numeric and labels_names(marked.cells[0])):
@@ -64,13 +65,23 @@ def find_header(sheet: Sheet, has_header: bool | None) -> tuple[Row | None, int]
     below = [row for row in wide if row.line > first.line][:200]
     if has_header or _is_names(first, below, sheet):
         return first, first.line + 1
-    return None, first.line
+    return None, _first_of_values(rows, first)
 
 
 def usual(counts: Sequence[int]) -> int:
     """Return the commonest count, and the largest of those that tie."""
     tally = Counter(counts)
     return max(tally, key=lambda count: (tally[count], count))
+
+
+def _first_of_values(rows: Sequence[Row], full: Row) -> int:
+    """Return the line where a table without a header starts, which may be mostly gaps."""
+    for row in rows:
+        rest = row.cells[1:]
+        is_values = all(is_missing(cell) or looks_numeric(cell) for cell in rest)
+        if row is full or (len(row.cells) == len(full.cells) and row.filled > 1 and is_values):
+            break
+    return row.line
 
 
 def _row_before(sheet: Sheet, row: Row) -> Row | None:
@@ -114,6 +125,10 @@ def _is_names(row: Row, below: Sequence[Row], sheet: Sheet) -> bool:
     if _has_label(row) or not below:
         return True
     corner, cells = row.cells[0].strip(), _ends(row)
+    starts = {other.cells[0].strip() for other in below}
+    has_row_names = not any(map(looks_numeric, starts)) and "" not in starts
+    if has_row_names and (not corner or looks_numeric(corner)):
+        return True
     words = [
         j
         for j, cell in enumerate(row.cells[:_ENDS])
@@ -123,14 +138,19 @@ def _is_names(row: Row, below: Sequence[Row], sheet: Sheet) -> bool:
     if len(words) > 1 or words == [0]:
         return True
     numbers = [cell.strip() for cell in cells if looks_numeric(cell)]
-    if len(set(numbers)) < 0.9 * len(numbers):
-        return False
+    rest = [cell.strip() for other in below[:20] for cell in _ends(other) if looks_numeric(cell)]
+    is_whole, are_whole = (
+        all(map(str.isdigit, numbers)),
+        2 * sum(map(str.isdigit, rest)) >= len(rest),
+    )
+    is_distinct = len(set(numbers)) >= 0.9 * len(numbers)
     if _rises(numbers) and 2 * sum(_rises(_ends(other)) for other in below) < len(below):
         return True
-    if not all(map(str.isdigit, numbers)):
+    if is_whole and not are_whole:
+        return is_distinct or not (looks_numeric(corner) or _is_like_those_below(row, below))
+    if not (is_whole and is_distinct):
         return False
-    rest = [cell.strip() for other in below[:20] for cell in _ends(other) if looks_numeric(cell)]
-    if not corner or 2 * sum(map(str.isdigit, rest)) < len(rest):
+    if not corner:
         return True
     if not looks_numeric(corner) and _is_like_those_below(row, below):
         return False
