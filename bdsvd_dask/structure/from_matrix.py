@@ -12,7 +12,6 @@ import numpy as np
 from bdsvd_dask.base.errors import BudgetError, InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import byte_size, counted, first_few
-from bdsvd_dask.detect import _partition
 from bdsvd_dask.engine.memory_operators import GramOperator
 from bdsvd_dask.engine.plan import Plan, Workload, make_plan
 from bdsvd_dask.engine.runtime import running
@@ -23,6 +22,7 @@ from bdsvd_dask.method.eigen import eigenpairs, random_start
 from bdsvd_dask.method.verified.normal_rows import NormalRows
 from bdsvd_dask.options import Options, whole_number
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, memory_budget
+from bdsvd_dask.pipeline.partition import find_partition
 from bdsvd_dask.pipeline.prepare import CONSTANT, Prepared
 from bdsvd_dask.pipeline.preprocessing import Preprocessing
 from bdsvd_dask.results.assemble import assemble
@@ -117,7 +117,7 @@ min_module_size, memory_limit, random_state, progress
         record = _record(spread if options.scaled else np.sign(spread))
         rows: Any = NormalRows(values, operator)
         prepared = Prepared(used, notes, record, plan, operator, rows)
-        partition = _partition(prepared, options, runtime)
+        partition = find_partition(prepared, options, runtime)
         unseen = Matrix(da.empty((n, p), chunks=-1), names, as_names([]), matrix.has_feature_names)
         runtime.reads = 1
         return assemble(replace(unseen, warnings=warnings), options, prepared, partition, runtime)
