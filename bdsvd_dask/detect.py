@@ -5,23 +5,20 @@ from __future__ import annotations
 import logging
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.engine.checkpoint import FolderCheckpoint, digest
 from bdsvd_dask.engine.runtime import Runtime, running
-from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.products import run
 from bdsvd_dask.method.published.split import best_split
-from bdsvd_dask.method.published.tree import build_tree, curve_series
-from bdsvd_dask.method.verified.significance import Standard
-from bdsvd_dask.method.verified.verify import Verification
+from bdsvd_dask.method.published.tree import curve_series
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import Job, make_job
-from bdsvd_dask.pipeline.prepare import Prepared, prepare
-from bdsvd_dask.pipeline.published import run_published, split_rule
+from bdsvd_dask.pipeline.partition import find_partition
+from bdsvd_dask.pipeline.prepare import prepare
+from bdsvd_dask.pipeline.published import split_rule
 from bdsvd_dask.results.assemble import assemble
 from bdsvd_dask.results.result import Result
 
@@ -198,20 +195,8 @@ def run_job(job: Job, runtime: Runtime, checkpoint: PathLike | None = None) -> R
         runtime.checkpoint = FolderCheckpoint(checkpoint, _settings(job), job.matrix._stamp())
         runtime.cleanup.callback(runtime.checkpoint.close)
     prepared = prepare(job, runtime)
-    partition = _partition(prepared, job.options, runtime)
+    partition = find_partition(prepared, job.options, runtime)
     return assemble(job.matrix, job.options, prepared, partition, runtime)
-
-
-def _partition(prepared: Prepared, options: Options, runtime: Runtime) -> Partition:
-    operator, rows, usable = prepared.operator, prepared.rows, len(prepared.variables)
-    if operator is None or rows is None or usable < 2:
-        tree = build_tree(np.arange(usable), []) if options.method == "published" else None
-        return Partition(np.arange(usable), [], float(usable), tree=tree)
-    if options.method == "published":
-        return run_published(operator, options, prepared.plan, runtime)
-    standard = Standard(options.tolerance, options.alpha)
-    verification = Verification(operator, rows, prepared.heavy, standard, options.random_state)
-    return verification.run(options.check_pairs, options.min_module_size)
 
 
 def _settings(job: Job) -> dict[str, Any]:

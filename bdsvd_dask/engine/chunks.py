@@ -58,7 +58,7 @@ class ChunkSource:
         self.array = array
         self.shape = int(array.shape[0]), int(array.shape[1])
         self.row_edges, self.column_edges = (np.cumsum([0, *sizes]) for sizes in array.chunks)
-        self.chunk_shape: tuple[int, int] = array.chunksize
+        self.chunk_shape = int(array.chunksize[0]), int(array.chunksize[1])
         #: Parts of the array that live on a cluster, by the keys that recipes have for them.
         self.futures: dict[Any, Any] = {}
 

@@ -35,7 +35,9 @@ class DatasetRows:
         first, stop, _ = batch.indices(kernel.width)
         inside = np.flatnonzero((owner >= first) & (owner < stop))
         sums["cross_squares"][owner[inside] - first, inside] = sums["own_squares"][inside]
-        between = np.array([np.bincount(owner + 1, row * weights)[1:] for row in sums["cross"]])
+        between: Floats = np.vstack(
+            [np.bincount(owner + 1, row * weights)[1:] for row in sums["cross"]]
+        )
         return ScoreSums(sums["cross"], sums["cross_squares"], between, sums["between_squares"])
 
     def pair_sums(self, first: Indices, second: Indices) -> tuple[Floats, Floats]:  # noqa: D102

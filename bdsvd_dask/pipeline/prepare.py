@@ -49,6 +49,7 @@ class Prepared:
     #: Positions among the m that a row sample cannot speak for.
     heavy: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     looks_like_counts: bool = False
+    heavy_tailed: bool = False
 
 
 def prepare(job: Job, runtime: Runtime) -> Prepared:
@@ -87,7 +88,8 @@ class _Preparation:
         if options.remove_components:
             self._regress_out(self._component_scores())
         self._check_sample()
-        return replace(self._finish(), looks_like_counts=counts)
+        heavy_tailed = not sample_serves(self._kurtosis())
+        return replace(self._finish(), looks_like_counts=counts, heavy_tailed=heavy_tailed)
 
     def _clean(self) -> bool:
         """Deal with gaps, rank, and drop constants. Returns whether the values look like counts."""

@@ -104,6 +104,11 @@ def _warnings(matrix: Matrix, options: Options, prepared: Prepared) -> Iterator[
             "The values look like raw counts, in which library size and a few large values "
             'dominate correlations. Consider --transform log-cpm (transform="log-cpm" in read).'
         )
+    elif prepared.heavy_tailed and options.correlation == "pearson":
+        yield (
+            "Many variables are dominated by a few extreme values, so their correlations are weak "
+            'evidence. correlation="spearman" (--correlation spearman) may find more.'
+        )
     if options.method == "verified" and not options.check_pairs:
         yield (
             "Pairs were not checked (check_pairs=False), so single variables in different blocks "

@@ -149,6 +149,13 @@ def test_raw_counts_are_pointed_out_and_ratings_are_not():
     assert "raw counts" not in bdsvd(np.clip(X + 3, 1, 5).round()).summary()
 
 
+def test_heavy_tails_are_pointed_out_and_ranks_overcome_them():
+    X, truth = planted()
+    assert "spearman" in bdsvd(np.exp(2 * X)).warnings[0]
+    result = bdsvd(np.exp(2 * X), correlation="spearman")
+    assert (ari(result.labels, truth), result.warnings) == (1, ())
+
+
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_extreme_units_change_nothing(scale):
     X, truth = planted(6000, (80, 60, 60))

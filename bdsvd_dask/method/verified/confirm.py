@@ -94,6 +94,8 @@ class _Trial:
         best_of_all = 1 - (1 - p_value(deviate[loose])) ** max(self._real.sum(), 1)
         owner[np.flatnonzero(loose)[~discoveries(best_of_all, self._standard.alpha)]] = NONE
         verdict = Verdict(owner, deviate, np.hstack(self._links), len(self._real))
+        # In a score, newcomers on a mere hint would go on to confirm each other.
+        weights[loose & (owner != self._modules.owner)] = 0
         return verdict, Modules.tidied(owner, weights)
 
     def _measure(self, module: int, cross: Floats, squares: Floats, variance: float) -> None:

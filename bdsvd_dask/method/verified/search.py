@@ -25,9 +25,20 @@ from bdsvd_dask.method.verified.significance import (
     selection_deviate,
 )
 
-#: How coarse modules are. Two groups are one module if their factors correlate more than this.
-SAME_MODULE = 0.6
-#: A part of a module with fewer members is a facet of it, and half that correlation keeps it in.
+
+class Grain(NamedTuple):
+    """How coarse modules are: the correlation of factors beyond which two groups are one."""
+
+    between_large: float
+    #: Where one of the two has fewer than `_FACET_SIZE` members.
+    with_facet: float
+
+
+_AMONG_MODULES = Grain(0.6, 0.6)
+#: A small part of a module is a facet of it, and less keeps it in.
+_WITHIN_MODULE = Grain(0.6, 0.3)
+#: Only parts that are not linked at all come apart.
+_ANY_LINK = Grain(0.0, 0.0)
 _FACET_SIZE = 20
 #: Vectors in a batch: for all unassigned variables, and within one module.
 POOL_WIDTH, _MODULE_WIDTH = 32, 12
@@ -60,7 +71,9 @@ class Search:
         found: list[Candidate] = []
         pool, first_eigenvalue = np.arange(p), 0.0
         for _ in range(_MOST_ROUNDS):
-            groups, top = run(self.operator.subset(pool), self._divide(pool, POOL_WIDTH))
+            groups, top = run(
+                self.operator.subset(pool), self._divide(pool, POOL_WIDTH, _AMONG_MODULES)
+            )
             first_eigenvalue = max(first_eigenvalue, top)
             fresh = self._beyond_chance(self.untie([group.columns for group in groups]))
             if not fresh:
@@ -69,26 +82,34 @@ class Search:
             pool = np.setdiff1d(pool, np.concatenate([group.columns for group in fresh]))
             if len(pool) < 2:
                 break
-        modules = Modules.of([group[:2] for group in found], p)
-        found = self._beyond_chance(run(self.operator, self._settle(np.arange(p), modules)))
-        return Modules.of([group[:2] for group in found], p), first_eigenvalue
+        return Modules.of([group[:2] for group in self._reconcile(found)], p), first_eigenvalue
 
-    def untie(self, groups: list[Indices]) -> list[Candidate]:
+    def untie(self, groups: list[Indices], grain: Grain = _WITHIN_MODULE) -> list[Candidate]:
         """Split groups until each has one component. Near-tied blocks mix in singular vectors."""
         finished: list[Candidate] = []
         while groups:
-            jobs = [
-                (group, self._divide(group, _MODULE_WIDTH, inside_module=True)) for group in groups
-            ]
+            jobs = [(group, self._divide(group, _MODULE_WIDTH, grain)) for group in groups]
             outcomes = [parts for parts, _ in run_together(self.operator, jobs)]
             finished += [parts[0] for parts in outcomes if len(parts) == 1]
             groups = [part.columns for parts in outcomes if len(parts) > 1 for part in parts]
         return finished
 
+    def _reconcile(self, found: list[Candidate]) -> list[Candidate]:
+        """Let the modules of all rounds compete for all variables."""
+        p = len(self.peaks)
+        before = Modules.of([group[:2] for group in found], p)
+        settled = run(self.operator, self._settle(np.arange(p), before, _AMONG_MODULES))
+        # A tight group that no round found can join a module whole, on one chance correlation.
+        grown = [len(np.unique(before.owner[group.columns])) > 1 for group in settled]
+        suspects = [group.columns for group, grew in zip(settled, grown, strict=True) if grew]
+        others = [group for group, grew in zip(settled, grown, strict=True) if not grew]
+        return self._beyond_chance(others + self.untie(suspects, _ANY_LINK))
+
     def _divide(
-        self, columns: Indices, width: int, inside_module: bool = False
+        self, columns: Indices, width: int, grain: Grain
     ) -> Computation[tuple[list[Candidate], float]]:
         """Find the groups within a set, and its first eigenvalue."""
+        inside_module = grain is not _AMONG_MODULES
         values, vectors = yield from eigenpairs(
             random_start(len(columns), width, self.seed, self.operator.dtype),
             wanted=2 if inside_module else width,
@@ -108,11 +129,11 @@ class Search:
         del vectors, loadings
         # With more components than the batch holds, each group is still a mixture of modules. A
         # mixture's factor is mostly what its modules share, so that any two would look alike.
-        merge = k < width
-        return (yield from self._settle(columns, modules, merge, inside_module)), values[0]
+        merging = grain if k < width or grain is _ANY_LINK else Grain(np.inf, np.inf)
+        return (yield from self._settle(columns, modules, merging)), values[0]
 
     def _settle(
-        self, columns: Indices, modules: Modules, merge: bool = True, inside_module: bool = False
+        self, columns: Indices, modules: Modules, grain: Grain
     ) -> Computation[list[Candidate]]:
         """Move each variable to the score it follows best, joining modules that are the same."""
         for _ in range(_POWER_STEPS):
@@ -120,9 +141,7 @@ class Search:
                 break
             best, between = yield from self._power_step(modules)
             owner, weights = best.owner, best.values[0]
-            target, sign = _mergers(
-                merge * self._likeness(columns, modules, between, inside_module)
-            )
+            target, sign = _mergers(self._likeness(columns, modules, between, grain))
             before = modules.owner
             modules = Modules.tidied(np.append(target, NONE)[owner], weights * sign[owner])
             if np.array_equal(modules.owner, before):
@@ -146,15 +165,15 @@ class Search:
         return best, between
 
     def _likeness(
-        self, columns: Indices, modules: Modules, between: Floats, inside_module: bool
+        self, columns: Indices, modules: Modules, between: Floats, grain: Grain
     ) -> Floats:
         """Return the correlations of the groups' factors where they make one module, else 0."""
         variances, sizes = np.diag(between), modules.totals()
         # A score is its factor plus its members' own noise, which hides how alike small groups are.
         shared = np.maximum((variances - 1) * sizes / (sizes - 1), 1e-6)
         factors = between / np.sqrt(np.outer(shared, shared))
-        facet = inside_module & (np.minimum.outer(sizes, sizes) < _FACET_SIZE)
-        alike = np.abs(factors) > np.where(facet, SAME_MODULE / 2, SAME_MODULE)
+        facet = np.minimum.outer(sizes, sizes) < _FACET_SIZE
+        alike = np.abs(factors) > np.where(facet, grain.with_facet, grain.between_large)
 
         # Merging joins blocks, so it must pass for a link. The search brings together the most
         # correlated of all the groups of these sizes, and one extreme row may be behind that.

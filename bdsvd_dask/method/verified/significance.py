@@ -105,8 +105,13 @@ def selection_deviate(size: Indices, p: int, standard: Standard) -> Floats:
 
 
 def discoveries(p_values: Floats, rate: float) -> np.ndarray:
-    """Mark the discoveries at a false discovery rate (Storey, Taylor and Siegmund 2004)."""
+    """Mark the discoveries at a false discovery rate (Storey, Taylor and Siegmund 2004).
+
+    Where nearly all are real that rate would let anything pass, so none may exceed its square root.
+    """
     nulls = (np.count_nonzero(p_values > 0.5) + 1) / 0.5
     ordered = np.sort(p_values)
-    passing = ordered[ordered <= np.minimum(rate * np.arange(1, len(ordered) + 1) / nulls, 0.5)]
+    passing = ordered[
+        ordered <= np.minimum(rate * np.arange(1, len(ordered) + 1) / nulls, rate**0.5)
+    ]
     return p_values <= passing.max(initial=-1.0)

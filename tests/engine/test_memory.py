@@ -1,0 +1,43 @@
+"""The plan's estimate against the peak of what is really allocated."""
+
+import tracemalloc
+
+import dask
+import numpy as np
+import pytest
+import zarr
+
+from bdsvd_dask.detect import run_job
+from bdsvd_dask.engine.runtime import running
+from bdsvd_dask.options import Options
+from bdsvd_dask.pipeline.job import make_job
+from bdsvd_dask.study import simulate
+from tests.support import ari
+
+MB = 10**6
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks", "method", "strategy", "limit", "holding"),
+    [
+        ((120_000, 400), (4000, 400), "verified", "auto", 120 * MB, "gram"),
+        ((120_000, 400), (4000, 400), "published", "auto", 100 * MB, "gram"),
+        ((500, 16_000), (500, 1000), "verified", "auto", 120 * MB, "memory"),
+        ((6000, 1500), (250, 1500), "verified", "matvec", 40 * MB, "chunks"),
+    ],
+)
+def test_the_peak_is_near_the_estimate(tmp_path, shape, chunks, method, strategy, limit, holding):
+    X, truth = simulate("c", *shape, n_blocks=4, dtype=np.float32, chunks=chunks)
+    store = zarr.create_array(tmp_path / "x.zarr", shape=shape, chunks=chunks, dtype="float32")
+    X.store(store, lock=False)
+    with dask.config.set(num_workers=2), running() as runtime:
+        job = make_job(store, Options(method=method), runtime.workers, None, strategy, limit)
+        tracemalloc.start()
+        try:
+            result = run_job(job, runtime)
+            peak = tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+    assert (job.plan.holding, ari(result.labels, truth)) == (holding, 1)
+    assert job.plan.peak_bytes / 3 < peak < 1.2 * job.plan.peak_bytes
+    assert peak < limit
