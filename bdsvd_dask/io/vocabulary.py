@@ -90,7 +90,7 @@ def labels_names(label: str) -> bool:
 
 def labels_identifier(label: str) -> bool:
     """Whether whole numbers under this name identify something, wherever the column is."""
-    return bool(re.search(r"(?:[\W_](?i:id)|ID|[a-z]Id)$|^(?i:id$|entrez|unnamed)", label))
+    return bool(re.search(r"(?:[\W_](?i:id)|..ID|[a-z]Id)$|^(?i:id$|entrez|unnamed)", label))
 
 
 def may_label_row_numbers(label: str) -> bool:

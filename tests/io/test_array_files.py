@@ -241,3 +241,28 @@ def test_what_is_no_matrix(tmp_path):
     np.save(tmp_path / "a.npy", np.zeros((2, 2, 2)))
     with pytest.raises(InputError, match="two-dimensional"):
         read(tmp_path / "a.npy")
+
+
+def test_anndata_within_mudata_and_without_x(tmp_path):
+    adata = anndata.AnnData(VALUES, pd.DataFrame(index=SAMPLES), pd.DataFrame(index=GENES))
+    adata.layers["counts"] = COUNTS
+    with h5py.File(path := tmp_path / "a.h5mu", "w") as file:
+        file.attrs["encoding-type"] = "MuData"
+        anndata.io.write_elem(file, "mod/rna", adata)
+    check(read(path))
+    with h5py.File(path, "a") as file:
+        del file["mod/rna/X"]
+    with pytest.raises(InputError, match=r"has no X.*'counts'"):
+        read(path)
+    check(read(path, key="mod/rna", layer="counts"), COUNTS)
+
+
+def test_netcdf_4(tmp_path):
+    with h5py.File(path := tmp_path / "a.nc", "w") as file:
+        packed = file.create_dataset("x", data=np.round(VALUES.T * 1e4).astype("i4"))
+        packed.attrs["scale_factor"] = [1e-4]
+        for axis, name, labels in zip(packed.dims, ("probe", "obs"), (NAMES, SAMPLES), strict=True):
+            file[name] = labels
+            file[name].make_scale()
+            axis.attach_scale(file[name])
+    check(read(path), features=NAMES)

@@ -98,7 +98,7 @@ def test_an_unknown_column_is_refused(tmp_path):
 
 
 def test_counts_under_ordinary_words_are_values(tmp_path):
-    names = ["x", "target", "name", "cell", "protein", "lipid", *UNKNOWN[6:]]
+    names = ["BID", "target", "name", "cell", "protein", "lipid", *UNKNOWN[6:]]
     table = by_sample(COUNTS).set_axis(names, axis=1)
     check(read_text(tmp_path, table.to_csv(index=False)), COUNTS, None, names)
 

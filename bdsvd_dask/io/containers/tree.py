@@ -61,7 +61,15 @@ class Tree:
     def members(self, path: str) -> list[str]:
         """Return the names in a group, or none if there is no such group."""
         node = self.get(path)
-        return [] if node is None or is_array(node) else sorted(node.keys())
+        if node is None or is_array(node):
+            return []
+        is_listed = is_hdf5(node) or node.store.supports_listing
+        if not (is_listed or node.metadata.consolidated_metadata):
+            raise InputError(
+                f"The contents of {self} cannot be listed over HTTP. Name the array with "
+                f"{option('key')}, or add a listing to the store with zarr.consolidate_metadata."
+            )
+        return sorted(node.keys())
 
     def matrices(self, path: str = "") -> Iterator[str]:
         """Yield the paths of all two-dimensional arrays of numbers, dense or sparse."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from bdsvd_dask.base.errors import InputError, require
+from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.containers.tree import Tree, is_array, text_attribute
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.orientation import by_format
@@ -47,11 +48,15 @@ def from_tree(tree: Tree, request: Request) -> Stored:
         if tree.get(f"{base}/raw/X") is None:
             raise InputError(f"{tree} has no raw matrix. Leave out {option('key')}.")
         path, var = "raw/X", f"{base}/raw/var"
-    elif layer is None and tree.get(f"{base}/X") is not None:
+    elif layer is None:
         path = "X"
+        if tree.get(f"{base}/X") is None:
+            layers = first_few(tree.members(f"{base}/layers")) or "none"
+            raise InputError(f"{tree} has no X. Set {option('layer')}; its layers are {layers}.")
     else:
-        layers = tree.members(f"{base}/layers")
-        path = f"layers/{tree.choose(layer, layers, 'layer', 'layer')}"
+        path = f"layers/{layer}"
+        if tree.get(f"{base}/{path}") is None:
+            tree.choose(layer, tree.members(f"{base}/layers"), "layer", "layer")
     data = tree.matrix(f"{base}/{path}")
     samples, features = _names(tree, f"{base}/obs", None), _names(tree, var, request.name_column)
     notes = (f"the matrix is {f'{base}/{path}'.lstrip('/')}",)
@@ -60,6 +65,8 @@ def from_tree(tree: Tree, request: Request) -> Stored:
 
 def _base(tree: Tree, key: str | None) -> tuple[str, str] | None:
     """Split a key into the path of an AnnData object, as in MuData, and a matrix within it."""
+    if key is None and text_attribute(tree.root, "encoding-type") == "MuData":
+        key = tree.choose(None, [f"mod/{name}" for name in tree.members("mod")], "key", "modality")
     steps = (key or "").strip("/").split("/")
     for depth in range(len(steps), -1, -1):
         base, part = "/".join(steps[:depth]), "/".join(steps[depth:])

@@ -71,7 +71,7 @@ def _siblings(tree: Tree, folder: str) -> list[str]:
 
 
 def _holds_pandas(tree: Tree, path: str) -> bool:
-    if not is_hdf5(tree.root):
+    if tree.container != "HDF5":
         return False
     return any("pandas_type" in getattr(tree.get(name), "attrs", ()) for name in tree.members(path))
 

@@ -64,7 +64,7 @@ class Notation:
                 return cls(mark, grouped[mark] or _only_thousands(numbers, unclear[other]))
         # Whole numbers beside 1.234, and no 0.123 or 1.5, is how counts look in much of Europe.
         has_bare = any(cell.lstrip("+-0").isdigit() for cell in numbers)
-        may_group = separator == ";" or (separator is not None and len(unclear["."]) >= 10)
+        may_group = separator == ";" or (separator not in (None, ",") and len(unclear["."]) >= 10)
         if unclear[","] and (separator != ";" or unclear["."]):
             raise UnclearNotationError(unclear[","][0])
         if unclear["."] and may_group and has_bare:
