@@ -219,7 +219,7 @@ def test_any_numbers_over_row_names_are_a_header(tmp_path, names, corner, values
     check(read_text(tmp_path, text), values, samples)
 
 
-@pytest.mark.parametrize(("gaps", "mark"), [(7, "NA"), (6, "")])
+@pytest.mark.parametrize(("gaps", "mark"), [(7, "NA"), (6, "NA"), (6, "")])
 def test_a_first_row_of_gaps_is_neither_header_nor_title(tmp_path, gaps, mark):
     values = VALUES.copy()
     values[-gaps:, 0] = np.nan

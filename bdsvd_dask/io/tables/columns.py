@@ -82,10 +82,9 @@ def _identifiers(preview: Preview) -> Mask:
     has_text = (preview.n_words > 0) | (preview.n_numbers == 0)
     # Further right, whole numbers under "cell" or "protein" are more likely counts.
     leading = np.logical_and.accumulate(labelled | has_text | ~preview.named(bool))
-    identifies = labelled & leading | preview.named(vocabulary.labels_identifier) & (
-        labelled | _after(leading)
-    )
-    found = labelled & has_text | identifies & preview.is_whole
+    is_placed = labelled | np.r_[True, leading[:-1]]
+    is_id = preview.named(vocabulary.labels_identifier) & is_placed
+    found = (labelled & has_text) | (((labelled & leading) | is_id) & preview.is_whole)
     first = int(preview.is_padding.argmin())
     label = preview.labels[first]
     if (preview.has_header and not label) or preview.n_words[first] > preview.n_numbers[first]:
@@ -97,11 +96,6 @@ def _identifiers(preview: Preview) -> Mask:
             or not preview.is_whole.all()
         )
     return found & ~preview.is_padding
-
-
-def _after(leading: Mask) -> Mask:
-    """Extend a run of leading columns by one."""
-    return np.r_[True, leading[:-1]]
 
 
 def _name_column(preview: Preview, eligible: Mask) -> int | None:

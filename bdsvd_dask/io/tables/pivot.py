@@ -62,39 +62,40 @@ def find_long_columns(preview: Preview, request: Request) -> LongColumns | None:
         return None
     named = [j for j, label in enumerate(labels) if label] or list(range(len(labels)))
     is_text = preview.words.mean(axis=0) > 0.5
-    values = [squeezed.index(name) for name in _VALUE_LABELS if name in squeezed]
-    if len(named) == 3 and not values:
-        values = [
-            j
-            for j in named
-            if not (is_text[j] or (vocabulary.labels_names(labels[j]) and labels[j]))
-        ]
-        values = values if len(values) == 1 else []
-    rest = [j for j in named if j not in values[:1]]
-    samples = [j for j in rest if vocabulary.labels_samples(labels[j])]
-    variables = [j for j in rest if vocabulary.labels_variables(labels[j])]
-    variables.sort(key=lambda j: squeezed[j] != "olinkid")
-    if variables and not samples:
-        samples = [j for j in rest if squeezed[j] == "id"]
-    if not values:
-        if samples and variables and _are_crossed(preview, samples[0], variables[0]):
-            raise _unclear(preview, named)
-        return None
-    if len(rest) == 2 and not (samples or variables):
-        samples = [j for j in rest if vocabulary.sample_example(preview.texts(j))]
-        variables = [j for j in rest if vocabulary.gene_example(preview.texts(j))]
-    if len(rest) == 2:
-        samples = samples or [j for j in rest if variables and j != variables[0]]
-        variables = variables or [j for j in rest if samples and j != samples[0]]
-    if samples and variables and samples[0] != variables[0]:
-        is_long = _are_crossed(preview, samples[0], variables[0], may_repeat=True)
-        return LongColumns(samples[0], variables[0], values[0], kinds) if is_long else None
-    keys = [j for j in rest if is_text[j] or len(rest) == 2]
-    if len(keys) == len(rest) and any(
-        _are_crossed(preview, *pair) for pair in combinations(keys, 2)
-    ):
+    value = next((squeezed.index(name) for name in _VALUE_LABELS if name in squeezed), None)
+    if value is None and len(named) == 3:
+        is_key = is_text | preview.named(vocabulary.labels_names)
+        numeric = [j for j in named if not is_key[j]]
+        value = numeric[0] if len(numeric) == 1 else None
+    rest = [j for j in named if j != value]
+    keys = _key_columns(preview, rest, is_pair=value is not None and len(rest) == 2)
+    if keys and value is not None:
+        is_long = _are_crossed(preview, *keys, may_repeat=True)
+        return LongColumns(*keys, value, kinds) if is_long else None
+    pairs = [keys] if keys else []
+    if value is not None and (len(rest) == 2 or is_text[rest].all()):
+        pairs = list(combinations(rest, 2))
+    if any(_are_crossed(preview, *pair) for pair in pairs):
         raise _unclear(preview, named)
     return None
+
+
+def _key_columns(preview: Preview, columns: Sequence[int], is_pair: bool) -> tuple[int, int] | None:
+    """Return the sample and the variable column. Of a pair, knowing one is enough."""
+    labels = {j: vocabulary.squeezed(preview.labels[j]) for j in columns}
+    samples = [j for j in columns if vocabulary.labels_samples(labels[j])]
+    variables = [j for j in columns if vocabulary.labels_variables(labels[j])]
+    variables.sort(key=lambda j: labels[j] != "olinkid")
+    if variables and not samples:
+        samples = [j for j in columns if labels[j] == "id"]
+    if is_pair and not (samples or variables):
+        samples = [j for j in columns if vocabulary.sample_example(preview.texts(j))]
+        variables = [j for j in columns if vocabulary.gene_example(preview.texts(j))]
+    if is_pair:
+        samples = samples or [j for j in columns if variables and j != variables[0]]
+        variables = variables or [j for j in columns if samples and j != samples[0]]
+    is_found = samples and variables and samples[0] != variables[0]
+    return (samples[0], variables[0]) if is_found else None
 
 
 def _are_crossed(preview: Preview, first: int, second: int, may_repeat: bool = False) -> bool:

@@ -35,37 +35,25 @@ def find_header(sheet: Sheet, has_header: bool | None) -> tuple[Row | None, int]
         )
     filled, numeric = median(row.filled for row in body), median(map(_count_numbers, body))
     wide = [row for row in rows if row.filled > max(filled / 2, 1) or row.extent == width]
+    # The first row of numbers is the top of the values, unless it is a header of numbers.
     first = next((row for row in wide if numeric and _count_numbers(row) > numeric / 2), None)
-    above = [row for row in wide if first is None or row.line < first.line]
-    above = [row for row in above if not all(map(is_missing, row.cells[1:]))]
+    top = first or wide[0]
     if has_header is False:
-        return None, _first_of_values(rows, first or wide[0])
+        return None, _first_of_values(rows, top)
     before = _row_before(sheet, wide[0])
     marked = _uncommented(before, width)
-    if above and not (marked and not numeric and labels_names(marked.cells[0])):
-        # In a narrow table, a title with a comma in it can pass for R's short header.
-        fits = (width,) if width <= _NARROW else (width, width - 1)
-        fitting = [row for row in above if row.extent in fits]
-        header = min(fitting, key=_count_gaps, default=above[-1 if first else 0])
+    worded = [r for r in wide if (first is None or r.line < first.line) and not _is_values(r)]
+    if worded and not (marked and not numeric and labels_names(marked.cells[0])):
+        header = _best_fitting(worded, width, worded[-1 if first else 0])
         short = _row_before(sheet, header)
-        if short and short.extent == width - 1 and _is_like_those_below(header, rows):
-            header = header if short.is_comment else short
+        if _is_short_header(short, width) and _is_like_those_below(header, rows):
+            header = short or header
         return header, header.line + 1
-    first = first or wide[0]
-    if marked and not _has_label(first):
-        return marked, first.line
-    if (
-        before
-        and width == 2
-        and before.extent == 1
-        and not before.is_comment
-        and not _has_label(first)
-    ):
-        return before, first.line  # R's header for a single column
-    below = [row for row in wide if row.line > first.line][:200]
-    if has_header or _is_names(first, below, sheet):
-        return first, first.line + 1
-    return None, _first_of_values(rows, first)
+    if not _has_label(top) and (marked or (width == 2 and _is_short_header(before, width))):
+        return marked or before, wide[0].line
+    if has_header or _is_names(top, [row for row in wide if row.line > top.line][:200], sheet):
+        return top, top.line + 1
+    return None, _first_of_values(rows, top)
 
 
 def usual(counts: Sequence[int]) -> int:
@@ -74,14 +62,25 @@ def usual(counts: Sequence[int]) -> int:
     return max(tally, key=lambda count: (tally[count], count))
 
 
+def _best_fitting(rows: Sequence[Row], width: int, default: Row) -> Row:
+    # In a narrow table, a title with a comma in it could pass for R's short header.
+    fits = (width,) if width <= _NARROW else (width, width - 1)
+    return min((row for row in rows if row.extent in fits), key=_count_gaps, default=default)
+
+
+def _is_short_header(row: Row | None, width: int) -> bool:
+    """Whether a row could be R's header, which has no label above the row names."""
+    return row is not None and not row.is_comment and row.extent == width - 1
+
+
+def _is_values(row: Row) -> bool:
+    return all(is_missing(cell) or looks_numeric(cell) for cell in row.cells[1:])
+
+
 def _first_of_values(rows: Sequence[Row], full: Row) -> int:
     """Return the line where a table without a header starts, which may be mostly gaps."""
-    for row in rows:
-        rest = row.cells[1:]
-        is_values = all(is_missing(cell) or looks_numeric(cell) for cell in rest)
-        if row is full or (len(row.cells) == len(full.cells) and row.filled > 1 and is_values):
-            break
-    return row.line
+    alike = (r for r in rows if len(r.cells) == len(full.cells) and r.filled > 1 and _is_values(r))
+    return min(full.line, next(alike, full).line)
 
 
 def _row_before(sheet: Sheet, row: Row) -> Row | None:

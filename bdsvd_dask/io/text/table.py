@@ -33,7 +33,8 @@ class Table:
         width = len(self.labels)
         #: The first rows, for judging the columns.
         self.head = list(self._checked(r for r in rows if r.filled > 1 or len(r.cells) >= width))
-        self.head = self.head or list(self._checked(iter(rows)))
+        if not self.head:
+            raise self._ragged(plain[0], 1)
 
     @classmethod
     def find(cls, sheet: Sheet, has_header: bool | None, decimal: str | None = None) -> Table:
