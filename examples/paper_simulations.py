@@ -132,14 +132,14 @@ def main(argv=None):
     parser.add_argument(
         "--size", type=positive, nargs=2, metavar=("N", "P"), help="this size for all designs"
     )
+    parser.add_argument("--designs", nargs="+", choices=list(FULL_GRID), help="default: all")
     parser.add_argument("--workers", type=positive, help="processes (default: one for each core)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="use a running Dask scheduler")
     arguments = parser.parse_args(argv)
     arguments.out.mkdir(parents=True, exist_ok=True)
 
     grid = QUICK_GRID if arguments.quick else FULL_GRID
-    if arguments.size:
-        grid = {design: [arguments.size] for design in grid}
+    grid = {d: [arguments.size] if arguments.size else grid[d] for d in arguments.designs or grid}
     replicates = arguments.replicates or (3 if arguments.quick else 20)
     cases = [(d, *size, r) for r in range(replicates) for d in grid for size in grid[d]]
     # One split costs little, so its table gets ten times the replicates.

@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from bdsvd_dask import bdsvd, load
-from bdsvd_dask.base.protocols import PairQuery
+from bdsvd_dask.base.pairs import PairQuery
 from bdsvd_dask.engine.memory_operators import GramOperator
 from bdsvd_dask.method.verified.normal_rows import NormalRows
 from bdsvd_dask.structure import detect_from_covariance

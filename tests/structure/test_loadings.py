@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bdsvd_dask import bdsvd, hbic_curve
 from bdsvd_dask.structure import single_split, sparse_loadings
+from bdsvd_dask.study import simulate
 from tests.support import ari, planted
 
 
@@ -61,6 +62,12 @@ def test_a_fast_search_finds_the_same_supports_with_fewer_sizes():
     found = sparse_loadings(X, 3, search="fast")
     assert ari(truth, found.labels) == 1
     assert all(len(curve) < 100 for curve in found.curves)
+
+
+def test_a_fast_search_finds_a_narrow_minimum_between_its_first_points():
+    X, truth = simulate("c", 500, 5000, seed=1975161078)
+    X = X[:, np.isin(truth, (2, 8, 9))]  # the three weakest blocks
+    assert sparse_loadings(X, search="fast").curves[0].idxmin() == 500
 
 
 @pytest.mark.parametrize(

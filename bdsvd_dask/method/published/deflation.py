@@ -16,7 +16,7 @@ from bdsvd_dask.method.published.loadings import sparse_loadings, tie_width
 from bdsvd_dask.method.published.split import EXACT_UP_TO, SplitRule
 
 T = TypeVar("T")
-_GRID_POINTS = 32
+_GRID_POINTS, _GAP_POINTS = 32, 6
 _START_WIDTH = 16
 
 
@@ -88,6 +88,7 @@ class _Candidates:
 
     def __post_init__(self) -> None:
         self._scores = np.full(len(self.image) + 1, np.inf)
+        self._explained = np.zeros(len(self.image) + 1)
         self._best = self.image, 0.0
 
     def best(self, size: int | None) -> Computation[Step]:
@@ -104,20 +105,33 @@ class _Candidates:
         p, search = len(self.image), self.rule.search
         low, high = self.rule.support_range or (1, p)
         high = min(high, p)
-        exact = search == "exact" or (search == "auto" and p <= EXACT_UP_TO)
-        while not exact and high - low > _GRID_POINTS:
-            grid = np.unique(np.geomspace(low, high, _GRID_POINTS).round().astype(np.intp))
-            yield from self._try(grid)
-            best = int(self._scores[grid].argmin())
-            low, high = int(grid[max(best - 1, 0)]), int(grid[min(best + 1, len(grid) - 1)])
-        yield from self._try(np.union1d(np.arange(low, high + 1), p))
+        sizes: Indices
+        if search == "exact" or (search == "auto" and p <= EXACT_UP_TO) or low >= high:
+            sizes = np.arange(low, high + 1)
+        else:
+            sizes = np.geomspace(low, high, _GRID_POINTS).round().astype(np.intp)
+        sizes = np.union1d(sizes, p)
+        while len(sizes):
+            yield from self._try(sizes)
+            sizes = self._within_hopeful_gaps(high)
+
+    def _within_hopeful_gaps(self, largest: int) -> Indices:
+        """Return new sizes wherever the best could still be, since its notch can be very narrow.
+
+        A size between two that were tried is taken to explain no more than the larger of them.
+        """
+        tried = np.flatnonzero(np.isfinite(self._scores[: largest + 1]))
+        below, above = tried[:-1], tried[1:]
+        hopeful = self._hbic(below + 1, self._explained[above]) < self._scores.min()
+        inside = np.linspace(below[hopeful], above[hopeful], _GAP_POINTS)
+        return np.setdiff1d(inside.round().astype(np.intp), tried)
 
     def _try(self, sizes: Indices) -> Computation[None]:
         batch = max(1, self.rule.batch_entries // len(self.image))
-        sizes = sizes[np.isinf(self._scores[sizes])]
         for first in range(0, len(sizes), batch):
             now = sizes[first : first + batch]
             found = yield from sparse_loadings(self.image, now, self.rule.max_steps)
+            self._explained[now] = found.explained
             self._scores[now] = self._hbic(now, found.explained)
             winner = len(self.image) - self._scores[::-1].argmin()  # the larger one on a tie
             for row in np.flatnonzero(now == winner):
