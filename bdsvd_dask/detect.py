@@ -72,7 +72,7 @@ def bdsvd(
     max_iter : int
         Published: the most power steps for one sparse loading.
     tolerance : float
-        Verified: a correlation no larger than this counts as none.
+        Verified: a correlation, between variables or modules' scores, up to this counts as none.
     alpha : float
         Verified: the chance of any false link.
     check_pairs : bool

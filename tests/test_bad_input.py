@@ -4,6 +4,7 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 from bdsvd_dask import bdsvd, hbic_curve
 from tests.support import planted
@@ -30,6 +31,7 @@ NAMED = pd.DataFrame(X, [f"s{i}" for i in range(50)], list("abcdefghij"))
         ),
         (np.ma.masked_greater(X, 2), "missing"),
         (X * 1e200, "too large"),
+        ((X > 0) + np.uint64(2**63), "common offset"),
         ("no/such/store.zarr", "no/such/store.zarr"),
     ],
 )
@@ -80,7 +82,8 @@ def test_an_option_out_of_range_is_refused_before_any_read(name, value):
         (pd.concat([NAMED["a"], NAMED["a"][:1]]), "twice: 's0'"),
         (np.r_[np.nan, X[1:, 0]], "gaps for 1 sample: 's0'"),
         (pd.DataFrame({"id": NAMED.index}), "different text value for every sample"),
-        (np.eye(50)[:, :48], "leaves too little"),
+        ([*map(str, range(30)), *["unknown"] * 20], "is text.*except 'unknown'"),
+        (sparse.eye(50, 48), "leaves too little"),
         (X, "Nothing is left"),
     ],
 )
@@ -97,6 +100,12 @@ def test_row_numbers_in_two_orders_are_not_guessed_at():
     by_name = bdsvd(pd.DataFrame(X)[:9:-1], covariates=table)
     by_position = bdsvd(pd.DataFrame(X)[:9:-1], covariates=table[:9:-1].to_numpy())
     np.testing.assert_array_equal(by_name.membership, by_position.membership)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_unscaled_variances_must_be_in_range(scale):
+    with pytest.raises(ValueError, match="too large or too small"):
+        bdsvd(X * scale, method="published", standardize=False)
 
 
 def test_dropping_everything_is_refused():

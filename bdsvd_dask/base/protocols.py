@@ -85,5 +85,8 @@ class Rows(Protocol):
     def pair_sums(self, first: Indices, second: Indices) -> tuple[Floats, Floats]:
         """Return the sums of x y and of (x y)^2 for pairs of columns."""
 
+    def operator_of(self, columns: Indices) -> Operator:
+        """Return the operator of a few columns, in memory if they fit."""
+
     def strong_pairs_of(self, columns: Indices, query: PairQuery) -> Pairs:
         """Search the pairs that have one end, or both, among `columns`."""

@@ -11,8 +11,9 @@ from scipy.sparse import csr_array
 from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Operator, ScoreSums
 from bdsvd_dask.engine.checkpoint import Arrays
-from bdsvd_dask.engine.chunk_operator import ChunkOperator
+from bdsvd_dask.engine.chunk_operator import ChunkOperator, gram_matrix
 from bdsvd_dask.engine.dataset import Dataset
+from bdsvd_dask.engine.memory_operators import GramOperator
 from bdsvd_dask.engine.stream import Stream
 from bdsvd_dask.engine.sweep import sweep
 from bdsvd_dask.engine.workers import Sums, Task
@@ -61,6 +62,13 @@ class DatasetRows:
 
         products, squares = data.remember("confirm", [first, second], compute)["sums"]
         return products, squares
+
+    def operator_of(self, columns: Indices) -> Operator:  # noqa: D102
+        data, whole = self.data.select(columns=columns), self.operator
+        if whole.in_memory or len(columns) > data.layout.tile_width(len(columns)):
+            return whole.subset(columns)
+        gram = gram_matrix(data)
+        return GramOperator(gram, whole.n_samples, whole.diagonal[columns], gram.nbytes)
 
     def strong_pairs_of(self, columns: Indices, query: PairQuery) -> Pairs:  # noqa: D102
         operator = ChunkOperator(self.data, self.operator.n_samples, self.operator.diagonal)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import asyncio
 import builtins
 import itertools
+import math
 import socket
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from typing import Any
@@ -23,6 +24,7 @@ from bdsvd_dask.base.errors import InputError, ReadError
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io import remote
 from bdsvd_dask.io.location import Location, local_files
+from bdsvd_dask.io.shards import absent_inner_chunks
 from bdsvd_dask.options import choice
 
 ABSENT_CHUNKS = ("report", "refuse")
@@ -55,17 +57,20 @@ def check_chunks(array: zarr.Array[Any], location: Location, absent_chunks: str)
         The warning, if there is one.
     """
     choice("absent_chunks", absent_chunks, ABSENT_CHUNKS)
-    # A shard is written whole, so only its writer can have left out a chunk within it.
     unit, sizes = ("shard", array.shards) if array.shards else ("chunk", array.chunks)
     grid = (
         range(-(-length // max(size, 1))) for length, size in zip(array.shape, sizes, strict=True)
     )
-    keys = [array.metadata.encode_chunk_key(place) for place in itertools.product(*grid)]
-    absent = _absent(array, keys)
+    places = list(itertools.product(*grid))
+    keys = [array.metadata.encode_chunk_key(place) for place in places]
+    absent, total = _absent(array, keys), len(keys)
+    if array.shards and not absent:
+        total = math.prod(-(-n // size) for n, size in zip(array.shape, array.chunks, strict=True))
+        unit, absent = "chunk", absent_inner_chunks(array, places)
     if not absent:
         return ()
     finding = (
-        f"{location.child(array.path)} lacks {len(absent):,} of its {counted(len(keys), unit)} "
+        f"{location.child(array.path)} lacks {len(absent):,} of its {counted(total, unit)} "
         f"({first_few(absent, 3)})"
     )
     fill = 0 if array.fill_value is None else array.fill_value

@@ -14,6 +14,7 @@ from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.matrix import Matrix, as_names
 
 _RANK_TOLERANCE = 1e-9
+_FEW_LEVELS = 10
 
 
 def sample_table(table: Any, matrix: Matrix, role: str, allow_absent: bool = False) -> pd.DataFrame:
@@ -23,7 +24,8 @@ def sample_table(table: Any, matrix: Matrix, role: str, allow_absent: bool = Fal
     `allow_absent`, a sample that the table lacks gets missing values.
     """
     try:
-        frame = pd.DataFrame(table.compute() if hasattr(table, "compute") else table)
+        table = table.compute() if hasattr(table, "compute") else table
+        frame = pd.DataFrame(table.toarray() if hasattr(table, "toarray") else table)
     except (TypeError, ValueError) as error:
         raise InputError(f"The {role} must be a table of samples x columns ({error}).") from None
     frame = frame.infer_objects().set_axis(as_names(frame.columns), axis=1)
@@ -78,29 +80,44 @@ class Design:
     #: (d,) and (d, q), over the d encoded columns.
     centre: Floats
     to_basis: Floats
+    #: Whether numeric covariates are replaced by their ranks, as the data is under Spearman.
+    ranked: bool
 
     @classmethod
-    def fit(cls, frame: pd.DataFrame) -> Design:
+    def fit(cls, frame: pd.DataFrame, ranked: bool = False) -> Design:
         """Learn the map. Columns that repeat others add nothing to the basis."""
         levels = {str(name): _levels(column) for name, column in frame.items()}
-        for name, categories in levels.items():
-            if categories and len(categories) == len(frame):
-                raise InputError(
-                    f"The covariate {name!r} has a different text value for every sample, so it "
-                    "would explain everything. Drop it, or make it the index if it holds names."
-                )
-        encoded = _encode(frame, levels)
+        encoded = _encode(frame, levels, ranked)
         centre, varies = encoded.mean(axis=0), np.ptp(encoded, axis=0) > 0
         encoded -= centre
-        scale = varies / np.where(varies, np.linalg.norm(encoded, axis=0), 1)
+        scale = varies / np.where(varies, np.hypot.reduce(encoded, axis=0), 1)  # cannot overflow
         encoded *= scale
         _, lengths, directions = np.linalg.svd(np.linalg.qr(encoded, mode="r"), full_matrices=False)
         real = lengths > _RANK_TOLERANCE
-        return cls(levels, centre, scale[:, None] * directions[real].T / lengths[real])
+        return cls(levels, centre, scale[:, None] * directions[real].T / lengths[real], ranked)
 
     def basis(self, frame: pd.DataFrame) -> Floats:
         """Return the basis for these samples, shape (n, q)."""
-        return (_encode(frame, self.levels) - self.centre) @ self.to_basis
+        return (_encode(frame, self.levels, self.ranked) - self.centre) @ self.to_basis
+
+
+def check_categories(frame: pd.DataFrame) -> None:
+    """Refuse text columns that are surely not meant as categories."""
+    for name, column in frame.items():
+        levels = pd.Series(_levels(column.dropna()) or [], dtype=object)
+        words = levels[pd.to_numeric(levels, errors="coerce").isna()]
+        is_text = not isinstance(column.dtype, pd.CategoricalDtype)
+        if is_text and len(levels) > max(_FEW_LEVELS, 2 * len(words), len(frame) / 10):
+            raise InputError(
+                f"The covariate {name!r} is text, yet its {len(levels):,} values are numbers"
+                + (f", except {first_few(words)}" if len(words) else "")
+                + ". Make it numeric, with gaps left empty, or mark it as categorical."
+            )
+        if len(levels) == len(frame):
+            raise InputError(
+                f"The covariate {name!r} has a different text value for every sample, so it would "
+                "explain everything. Drop it, or make it the index if it holds names."
+            )
 
 
 def encoded_width(frame: pd.DataFrame) -> int:
@@ -112,14 +129,17 @@ def _levels(column: pd.Series) -> list[str] | None:
     return None if column.dtype.kind in "biufmM" else sorted(set(as_names(column.unique())))
 
 
-def _encode(frame: pd.DataFrame, levels: dict[str, list[str] | None]) -> Floats:
+def _encode(frame: pd.DataFrame, levels: dict[str, list[str] | None], ranked: bool) -> Floats:
     absent = [name for name in levels if name not in frame]
     if absent:
         raise InputError(f"The covariates lack the columns {first_few(absent)}. Add them.")
     parts = [np.empty((len(frame), 0))]
     for name, categories in levels.items():
         if categories is None:
-            parts.append(pd.to_numeric(frame[name]).to_numpy(np.float64)[:, None])
+            numbers = pd.to_numeric(frame[name])
+            # As shares of n + 1, ranks mean the same in a cohort of another size.
+            numbers = numbers.rank() / (len(numbers) + 1) if ranked else numbers
+            parts.append(numbers.to_numpy(np.float64)[:, None])
             continue
         values = as_names(frame[name])
         codes = pd.Index(categories).get_indexer(pd.Index(values))

@@ -22,7 +22,12 @@ from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.method.verified.sample import sample_size
 from bdsvd_dask.method.verified.search import POOL_WIDTH
 from bdsvd_dask.options import CHOICES, Options, choice
-from bdsvd_dask.pipeline.covariates import encoded_width, incomplete_rows, sample_table
+from bdsvd_dask.pipeline.covariates import (
+    check_categories,
+    encoded_width,
+    incomplete_rows,
+    sample_table,
+)
 
 LEAST_SAMPLES = 3
 #: Up to this many cells double precision costs nothing that anyone would notice.
@@ -173,6 +178,7 @@ def _free_memory() -> int:
 def _checked_covariates(covariates: Any, matrix: Matrix, options: Options) -> pd.DataFrame:
     drops_samples = options.missing == "drop-samples"
     frame = sample_table(covariates, matrix, "covariates", allow_absent=drops_samples)
+    check_categories(frame)
     incomplete = incomplete_rows(frame)
     if incomplete.any() and not drops_samples:
         raise InputError(

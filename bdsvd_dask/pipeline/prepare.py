@@ -50,6 +50,7 @@ class Prepared:
     heavy: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     looks_like_counts: bool = False
     heavy_tailed: bool = False
+    doubtful_components: bool = False
 
 
 def prepare(job: Job, runtime: Runtime) -> Prepared:
@@ -73,6 +74,7 @@ class _Preparation:
         self._imputed = np.zeros(p, np.intp)
         self._component_weights = np.zeros((job.options.remove_components, p))
         self._design: Design | None = None
+        self._doubtful_components = False
 
     def run(self) -> Prepared:
         table, options = self._table, self._options
@@ -83,18 +85,24 @@ class _Preparation:
         self._check_sample()
         if self._job.covariates is not None:
             frame = self._job.covariates.iloc[table.samples]
-            self._design = Design.fit(frame)
+            self._design = Design.fit(frame, ranked=options.correlation == "spearman")
             self._regress_out(self._design.basis(frame))
         if options.remove_components:
             self._regress_out(self._component_scores())
         self._check_sample()
         heavy_tailed = not sample_serves(self._kurtosis())
-        return replace(self._finish(), looks_like_counts=counts, heavy_tailed=heavy_tailed)
+        return replace(
+            self._finish(),
+            looks_like_counts=counts,
+            heavy_tailed=heavy_tailed,
+            doubtful_components=bool(self._doubtful_components),
+        )
 
     def _clean(self) -> bool:
         """Deal with gaps, rank, and drop constants. Returns whether the values look like counts."""
         table = self._table
         dropped_rows = self._handle_gaps(table.measure())
+        self._check_integers()
         self._leave_out(table.moments.high <= table.moments.low, CONSTANT)
         if not len(table.variables):
             return False
@@ -105,6 +113,17 @@ class _Preparation:
             table.measure("Measuring")
             self._leave_out(table.moments.high <= table.moments.low, CONSTANT)
         return counts
+
+    def _check_integers(self) -> None:
+        moments = self._table.moments
+        size = np.maximum(moments.high, -moments.low)
+        blurred = (size > 2.0**53) & (moments.high - moments.low < size * 2.0**-40)
+        if self._job.matrix.data.dtype.kind in "iu" and blurred.any():
+            names = self._job.matrix.feature_names[self._table.variables[blurred]]
+            raise InputError(
+                f"The integers in {first_few(names)} differ only in digits that floating point "
+                "cannot hold. Subtract their common offset first."
+            )
 
     def _handle_gaps(self, found: Survey) -> bool:
         table, policy = self._table, self._options.missing
@@ -144,7 +163,9 @@ class _Preparation:
         limits = np.finfo(self._job.dtype)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             factor = 1 / np.sqrt(raw.squares)
-            unusable = ~((factor > limits.tiny) & (factor < limits.max))
+            # Unscaled, the variances themselves get squared on the way to a loading.
+            most = limits.max if self._options.scaled else limits.max**0.2
+            unusable = ~((factor > 1 / most) & (factor < limits.max) & (factor.min() < most))
             if unusable.any():
                 names = self._job.matrix.feature_names[self._table.variables[unusable]]
                 raise InputError(
@@ -206,6 +227,9 @@ class _Preparation:
             raise InputError(
                 f"The data has no variance beyond {counted(k, 'component')}. Remove fewer."
             )
+        # Regression leaves a correlation of about -v_i v_j, and a tied component mixes its rivals.
+        leverage = (vectors[:k] ** 2).sum(axis=0).max()
+        self._doubtful_components = leverage > 0.05 or values[k - 1] < 1.2 * values[k]
         scores, triangle = np.linalg.qr(project(table.through(current), vectors[:k]))
         weights = np.linalg.solve(triangle.T, vectors[:k]) * current.factor
         self._component_weights[:, table.variables] = weights

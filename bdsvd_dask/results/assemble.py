@@ -109,6 +109,11 @@ def _warnings(matrix: Matrix, options: Options, prepared: Prepared) -> Iterator[
             "Many variables are dominated by a few extreme values, so their correlations are weak "
             'evidence. correlation="spearman" (--correlation spearman) may find more.'
         )
+    if prepared.doubtful_components:
+        yield (
+            "A removed component rests on few variables, or is hardly stronger than the next. "
+            "Removing such a one can itself create correlations; compare with fewer removed."
+        )
     if options.method == "verified" and not options.check_pairs:
         yield (
             "Pairs were not checked (check_pairs=False), so single variables in different blocks "

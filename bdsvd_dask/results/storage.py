@@ -104,9 +104,9 @@ def load(path: PathLike) -> Result:
 
 def _build(document: dict[str, Any], arrays: Any) -> Result:
     levels, pair = document["covariate_levels"], document["strongest_between"]
-    design = None
+    design, ranked = None, document["options"]["correlation"] == "spearman"
     if levels is not None:
-        design = Design(levels, arrays["covariate_centre"], arrays["covariate_basis"])
+        design = Design(levels, arrays["covariate_centre"], arrays["covariate_basis"], ranked)
     fitted = {name: arrays[name] for name in _FITTED}
     return Result(
         **{name: arrays[name] for name in _ARRAYS},

@@ -46,7 +46,7 @@ def evidence(result: Result) -> str:
     return (
         f"The strongest correlation left between blocks is {pair.correlation:.2f} "
         f"({first} with {second}){caveat}."
-        + " It rests on too few extreme samples to count as a link."
+        + " Too few samples are behind it to make a link."
         * doubted
     )
 
@@ -105,10 +105,13 @@ def _no_structure(result: Result) -> str:
         return f"{opening} Only groups were looked for; check_pairs=True also finds single pairs."
     by_tolerance = result.detectable_correlation <= result.options["tolerance"]
     return (
-        f"{opening} With {counted(result.n_samples, 'sample')}, a correlation of about "
-        f"{result.detectable_correlation:.2f} between two variables could have shown, or a weaker "
-        "one shared by many. "
-        + ("A lower tolerance would look deeper." if by_tolerance else "Less needs more samples.")
+        f"{opening} With {counted(result.n_samples, 'sample')}, two variables had to correlate by "
+        f"at least {result.detectable_correlation:.2f} to show; a large group needs less. "
+        + (
+            "A lower tolerance would look deeper."
+            if by_tolerance
+            else "More samples would look deeper."
+        )
     )
 
 

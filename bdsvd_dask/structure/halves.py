@@ -14,7 +14,6 @@ from bdsvd_dask.engine.stream import Stream
 from bdsvd_dask.engine.sweep import back_project, project
 from bdsvd_dask.method.cross_data import Half, cross_components
 from bdsvd_dask.method.eigen import Eigenpairs
-from bdsvd_dask.pipeline.covariates import Design
 from bdsvd_dask.structure.block_tasks import in_packs
 from bdsvd_dask.structure.opening import Opened
 
@@ -44,9 +43,10 @@ def _bases(source: Opened) -> list[Floats]:
     Fitted on all rows, these tie the halves' noise together, and each fakes an eigenvalue of p / n.
     """
     regressors = np.full((source.data.shape[0], 1), source.data.shape[0] ** -0.5)
-    if (frame := source.job.covariates) is not None:
+    frame, design = source.job.covariates, source.prepared.preprocessing._design
+    if frame is not None and design is not None:
         kept = np.delete(np.arange(len(frame)), source.prepared.preprocessing.dropped_samples)
-        regressors = np.hstack([regressors, Design.fit(frame.iloc[kept]).basis(frame.iloc[kept])])
+        regressors = np.hstack([regressors, design.basis(frame.iloc[kept])])
     bases = [orth(half, rcond=1e-10) for half in np.array_split(regressors, 2)]
     if any(len(basis) <= basis.shape[1] for basis in bases):
         raise InputError(

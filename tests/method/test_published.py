@@ -13,6 +13,7 @@ from bdsvd_dask.method.published import grow
 from bdsvd_dask.method.published.loadings import soft_threshold
 from bdsvd_dask.method.published.penalties import PENALTIES
 from bdsvd_dask.options import CHOICES
+from bdsvd_dask.study import simulate
 from tests.support import ari, planted
 
 REFERENCE = Path(__file__).parents[1] / "data" / "reference"
@@ -66,7 +67,13 @@ def test_the_fast_search_finds_the_exact_one_s_split_with_few_scores(seed):
     X, _ = planted(300, (170, 110, 70), seed=seed)
     exact, fast = (bdsvd(X, method="published", search=how) for how in ("exact", "fast"))
     np.testing.assert_array_equal(fast.labels, exact.labels)
-    assert len(fast.tree.curve(0)) < 80 < len(exact.tree.curve(0))
+    assert len(fast.tree.curve(0)) < 120 < len(exact.tree.curve(0))
+
+
+def test_the_fast_search_does_not_step_over_a_narrow_minimum():
+    X, truth = simulate("c", 500, 5000, seed=1975161078)
+    weakest = np.isin(truth, (2, 8, 9))
+    assert ari(bdsvd(X[:, weakest], method="published").labels, truth[weakest]) == 1
 
 
 @pytest.mark.parametrize("options", [{}, {"search": "fast"}, {"penalty": "log_np"}])

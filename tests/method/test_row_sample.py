@@ -82,3 +82,12 @@ def test_dropping_samples_can_leave_too_few_to_sample():
     result = bdsvd(X, missing="drop-samples")
     assert result.n_samples == result.n_searched == 5000
     np.testing.assert_array_equal(result.labels, truth)
+
+
+@pytest.mark.parametrize("check_pairs", [True, False])
+def test_heavy_tailed_columns_form_their_own_modules(check_pairs):
+    X, truth = planted(N, (12, 10), alone=78, loading=0.35, dtype=np.float32)
+    X[:, :22] = np.exp(X[:, :22])  # their pairs now correlate below the tolerance
+    result = bdsvd(X, check_pairs=check_pairs)
+    assert result.n_searched < N
+    np.testing.assert_array_equal(result.labels, truth)

@@ -117,7 +117,7 @@ def test_a_full_list_of_candidates_loses_no_link(monkeypatch):
     X[7, 100:112] = 60  # pairs that are stronger than any link, and rest on one sample
     expected = bdsvd(X)
     assert expected.n_blocks == 930
-    assert "too few extreme samples" in " ".join(expected.summary().split())
+    assert "Too few samples are behind it" in " ".join(expected.summary().split())
     monkeypatch.setattr(pairs, "_MOST_CANDIDATES", 16)
     result = bdsvd(X)
     np.testing.assert_array_equal(result.labels, expected.labels)
@@ -137,6 +137,12 @@ def test_many_small_modules_need_one_search_of_the_pairs(monkeypatch):
 def test_small_tight_groups_are_not_joined_by_their_chance_correlation(seed):
     X, truth = planted(100, (6,) * 40, alone=4000, loading=0.95, seed=seed)
     np.testing.assert_array_equal(bdsvd(X).labels, truth)
+
+
+@pytest.mark.parametrize(("n", "count"), [(60, 100), (1000, 200)])
+def test_independent_pairs_stay_apart(n, count):
+    cases = (planted(n, (2,) * count, loading=0.95, seed=seed) for seed in range(8))
+    assert sum(strays(truth, bdsvd(X).labels) > 0 for X, truth in cases) <= 1
 
 
 def test_modules_in_several_batches_give_the_same_answer(monkeypatch):

@@ -149,6 +149,24 @@ def test_raw_counts_are_pointed_out_and_ratings_are_not():
     assert "raw counts" not in bdsvd(np.clip(X + 3, 1, 5).round()).summary()
 
 
+def test_spearman_ranks_numeric_covariates_too():
+    rng = np.random.default_rng(0)
+    skewed = np.exp(2 * (factor := rng.normal(size=(500, 1))))
+    X = factor + rng.normal(size=(500, 30))
+    assert bdsvd(X, covariates=skewed, correlation="spearman").n_blocks == 30
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_a_covariate_s_unit_does_not_matter(scale):
+    X, _, table, _ = confounded()
+    same(bdsvd(X, covariates=table.assign(age=table["age"] * scale)), bdsvd(X, covariates=table))
+
+
+def test_removing_a_component_that_is_no_shared_factor_warns():
+    assert "create correlations" in bdsvd(planted(2000)[0], remove_components=1).warnings[0]
+    assert not bdsvd(simulate("modules", 500, 200, shared=1.0)[0], remove_components=1).warnings
+
+
 def test_heavy_tails_are_pointed_out_and_ranks_overcome_them():
     X, truth = planted()
     assert "spearman" in bdsvd(np.exp(2 * X)).warnings[0]

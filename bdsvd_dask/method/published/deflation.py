@@ -12,11 +12,11 @@ import numpy as np
 from bdsvd_dask.base.protocols import Floats, Indices, Operator
 from bdsvd_dask.method.eigen import eigenpairs, full_precision, random_start, with_fixed_signs
 from bdsvd_dask.method.products import Computation
+from bdsvd_dask.method.published.grid import coarse_to_fine
 from bdsvd_dask.method.published.loadings import sparse_loadings, tie_width
 from bdsvd_dask.method.published.split import EXACT_UP_TO, SplitRule
 
 T = TypeVar("T")
-_GRID_POINTS, _GAP_POINTS = 32, 6
 _START_WIDTH = 16
 
 
@@ -88,7 +88,7 @@ class _Candidates:
 
     def __post_init__(self) -> None:
         self._scores = np.full(len(self.image) + 1, np.inf)
-        self._explained = np.zeros(len(self.image) + 1)
+        self._explained = np.full(len(self.image) + 1, np.nan)
         self._best = self.image, 0.0
 
     def best(self, size: int | None) -> Computation[Step]:
@@ -104,27 +104,16 @@ class _Candidates:
     def _search(self) -> Computation[None]:
         p, search = len(self.image), self.rule.search
         low, high = self.rule.support_range or (1, p)
-        high = min(high, p)
-        sizes: Indices
-        if search == "exact" or (search == "auto" and p <= EXACT_UP_TO) or low >= high:
-            sizes = np.arange(low, high + 1)
-        else:
-            sizes = np.geomspace(low, high, _GRID_POINTS).round().astype(np.intp)
-        sizes = np.union1d(sizes, p)
-        while len(sizes):
-            yield from self._try(sizes)
-            sizes = self._within_hopeful_gaps(high)
+        sizes = np.arange(low, min(high, p - 1) + 1)
+        if search == "exact" or (search == "auto" and p <= EXACT_UP_TO) or len(sizes) < 2:
+            yield from self._try(np.append(sizes, p))
+            return
+        yield from self._try(np.array([p]))
+        for batch in coarse_to_fine(sizes, self._explained, self._could_win):
+            yield from self._try(batch)
 
-    def _within_hopeful_gaps(self, largest: int) -> Indices:
-        """Return new sizes wherever the best could still be, since its notch can be very narrow.
-
-        A size between two that were tried is taken to explain no more than the larger of them.
-        """
-        tried = np.flatnonzero(np.isfinite(self._scores[: largest + 1]))
-        below, above = tried[:-1], tried[1:]
-        hopeful = self._hbic(below + 1, self._explained[above]) < self._scores.min()
-        inside = np.linspace(below[hopeful], above[hopeful], _GAP_POINTS)
-        return np.setdiff1d(inside.round().astype(np.intp), tried)
+    def _could_win(self, sizes: Indices, explained: Floats) -> Indices:
+        return sizes[self._hbic(sizes, explained) < self._scores.min()]
 
     def _try(self, sizes: Indices) -> Computation[None]:
         batch = max(1, self.rule.batch_entries // len(self.image))

@@ -11,13 +11,12 @@ from bdsvd_dask.base.protocols import Floats, Indices, Mask, Operator
 from bdsvd_dask.method.eigen import eigenpairs, full_precision, random_start
 from bdsvd_dask.method.products import Computation
 from bdsvd_dask.method.published.ceiling import Ceiling, measure_ceiling
+from bdsvd_dask.method.published.grid import coarse_to_fine
 from bdsvd_dask.method.published.loadings import MAX_STEPS, sparse_loadings, tie_width, warm_path
 from bdsvd_dask.method.published.penalties import PENALTIES, hbic
 
 #: The largest set that ``search="auto"`` searches exactly.
 EXACT_UP_TO = 1000
-_COARSE_POINTS = 32
-_FINE_POINTS = 16
 
 
 @dataclass(frozen=True)
@@ -93,27 +92,14 @@ def best_split(
             curve.ceiling = yield from measure_ceiling(p, operator.dtype, rule.batch_entries)
     if len(curve.hopeful(sizes)):
         if rule.search == "fast" or (rule.search == "auto" and p > EXACT_UP_TO):
-            yield from _coarse_to_fine(curve, int(sizes[-1]), int(sizes[0]))
+            for batch in coarse_to_fine(sizes[::-1], curve.explained, curve.could_win):
+                yield from curve.score_cold(batch[::-1])
         elif curve.penalty.warm:
             yield from curve.score_warm(sizes)
         else:
             yield from curve.score_cold(sizes)
     support = yield from curve.best_support()
     return Split(support, *curve.points(), eigenvector, eigenvalue, curve.ceiling)
-
-
-def _coarse_to_fine(curve: _Curve, smallest: int, largest: int) -> Computation[None]:
-    """Score a geometric grid, then ever finer ones between the neighbours of the best size."""
-    grid = np.geomspace(smallest, largest, _COARSE_POINTS)
-    while True:
-        sizes = np.unique(grid.round().astype(np.intp))
-        yield from curve.score_cold(sizes[::-1])
-        if sizes[-1] - sizes[0] < len(sizes):
-            return
-        best = min(curve.best_size(), largest)
-        low = sizes[max(int(np.searchsorted(sizes, best)) - 1, 0)]
-        high = sizes[min(int(np.searchsorted(sizes, best, side="right")), len(sizes) - 1)]
-        grid = np.append(np.linspace(low, high, _FINE_POINTS), best)
 
 
 class _Curve:
@@ -127,6 +113,7 @@ class _Curve:
         self._operator, self._rule, self._eigenvalue, self._skip = operator, rule, value, skip
         self._image = vector * value**0.5
         self._scores = np.full(len(vector) + 1, np.inf)
+        self.explained = np.full(len(vector) + 1, np.nan)
         self._record(np.array([len(vector)]), np.array([value]))
         self._known_support: tuple[int, Mask] = len(vector), np.ones(len(vector), bool)
 
@@ -149,6 +136,10 @@ class _Curve:
         if self.ceiling:
             most = np.minimum(most, self.ceiling.at(sizes))
         return sizes[self._hbic(sizes, most * (1 + 1e-5)) <= self._scores.min()]
+
+    def could_win(self, sizes: Indices, explained: Floats) -> Indices:
+        """Keep the hopeful sizes that would win if they explained this much."""
+        return self.hopeful(sizes[self._hbic(sizes, explained) < self._scores.min()])
 
     def score_cold(self, sizes: Indices) -> Computation[None]:
         """Score sizes in batches, each loading started from the first singular vector."""
@@ -176,7 +167,7 @@ class _Curve:
         return _support(found.vectors[0])
 
     def _record(self, sizes: Indices, explained: Floats) -> None:
-        self._scores[sizes] = self._hbic(sizes, explained)
+        self.explained[sizes], self._scores[sizes] = explained, self._hbic(sizes, explained)
 
     def _hbic(self, sizes: Indices, explained: Floats) -> Floats:
         operator = self._operator

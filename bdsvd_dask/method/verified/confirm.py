@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, Indices, Rows
+from bdsvd_dask.base.protocols import Floats, Indices, Mask, Rows
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.scores import ModuleFit, describe
 from bdsvd_dask.method.verified.modules import Best, Modules
@@ -38,9 +38,10 @@ class Verdict(NamedTuple):
 def confirm(
     rows: Rows, modules: Modules, standard: Standard
 ) -> tuple[Verdict, dict[bytes, ModuleFit]]:
-    """Test and revise the modules until they hold.
+    """Test the modules, and again without those members that could fake a link.
 
-    Also returns the description of the modules as they came, by the bytes of their members.
+    An outsider in a score makes everything that it correlates with look linked to the module. Also
+    returns the description of the modules as they came, by the bytes of their members.
     """
     p = len(modules.owner)
     fits: dict[bytes, ModuleFit] = {}
@@ -49,10 +50,12 @@ def confirm(
             break
         trial = _Trial(rows, modules, standard)
         fits = fits or trial.fits
-        verdict, revised = trial.judge()
-        if step == _MOST_PASSES or np.array_equal(revised.owner, modules.owner):
-            return verdict, fits
-        modules = revised
+        doubtful = trial.doubtful_members()
+        if step == _MOST_PASSES or not doubtful.any():
+            return trial.judge(), fits
+        modules = Modules.tidied(
+            modules.owner, modules.weights * (trial.real[modules.owner] & ~doubtful)
+        )
     return Verdict(np.full(p, NONE), np.zeros(p), np.empty((2, 0), np.intp), 0), fits
 
 
@@ -66,9 +69,11 @@ class _Trial:
         self._critical = critical_deviate(standard.level(k * p + k * (k - 1) / 2))
         #: Bounds on the largest value of each score.
         self._peaks = modules.totals(np.abs(modules.weights) * rows.peaks)
-        self._real = np.zeros(k, bool)
-        #: The strongest confirmed link and the best evidence, each with deviate and weight.
-        self._linked, self._hinted = Best(p, 2), Best(p, 2)
+        self.real = np.zeros(k, bool)
+        #: Each variable's strongest confirmed link, and its best evidence for any module.
+        self._linked, self._hinted = Best(p), Best(p)
+        #: Members that are linked to their own module.
+        self._confirmed = np.zeros(p, bool)
         self._links: list[Indices] = []
         #: A module that each variable is already linked to.
         self._anchor = np.full(p, NONE)
@@ -85,18 +90,22 @@ class _Trial:
             del sums
         self._link_modules(between, squares)
 
-    def judge(self) -> tuple[Verdict, Modules]:
-        """Return the verdict on these scores, and the modules that it implies."""
+    def doubtful_members(self) -> Mask:
+        """Mark the unconfirmed members of modules whose confirmed members can carry the score."""
+        modules = self._modules
+        carried = modules.totals(modules.weights**2 * self._confirmed) > 0.5
+        carried &= modules.totals(self._confirmed) >= 2
+        return np.append(carried, False)[modules.owner] & ~self._confirmed
+
+    def judge(self) -> Verdict:
+        """Return the verdict on these scores."""
         loose = self._linked.owner == NONE
         owner = np.where(loose, self._hinted.owner, self._linked.owner)
-        deviate, weights = np.where(loose, self._hinted.values, self._linked.values)
+        deviate = self._hinted.bid
         # Variables with no confirmed link may still join a module, at a false discovery rate.
-        best_of_all = 1 - (1 - p_value(deviate[loose])) ** max(self._real.sum(), 1)
+        best_of_all = 1 - (1 - p_value(deviate[loose])) ** max(self.real.sum(), 1)
         owner[np.flatnonzero(loose)[~discoveries(best_of_all, self._standard.alpha)]] = NONE
-        verdict = Verdict(owner, deviate, np.hstack(self._links), len(self._real))
-        # In a score, newcomers on a mere hint would go on to confirm each other.
-        weights[loose & (owner != self._modules.owner)] = 0
-        return verdict, Modules.tidied(owner, weights)
+        return Verdict(owner, deviate, np.hstack(self._links), len(self.real))
 
     def _measure(self, module: int, cross: Floats, squares: Floats, variance: float) -> None:
         modules, p = self._modules, len(cross)
@@ -112,13 +121,14 @@ class _Trial:
         size = np.array(len(group))
         strength = module_deviate(np.array(variance), size, self._n) * deviate[group].sum()
         undiscounted = normal_deviate(correlation[group], self._n).sum()
-        self._real[module] = strength > selection_deviate(size, p, self._standard) * undiscounted
-        if not self._real[module]:
+        self.real[module] = strength > selection_deviate(size, p, self._standard) * undiscounted
+        if not self.real[module]:
             return
         deviate *= np.abs(correlation) > self._standard.tolerance
-        linked, weights = deviate > self._critical, cross / variance**0.5
-        self._linked.offer(module, np.abs(correlation) * linked, deviate, weights)
-        self._hinted.offer(module, deviate, deviate, weights)
+        linked = deviate > self._critical
+        self._linked.offer(module, np.abs(correlation) * linked)
+        self._hinted.offer(module, deviate)
+        self._confirmed[group] = linked[group]
         self._add_links(np.flatnonzero(linked), module)
 
     def _add_links(self, variables: Indices, module: int) -> None:
@@ -134,5 +144,5 @@ class _Trial:
         correlation, reach = between / scale, np.outer(self._peaks, self._peaks) / scale
         deviate = robust_deviate(correlation, squares / scale**2, reach, self._n)
         together = (np.abs(correlation) > self._standard.tolerance) & (deviate > self._critical)
-        pairs = np.nonzero(np.triu(together & np.outer(self._real, self._real), 1))
+        pairs = np.nonzero(np.triu(together & np.outer(self.real, self.real), 1))
         self._links.append(len(self._anchor) + np.array(pairs))

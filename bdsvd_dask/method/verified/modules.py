@@ -48,15 +48,9 @@ class Modules(NamedTuple):
         """Return each module's members and their weights."""
         return [(group, self.weights[group]) for group in members(self.owner)]
 
-    def totals(self, values: Floats | None = None) -> np.ndarray:
+    def totals(self, values: Floats | Mask | None = None) -> np.ndarray:
         """Sum per-variable values within each module, shape (k,); by default count members."""
         return np.bincount(self.owner + 1, values, minlength=1)[1:]
-
-    def keeping(self, wanted: Mask) -> Modules:
-        """Keep the modules that a mask of shape (k,) picks."""
-        return Modules.tidied(
-            np.where(np.append(wanted, False)[self.owner], self.owner, NONE), self.weights
-        )
 
     def batches(self) -> Iterator[slice]:
         """Cut the modules into batches whose tables against all variables stay small."""
@@ -85,14 +79,16 @@ class Modules(NamedTuple):
 
 
 class Best:
-    """For each of p variables, the module with the highest bid so far, and that bid's values."""
+    """For each of p variables, the module with the highest bid so far."""
 
-    def __init__(self, size: int, n_values: int, floor: float = 0.0) -> None:
+    def __init__(self, size: int, floor: float = 0.0) -> None:
         self.owner, self.bid = np.full(size, NONE), np.full(size, floor)
-        self.values = np.zeros((n_values, size))
+        #: What came with the winning bid.
+        self.weights = np.zeros(size)
 
-    def offer(self, module: int, bid: Floats, *values: Floats) -> None:
+    def offer(self, module: int, bid: Floats, weights: Floats | None = None) -> None:
         """Let a module bid for every variable; on a tie the earlier module stays."""
         won = np.flatnonzero(bid > self.bid)
         self.owner[won], self.bid[won] = module, bid[won]
-        self.values[:, won] = [value[won] for value in values]
+        if weights is not None:
+            self.weights[won] = weights[won]

@@ -43,6 +43,9 @@ class NormalRows:
         correlation = self.correlation[first, second].astype(np.float64)
         return correlation, self._squares(correlation)
 
+    def operator_of(self, columns: Indices) -> Operator:  # noqa: D102
+        return self.operator.subset(columns)
+
     def strong_pairs_of(self, columns: Indices, query: PairQuery) -> Pairs:  # noqa: D102
         pairs = self.operator.strong_pairs(query._replace(most=len(self.correlation) ** 2))
         touching = np.isin(pairs.first, columns) | np.isin(pairs.second, columns)

@@ -116,7 +116,7 @@ class Search:
             tolerance=1e-2,
             max_steps=_EIGEN_STEPS,
         )
-        k = self._above_noise(values, len(columns))
+        k = self._above_noise(values, len(columns), inside_module)
         if k == 0:
             return [], values[0]
         if k == 1 and inside_module:
@@ -125,7 +125,7 @@ class Search:
         best = self._contest(len(columns), k)
         for module, loading in enumerate(loadings):
             best.offer(module, np.abs(loading), loading)
-        modules = Modules.tidied(best.owner, best.values[0])
+        modules = Modules.tidied(best.owner, best.weights)
         del vectors, loadings
         # With more components than the batch holds, each group is still a mixture of modules. A
         # mixture's factor is mostly what its modules share, so that any two would look alike.
@@ -140,7 +140,7 @@ class Search:
             if not modules.n_modules:
                 break
             best, between = yield from self._power_step(modules)
-            owner, weights = best.owner, best.values[0]
+            owner, weights = best.owner, best.weights
             target, sign = _mergers(self._likeness(columns, modules, between, grain))
             before = modules.owner
             modules = Modules.tidied(np.append(target, NONE)[owner], weights * sign[owner])
@@ -188,15 +188,19 @@ class Search:
     def _contest(self, size: int, k: int) -> Best:
         """Start the choice among k modules, which a variable joins only beyond chance."""
         chance = critical_correlation(self.operator.n_samples, self.standard.alpha / k)
-        return Best(size, 1, floor=max(self.standard.tolerance, chance))
+        return Best(size, floor=max(self.standard.tolerance, chance))
 
-    def _above_noise(self, values: Floats, size: int) -> int:
+    def _above_noise(self, values: Floats, size: int, inside_module: bool) -> int:
         """Count leading eigenvalues beyond the noise edge of the variance that is left to them."""
         n = self.operator.n_samples
+        # A component with less than one variable's variance is no group of variables. But within a
+        # module, a second group loses to the first whatever the two share by chance.
+        least = 1 - inside_module * critical_correlation(
+            n, self.standard.level(len(self.peaks) ** 2)
+        )
         left = float(size)
         for k, value in enumerate(values[: min(size, n - 1) - 1]):
-            # A component with less than one variable's variance is no group of variables.
-            if value <= max(1.0, noise_edge(n - k, size - k) * left / (size - k)):
+            if value <= max(least, noise_edge(n - k, size - k) * left / (size - k)):
                 return k
             left -= value
         return min(len(values), size - 1, n - 2)

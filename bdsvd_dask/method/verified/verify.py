@@ -38,8 +38,14 @@ class Verification:
     def run(self, check_pairs: bool = True, min_module_size: int = 2) -> Partition:
         """Return blocks, and the modules nested in them."""
         p = len(self.search.diagonal)
-        modules, first_eigenvalue = self._find_modules()
-        verdict, fits = confirm(self.rows, modules, self.standard)
+        light = np.setdiff1d(np.arange(p), self.heavy)
+        found, first_eigenvalue = self._find_modules(self.search.subset(light), light)
+        verdict, fits = confirm(self.rows, Modules.of(found, p), self.standard)
+        unplaced = self.heavy[verdict.owner[self.heavy] == NONE]
+        if len(unplaced) > 1:  # their own modules show only on all rows
+            more, _ = self._find_modules(self.rows.operator_of(unplaced), unplaced)
+            if more:
+                verdict, fits = confirm(self.rows, Modules.of(found + more, p), self.standard)
         check = PairCheck(
             self.rows, self.standard, components(p + verdict.n_modules, *verdict.links)
         )
@@ -56,15 +62,15 @@ class Verification:
             attached,
         )
 
-    def _find_modules(self) -> tuple[Modules, float]:
-        p = len(self.search.diagonal)
-        light = np.setdiff1d(np.arange(p), self.heavy)
-        search = Search(self.search.subset(light), self.rows.peaks[light], self.standard, self.seed)
+    def _find_modules(
+        self, operator: Operator, columns: Indices
+    ) -> tuple[list[tuple[Indices, Floats]], float]:
+        """Return the modules among some columns, with their weights, and the first eigenvalue."""
+        search = Search(operator, self.rows.peaks[columns], self.standard, self.seed)
         found, first_eigenvalue = search.find()
-        groups = [light[group] for group, _ in found.groups()]
-        guesses = [weights for _, weights in found.groups()]
-        weights = first_components(self.search, groups, self.seed, guesses)
-        return Modules.of(list(zip(groups, weights, strict=True)), p), first_eigenvalue
+        groups = [group for group, _ in found.groups()]
+        weights = first_components(operator, groups, self.seed, [w for _, w in found.groups()])
+        return [(columns[g], w) for g, w in zip(groups, weights, strict=True)], first_eigenvalue
 
     def _check_pairs(self, check: PairCheck) -> None:
         n = self.rows.operator.n_samples
@@ -93,7 +99,10 @@ class Verification:
         light = [group for group in new if not self._has_heavy(group)]
         heavy = [group for group in new if self._has_heavy(group)]
         weights: list[Floats] = first_components(self.search, light, self.seed)
-        weights += first_components(self.rows.operator, heavy, self.seed)
+        if heavy:
+            columns = np.sort(np.concatenate(heavy))
+            places = [np.searchsorted(columns, group) for group in heavy]
+            weights += first_components(self.rows.operator_of(columns), places, self.seed)
         fits = describe_all(self.rows.operator, light + heavy, weights)
         known = known | {
             group.tobytes(): fit for group, fit in zip(light + heavy, fits, strict=True)
