@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Packages are installed uncompiled, which is quicker, so Python must be free to cache bytecode.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint benchmarks clean
 

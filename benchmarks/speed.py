@@ -76,6 +76,11 @@ def tall(setting: Setting) -> None:
         report(f"{n:,} x {p:,}, limit 1 GB", "read and X'X", baseline, "0.8; 1.4 GB", *run)
         one, two = (detect(*store, "--memory-limit", "2GB", "--workers", count) for count in (1, 2))
         report("the same, two workers, limit 2 GB", "one worker", one.seconds, "0.625", *two)
+        alone, both = (
+            in_fresh_process(workloads.on_a_running_cluster, str(store[0]), count)[0]
+            for count in (1, 2)
+        )
+        report("the same, on a cluster that is already running", "one worker", alone, "0.625", both)
     with simulated_store(setting.scratch, "modules", (n // 10, p), chunks, n_blocks=25) as store:
         tenth = detect(*store, *limit)
         baseline_name = f"{n // 10:,} rows ({byte_size(tenth.peak_bytes)})"
@@ -96,7 +101,8 @@ def huge(setting: Setting) -> None:
 def wide(setting: Setting) -> None:
     n, p, limit = 1000, setting.size(200_000), ("--memory-limit", "2GB")
     with simulated_store(setting.scratch, "modules", (n, p), (n, 5000), n_blocks=25) as store:
-        baseline = "X'X in tiles", in_fresh_process(workloads.gram_in_tiles, str(store[0]))[0]
+        seconds, _ = in_fresh_process(workloads.gram_in_tiles, str(store[0]), 5)
+        baseline = "X'X in tiles, from a fifth of them", seconds
         report(f"{n:,} x {p:,}, limit 2 GB", *baseline, "1.5; 2.4 GB", *detect(*store, *limit))
         unchecked = detect(*store, *limit, "--no-check-pairs")
         report("the same, --no-check-pairs", *baseline, "0.3; 2.4 GB", *unchecked)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import time
 
 import numpy as np
@@ -23,14 +24,30 @@ def read_and_gram(path: str, rows: int) -> float:
     return (time.perf_counter() - started) * array.shape[0] / rows
 
 
-def gram_in_tiles(path: str) -> float:
-    """Read the matrix and form the tiles of the upper half of X'X, without looking at them."""
+def gram_in_tiles(path: str, every: int) -> float:
+    """Read the matrix and form the upper half of X'X in tiles, timing one in `every` of them."""
     started, X = time.perf_counter(), zarr.open_array(path, mode="r")[:]
-    for left in range(0, X.shape[1], _TILE):
-        first = X[:, left : left + _TILE]
-        for right in range(left, X.shape[1], _TILE):
-            np.matmul(first.T, X[:, right : right + _TILE])
-    return time.perf_counter() - started
+    reading = time.perf_counter() - started
+    panels = np.array_split(X, -(-X.shape[1] // _TILE), axis=1)
+    tiles = list(itertools.combinations_with_replacement(panels, 2))
+    started = time.perf_counter()
+    for first, second in tiles[::every]:
+        np.matmul(first.T, second)
+    return reading + (time.perf_counter() - started) * len(tiles) / len(tiles[::every])
+
+
+def on_a_running_cluster(path: str, workers: int) -> float:
+    """Time `bdsvd` on single-threaded workers that are already up."""
+    from distributed import Client
+
+    from bdsvd_dask import bdsvd
+
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=workers, threads_per_worker=1, **where) as client:
+        client.run(exec, "import bdsvd_dask.detect, bdsvd_dask.io.stores")
+        started = time.perf_counter()
+        bdsvd(path, memory_limit="2GB")
+        return time.perf_counter() - started
 
 
 def in_memory(tool: str, design: str, n: int, p: int, dtype: str) -> tuple[float, float | None]:

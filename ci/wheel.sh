@@ -4,6 +4,7 @@ set -euo pipefail
 checkout=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
+unset PYTHONDONTWRITEBYTECODE
 cd "$scratch"
 "${PYTHON:-python3}" -m venv venv
 venv/bin/pip wheel --quiet --no-deps --wheel-dir wheel "$checkout"

@@ -130,6 +130,7 @@ class Dataset:
             standardizer=self.standardizer and self.standardizer.select(run.rows, columns),
             slab_rows=max(1, self.layout.slab_bytes // (len(columns) * self.dtype.itemsize)),
             read_ahead=self.layout.read_ahead if self.stored else 0,
+            one_core=not self.workers.local,
         )
         if source.futures:
             keys = {key for piece in stream.pieces() for key in piece.recipe.graph}

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 COPIES_WHILE_READING = 3
 #: A slab, and two temporaries of its size.
 _SLAB_COPIES = 3
-_SLAB_BYTES = 8 << 20
+_SLAB_BYTES = 4 << 20
 #: Lower slabs would spend their time adding up results.
 _SLAB_ROWS = 128
 _BAND_BYTES = 16 << 20
@@ -70,7 +70,7 @@ def lay_out(
     chunk = column_bytes * chunk_width
     per_machine = int(max(1, min(slots_per_machine, budget // least_task_bytes(int(chunk) + 1))))
     task = budget / per_machine
-    wanted_slab = min(max(_SLAB_BYTES, _SLAB_ROWS * shape[1] * 4), 8 * _SLAB_BYTES)
+    wanted_slab = min(max(_SLAB_BYTES, _SLAB_ROWS * shape[1] * 4), 16 * _SLAB_BYTES)
     slab = max(min(wanted_slab, (task - COPIES_WHILE_READING * chunk) / (4 * _SLAB_COPIES)), 1024)
     spare = max(task - COPIES_WHILE_READING * chunk - _SLAB_COPIES * slab, 1024)
     panel_width = int(min(shape[1], chunk_width + spare / 2 // column_bytes))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats
+from bdsvd_dask.engine.scratch import scratch
 
 #: Fourth powers of values outside this range leave float32's range once they are summed.
 _FLOAT32_SAFE = (1e-7, 1e7)
@@ -81,7 +82,7 @@ def moments_of(slab: Floats) -> tuple[Moments, np.ndarray | None]:
     slab -= rough
     if gaps is not None:
         slab[gaps] = 0
-    squared = slab * slab
+    squared = np.square(slab, out=scratch("work", slab.shape, slab.dtype))
     s1, s2 = (ones @ slab).astype(np.float64), (ones @ squared).astype(np.float64)
     s3, s4 = np.einsum("ij,ij->j", squared, slab), np.einsum("ij,ij->j", squared, squared)
     shift = s1 / count

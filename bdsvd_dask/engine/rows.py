@@ -14,6 +14,7 @@ from bdsvd_dask.engine.checkpoint import Arrays
 from bdsvd_dask.engine.chunk_operator import ChunkOperator, gram_matrix
 from bdsvd_dask.engine.dataset import Dataset
 from bdsvd_dask.engine.memory_operators import GramOperator
+from bdsvd_dask.engine.scratch import scratch
 from bdsvd_dask.engine.stream import Stream
 from bdsvd_dask.engine.sweep import sweep
 from bdsvd_dask.engine.workers import Sums, Task
@@ -92,8 +93,9 @@ class _ScoreKernel:
         squared_scores = scores * scores
         sums: dict[str, Floats] = {"cross": scores[:, self._batch].T @ slab}
         # Own terms are subtracted row by row: in the sums, an outlier's would swamp the rest.
-        others = scores.take(self._owner[part], axis=1)
-        work = slab * self._weights[part]
+        others, work = (scratch(slot, slab.shape, slab.dtype) for slot in ("others", "work"))
+        scores.take(self._owner[part], axis=1, out=others, mode="clip")  # "raise" would buffer
+        np.multiply(slab, self._weights[part], out=work)
         others -= work
         others *= slab
         sums["own_squares"] = np.einsum("ij,ij->j", others, others)

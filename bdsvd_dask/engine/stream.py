@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import time
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -15,7 +17,11 @@ from scipy import sparse
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.cancel import stop_if_cancelled
 from bdsvd_dask.engine.chunks import Recipe
+from bdsvd_dask.engine.scratch import release_scratch, scratch
 from bdsvd_dask.engine.standardizer import Standardizer
+
+#: A read that lasts this many times its processor time was waiting for a disk or a network.
+_WAITING = 1.5
 
 
 class Piece(NamedTuple):
@@ -40,6 +46,8 @@ class Stream:
     standardizer: Standardizer | None
     slab_rows: int
     read_ahead: int
+    #: Whether to keep to the task's own core: reads then run ahead only if they turn out to wait.
+    one_core: bool = False
     #: The futures that the recipes need; on a worker, their values.
     resident: dict[Any, Any] = field(default_factory=dict)
 
@@ -48,6 +56,16 @@ class Stream:
         return (piece for band in self.bands for line in band for piece in line)
 
     def __iter__(self) -> Iterator[tuple[slice, Floats]]:
+        return self._slabs(np.empty)
+
+    def fleeting(self) -> Iterator[tuple[slice, Floats]]:
+        """Iterate faster, with each slab valid only until the next."""
+        try:
+            yield from self._slabs(partial(scratch, "slab"))
+        finally:
+            release_scratch()
+
+    def _slabs(self, allocate: Callable[..., Floats]) -> Iterator[tuple[slice, Floats]]:
         arrivals, done = self._read_all(), 0
         for band in self.bands:
             strips = _strips([list(islice(arrivals, len(line))) for line in band])
@@ -55,7 +73,8 @@ class Stream:
             step = -(-height // -(-height // self.slab_rows))
             for top in range(0, height, step):
                 stop_if_cancelled()
-                slab = self._assemble(strips, top, min(top + step, height))
+                slab = allocate((min(step, height - top), self.shape[1]), self.dtype)
+                _fill(slab, strips, top)
                 rows = slice(done, done := done + len(slab))
                 if self.standardizer:
                     self.standardizer.select(rows).apply(slab)
@@ -71,15 +90,6 @@ class Stream:
                 slab, held = np.vstack(held) if len(held) > 1 else slab, []
                 yield slab
 
-    def _assemble(self, strips: list[Any], top: int, bottom: int) -> Floats:
-        slab, left = np.empty((bottom - top, self.shape[1]), self.dtype), 0
-        for strip in strips:
-            part = strip[top:bottom]
-            right = left + part.shape[1]
-            slab[:, left:right] = part.toarray() if sparse.issparse(part) else part
-            left = right
-        return slab
-
     def _read(self, piece: Piece) -> Any:
         chunk = piece.recipe.fetch(self.resident)
         if piece.rows is not None:
@@ -90,13 +100,19 @@ class Stream:
         return chunk
 
     def _read_all(self) -> Iterator[Any]:
-        if not self.read_ahead:
-            yield from map(self._read, self.pieces())
-            return
-        pool = ThreadPoolExecutor(self.read_ahead, thread_name_prefix="bdsvd-read")
+        pieces = self.pieces()
+        if self.one_core or not self.read_ahead:
+            for piece in pieces:
+                clock, processor = time.perf_counter(), time.process_time()
+                arrived = [self._read(piece)]
+                waited = time.perf_counter() - clock > _WAITING * (time.process_time() - processor)
+                yield arrived.pop()  # we must not hold it while the next one is read
+                if waited and self.read_ahead:
+                    break
+        pool = ThreadPoolExecutor(max(self.read_ahead, 1), thread_name_prefix="bdsvd-read")
         pending: deque[Future[Any]] = deque()
         try:
-            for piece in self.pieces():
+            for piece in pieces:
                 pending.append(pool.submit(self._read, piece))
                 if len(pending) > self.read_ahead:
                     yield pending.popleft().result()
@@ -117,3 +133,12 @@ def _stack(chunks: tuple[Any, ...]) -> Any:
     if any(map(sparse.issparse, chunks)):
         return sparse.vstack([sparse.csr_array(chunk) for chunk in chunks], format="csr")
     return np.vstack(chunks)
+
+
+def _fill(slab: Floats, strips: list[Any], top: int) -> None:
+    left = 0
+    for strip in strips:
+        part = strip[top : top + len(slab)]
+        right = left + part.shape[1]
+        slab[:, left:right] = part.toarray() if sparse.issparse(part) else part
+        left = right

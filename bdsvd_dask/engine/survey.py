@@ -64,7 +64,7 @@ def survey(data: Dataset, keep: Indices = _NO_ROWS, label: str = "Reading") -> S
 def gather(stream: Stream) -> Floats:
     """Return all of a stream, transposed: shape (p, n)."""
     columns = np.empty(stream.shape[::-1], stream.dtype)
-    for rows, slab in stream:
+    for rows, slab in stream.fleeting():
         columns[:, rows] = slab.T
     return columns
 
@@ -94,7 +94,7 @@ def _survey(stream: Stream, keep: Indices, first_row: int, with_checksum: bool) 
     moments, row_gaps, checksum = no_moments(p), np.zeros(n, np.intp), np.zeros(p, np.uint64)
     kept = np.empty((p, len(keep)), stream.dtype)
     with np.errstate(over="ignore", invalid="ignore"):
-        for rows, slab in stream:
+        for rows, slab in stream.fleeting():
             places = _within(keep, rows)
             wanted = keep[places] - rows.start
             kept[:, places] = (slab if len(wanted) == len(slab) else slab[wanted]).T

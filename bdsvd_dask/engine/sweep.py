@@ -161,7 +161,7 @@ def _shares(
         part = slice(*np.searchsorted(kernel.columns, [panel[0], panel[-1] + 1]).tolist())
         if part.stop > part.start:
             shares.append((number, part, np.searchsorted(panel, kernel.columns[part])))
-    for rows, slab in stream:
+    for rows, slab in stream.fleeting():
         for number, part, places in shares:
             yield number, rows, slab if len(places) == len(panel) else slab.take(places, 1), part
 
@@ -203,6 +203,6 @@ def _compare(stream: Stream, panel: Indices, scores: Sums, kernels: Sequence[Ker
 
 def _back_project(stream: Stream, scores: Floats, name: str, _: None) -> Sums:
     total = np.zeros((scores.shape[1], stream.shape[1]))
-    for rows, slab in stream:
+    for rows, slab in stream.fleeting():
         total += scores[rows].astype(slab.dtype).T @ slab
     return {name: total}
