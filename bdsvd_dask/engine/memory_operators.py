@@ -8,7 +8,6 @@ from copy import copy
 from typing import Any, Self
 
 import numpy as np
-import scipy.linalg
 
 from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Request
@@ -187,8 +186,6 @@ class ColumnOperator(_Resident):
 
 
 def _first_eigenvector(symmetric: Floats) -> Floats:
-    last = len(symmetric) - 1
-    precise = symmetric.astype(np.float64, copy=False)
-    vectors = scipy.linalg.eigh(precise, subset_by_index=(last, last), check_finite=False)[1]
-    # LAPACK's search by index can come back empty when the top eigenvalues are exactly equal.
-    return (vectors if vectors.size else np.linalg.eigh(precise)[1])[:, -1]
+    # SciPy could solve for one vector only, but it brings a second BLAS whose idle threads spin
+    # against NumPy's. In a loop of small products that costs far more than it saves.
+    return np.linalg.eigh(symmetric.astype(np.float64, copy=False))[1][:, -1]
