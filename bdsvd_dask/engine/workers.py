@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import sys
 import threading
 from abc import ABC, abstractmethod
@@ -15,7 +16,6 @@ from typing import Any
 
 import dask
 from dask.system import CPU_COUNT
-from dask.threaded import ContextAwareThreadPoolExecutor
 from threadpoolctl import ThreadpoolController
 
 from bdsvd_dask.engine import cancel
@@ -110,7 +110,7 @@ class Workers(ABC):
 
 
 class Threads(Workers):
-    """Dask's thread pool in this process, sized by its ``num_workers`` setting."""
+    """Threads in this process, as many as Dask's threaded scheduler would use."""
 
     local = True
 
@@ -119,12 +119,12 @@ class Threads(Workers):
         self.slots_per_machine = self.slots
         self.description = f"{self.slots} thread{'s' * (self.slots != 1)}"
         self._abandoned = threading.Event()
-        self._pool = ContextAwareThreadPoolExecutor(
+        self._pool = futures.ThreadPoolExecutor(
             self.slots, "bdsvd", cancel.watch, (self._abandoned,)
         )
 
     def submit(self, task: Task, *shared: Any) -> futures.Future[Any]:  # noqa: D102
-        return self._pool.submit(task, *shared)
+        return self._pool.submit(contextvars.copy_context().run, task, *shared)
 
     def result(self, future: futures.Future[Any]) -> Any:  # noqa: D102
         return future.result()
