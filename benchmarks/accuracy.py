@@ -142,13 +142,16 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="the folder of the real data sets")
     parser.add_argument("--quick", action="store_true", help="one seed, and no large matrices")
     parser.add_argument("--first-seed", type=int, default=100)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     arguments = parser.parse_args()
     seeds = 1 if arguments.quick else 5
     print(f"ARI of the blocks unless stated; median over {seeds} seeds.\n")
-    print_header("Data", "Target", *METHODS)
+    print_header("Data", "Target", *arguments.methods)
     for row in (*simulated_rows(arguments.quick), *real_rows(arguments.data)):
         runs = range(arguments.first_seed, arguments.first_seed + (row.runs or seeds))
-        pooled = (row.pool([row.measure(m, seed) for seed in runs], axis=0) for m in METHODS)
+        pooled = (
+            row.pool([row.measure(m, seed) for seed in runs], axis=0) for m in arguments.methods
+        )
         print_row(row.name, row.target, *(row.layout.format(*figures) for figures in pooled))
 
 

@@ -40,10 +40,12 @@ def test_opening_zarr_computes_nothing_and_imports_no_other_format(tmp_path):
     zarr.create_array(tmp_path / "a", data=VALUES)
     write_zarr(read(tmp_path / "a"), tmp_path / "b")
     code = (
-        "import sys, dask, bdsvd_dask\n"
+        "import sys, dask.array\n"
+        "before = set(sys.modules)  # older Dask releases import xarray themselves\n"
+        "import bdsvd_dask\n"
         "with dask.config.set(scheduler=lambda *args, **options: sys.exit('computed')):\n"
         "    for name in 'ab': bdsvd_dask.read(name, transform='log1p')\n"
-        "print({'anndata', 'h5py', 'openpyxl', 'xarray'} & set(sys.modules))"
+        "print({'anndata', 'h5py', 'openpyxl', 'xarray'} & set(sys.modules) - before)"
     )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path).strip() == b"set()"
 
