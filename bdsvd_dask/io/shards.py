@@ -19,7 +19,8 @@ _ENTRY_BYTES, _CHECKSUM_BYTES = 16, 4
 
 def absent_inner_chunks(array: zarr.Array[Any], shards: Sequence[tuple[int, ...]]) -> list[str]:
     """Name the chunks that the indexes of these shards, given by their places, mark as absent."""
-    settings: Any = array.metadata.to_dict()["codecs"][0]["configuration"]  # type: ignore[index]
+    codecs: Any = array.metadata.to_dict()["codecs"]
+    settings = codecs[0]["configuration"]
     per_shard = np.array(array.shards) // array.chunks
     index_bytes = _ENTRY_BYTES * math.prod(per_shard.tolist())
     size = index_bytes + _CHECKSUM_BYTES * (len(settings["index_codecs"]) - 1)
