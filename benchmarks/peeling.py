@@ -1,8 +1,9 @@
-"""The published method where it takes variables off one at a time, against a plain search."""
+"""The published method where it takes variables off one by one, against searches from scratch."""
 
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,31 +11,69 @@ import numpy as np
 from bdsvd_dask import bdsvd
 from bdsvd_dask.engine.memory_operators import ColumnOperator
 from bdsvd_dask.method.products import run
-from bdsvd_dask.method.published.split import SplitRule, best_split
+from bdsvd_dask.method.published.grid import coarse_to_fine
+from bdsvd_dask.method.published.penalties import PENALTIES, Hbic
+from bdsvd_dask.method.published.split import EXACT_UP_TO, SplitRule, best_split
 from benchmarks.harness import best_of
 
-_COMPARED = 150
+COMPARED = 150
 
 
-class Outcome(NamedTuple):
+class Baseline(NamedTuple):
+    #: Scaled from the compared splits to all of them.
     seconds: float
-    splits: int
-    plain_seconds: float
-    compared: int
     different: int
 
 
-def measure(X: np.ndarray) -> Outcome:
-    """Run the method, then redo evenly spaced splits from scratch, scoring every grid point."""
+def measure(X: np.ndarray) -> tuple[float, int, dict[str, Baseline]]:
+    """Run the method, then redo evenly spaced splits. Returns seconds, splits and baselines."""
     seconds, result = best_of(1, lambda: bdsvd(X, method="published"))
     tree, columns = result.tree, (X - X.mean(axis=0, dtype=np.float64)).T
     columns = (columns / np.linalg.norm(columns, axis=1, keepdims=True)).astype(X.dtype, order="C")
-    nodes = ((np.arange(_COMPARED) + 0.5) * len(tree) / _COMPARED).astype(int)
-    plain, different = 0.0, 0
-    for node in nodes:
-        variables, started = tree.variables(node), time.perf_counter()
-        operator = ColumnOperator(columns[variables], len(X), np.ones(len(variables)), 0)
-        support = variables[run(operator, best_split(operator, SplitRule())).support]
-        plain += time.perf_counter() - started
-        different += not np.array_equal(support, tree.support(node))
-    return Outcome(seconds, len(tree), plain * len(tree) / _COMPARED, _COMPARED, different)
+
+    def redo(search: Callable[[np.ndarray], np.ndarray]) -> Baseline:
+        spent, different = 0.0, 0
+        for node in ((np.arange(COMPARED) + 0.5) * len(tree) / COMPARED).astype(int):
+            variables, started = tree.variables(node), time.perf_counter()
+            support = variables[search(columns[variables])]
+            spent += time.perf_counter() - started
+            different += not np.array_equal(support, tree.support(node))
+        return Baseline(spent * len(tree) / COMPARED, different)
+
+    searches = {"plain search": _plain_search, "own search from scratch": _own_search}
+    return seconds, len(tree), {name: redo(search) for name, search in searches.items()}
+
+
+def _own_search(columns: np.ndarray) -> np.ndarray:
+    """Search with the package's fast steps, but with nothing inherited from the split before."""
+    operator = ColumnOperator(columns, columns.shape[1], np.ones(len(columns)), 0)
+    return run(operator, best_split(operator, SplitRule())).support
+
+
+def _plain_search(columns: np.ndarray) -> np.ndarray:
+    """Search the same sizes with a dense eigensolver, and dense power steps in batches."""
+    p, n = columns.shape
+    values, vectors = np.linalg.eigh((columns.T @ columns).astype(np.float64))
+    start, hbic = vectors[:, -1].astype(columns.dtype), Hbic.of(np.ones(p), n, PENALTIES["paper"])
+    sizes, explained = np.arange(1, p + 1), np.append(np.full(p, np.nan), values[-1])
+    supports = {p: np.ones(p, bool)}
+
+    def could_win(some: np.ndarray, most: np.ndarray) -> np.ndarray:
+        return some[hbic.score(some, most) < np.nanmin(hbic.score(sizes, explained[1:]))]
+
+    fast = p > EXACT_UP_TO
+    for batch in coarse_to_fine(sizes[:-1], explained, could_win) if fast else [sizes[:-1]]:
+        moving, left = batch, np.tile(start, (len(batch), 1))
+        while len(moving):
+            images = left @ columns.T
+            cuts = np.sort(np.abs(images))[np.arange(len(moving)), p - 1 - moving, None]
+            loadings = images - np.clip(images, -cuts, cuts)
+            tied = ~loadings.any(axis=1)
+            loadings[tied, np.abs(images[tied]).argmax(axis=1)] = 1
+            scores = loadings @ columns / np.linalg.norm(loadings, axis=1, keepdims=True)
+            explained[moving] = np.vecdot(scores, scores)
+            scores /= np.linalg.norm(scores, axis=1, keepdims=True)
+            done = 1 - np.abs(np.vecdot(scores, left)) <= 1e-3
+            supports.update(zip(moving[done].tolist(), loadings[done] != 0, strict=True))
+            moving, left = moving[~done], scores[~done]
+    return supports[p - int(np.nanargmin(hbic.score(sizes, explained[1:])[::-1]))]

@@ -124,10 +124,11 @@ def peel(setting: Setting) -> None:
     else:
         name, X = "simulated modules", simulate("modules", 64, 12_625, dtype=np.float32)[0]
     X = X[:, : setting.size(12_625, 5)]
-    outcome = peeling.measure(X)
-    work = f"{name}, {len(X)} x {X.shape[1]:,}, published: {outcome.splits:,} splits"
-    baseline = f"plain search, from {outcome.compared} splits ({outcome.different} differ)"
-    report(work, baseline, outcome.plain_seconds, "0.1", outcome.seconds)
+    seconds, splits, baselines = peeling.measure(X)
+    work = f"{name}, {len(X)} x {X.shape[1]:,}, published: {splits:,} splits"
+    for (search, baseline), target in zip(baselines.items(), ("0.1", ""), strict=True):
+        search += f", from {peeling.COMPARED} splits ({baseline.different} differ)"
+        report(work, search, baseline.seconds, target, seconds)
 
 
 def matvec(setting: Setting) -> None:

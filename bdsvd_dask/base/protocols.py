@@ -61,8 +61,8 @@ class Operator(Protocol):
     def subset(self, columns: Indices) -> Operator:
         """Return the operator of some columns, given as ascending positions."""
 
-    def direct_eigenvector(self) -> Floats | None:
-        """Return the first eigenvector if a dense solver gets it cheaply, else None."""
+    def direct_eigenpair(self) -> tuple[float, Floats] | None:
+        """Return the first eigenvalue and its vector if a dense solver gets them cheaply."""
 
     def strong_pairs(self, query: PairQuery) -> Pairs:
         """Search all entries of C, one tile at a time."""

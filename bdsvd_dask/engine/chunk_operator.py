@@ -46,7 +46,7 @@ class ChunkOperator:
         data = self.data.select(columns=columns)
         return ChunkOperator(data, self.n_samples, self.diagonal[columns])
 
-    def direct_eigenvector(self) -> None:  # noqa: D102
+    def direct_eigenpair(self) -> None:  # noqa: D102
         return None
 
     def strong_pairs(self, query: PairQuery, focus: Indices | None = None) -> Pairs:

@@ -12,6 +12,7 @@ import numpy as np
 from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Request
 from bdsvd_dask.engine.cancel import stop_if_cancelled
+from bdsvd_dask.engine.kernel import SampleKernel
 from bdsvd_dask.engine.pair_search import search_columns
 from bdsvd_dask.engine.runtime import Runtime
 from bdsvd_dask.engine.tiles import (
@@ -27,6 +28,11 @@ from bdsvd_dask.engine.tiles import (
 #: The largest symmetric matrices for which a dense solver beats iterating.
 _DIRECT_GRAM, _DIRECT_KERNEL = 200, 512
 _ALWAYS_COPY_BYTES = 1 << 20
+#: Vectors that use less than this share of the columns are multiplied with those columns alone,
+#: unless the array is so small that looking for them costs more.
+_SPARSE_SHARE, _SPARSE_FROM_BYTES = 1 / 16, 1 << 17
+#: Up to this many vectors are faster one by one, since BLAS repacks the matrix for a batch.
+_FEW_VECTORS = 6
 
 
 class _Resident(ABC):
@@ -45,13 +51,14 @@ class _Resident(ABC):
         self._active: Indices | None = None
 
     @abstractmethod
-    def _product(self, vectors: Floats) -> Floats: ...
+    def _complete(self, combined: Floats) -> Floats:
+        """Turn ``vectors @ array`` into ``vectors @ C``."""
 
     @abstractmethod
     def _extract(self, places: Indices) -> Floats: ...
 
     @abstractmethod
-    def direct_eigenvector(self) -> Floats | None: ...
+    def direct_eigenpair(self) -> tuple[float, Floats] | None: ...
 
     @abstractmethod
     def strong_pairs(self, query: PairQuery) -> Pairs: ...
@@ -62,11 +69,8 @@ class _Resident(ABC):
 
     def multiply(self, vectors: Floats) -> Floats:
         stop_if_cancelled()
-        if self._active is None:
-            return self._product(vectors.astype(self.dtype, copy=False))
-        padded = np.zeros((len(vectors), len(self.array)), self.dtype)
-        padded[:, self._active] = vectors
-        return self._product(padded).take(self._active, axis=1)
+        products = self._complete(self._combine(vectors.astype(self.dtype, copy=False)))
+        return products if self._active is None else products.take(self._active, axis=1)
 
     def multiply_each(self, requests: Sequence[Request]) -> list[Floats]:
         return [self.subset(columns).multiply(vectors) for columns, vectors in requests]
@@ -86,6 +90,20 @@ class _Resident(ABC):
         part.array, part._active = self._extract(part._places()), None
         return part
 
+    def _combine(self, vectors: Floats) -> Floats:
+        """Return the vectors' combinations of the array's rows."""
+        most = _SPARSE_SHARE * len(self.array)
+        if self.array.nbytes > _SPARSE_FROM_BYTES and np.count_nonzero(vectors[0]) < most:
+            used = np.flatnonzero(vectors.any(axis=0))
+            if len(used) < most:
+                places = used if self._active is None else self._active[used]
+                return vectors[:, used] @ self.array[places]
+        if self._active is None:
+            return vectors @ self.array
+        padded = np.zeros((len(vectors), len(self.array)), self.dtype)
+        padded[:, self._active] = vectors
+        return padded @ self.array
+
     def _view(self, columns: Indices) -> Self:
         part = copy(self)
         part._active, part.diagonal = self._places()[columns], self.diagonal[columns]
@@ -101,10 +119,11 @@ class GramOperator(_Resident):
     def bytes_for(self, columns: int) -> int:  # noqa: D102
         return columns * columns * self.dtype.itemsize
 
-    def direct_eigenvector(self) -> Floats | None:  # noqa: D102
+    def direct_eigenpair(self) -> tuple[float, Floats] | None:  # noqa: D102
         if len(self.diagonal) > _DIRECT_GRAM:
             return None
-        return _first_eigenvector(self._extract(self._places())).astype(self.dtype)
+        values, vectors = np.linalg.eigh(self._extract(self._places()).astype(np.float64))
+        return float(values[-1]), vectors[:, -1].astype(self.dtype)
 
     def strong_pairs(self, query: PairQuery) -> Pairs:  # noqa: D102
         places = self._places()
@@ -114,8 +133,8 @@ class GramOperator(_Resident):
         )
         return strongest_of(parts, query)
 
-    def _product(self, vectors: Floats) -> Floats:
-        return vectors @ self.array
+    def _complete(self, combined: Floats) -> Floats:
+        return combined
 
     def _extract(self, places: Indices, others: Indices | None = None) -> Floats:
         others = places if others is None else others
@@ -132,7 +151,7 @@ class ColumnOperator(_Resident):
     allow_gram = False
     #: If set, the pair search runs on its workers. Subsets do not inherit it.
     runtime: Runtime | None = None
-    _kernel: Floats | None = None
+    _kernel: SampleKernel | None = None
 
     def bytes_for(self, columns: int) -> int:  # noqa: D102
         return columns * self.array.shape[1] * self.dtype.itemsize
@@ -151,14 +170,15 @@ class ColumnOperator(_Resident):
             return part.to_gram()  # type: ignore[attr-defined]
         return part
 
-    def direct_eigenvector(self) -> Floats | None:
+    def direct_eigenpair(self) -> tuple[float, Floats] | None:
         """Use the n x n matrix Z Z' of wide data, which subsets inherit and only correct."""
         if self.array.shape[1] > min(_DIRECT_KERNEL, len(self.diagonal) - 1):
             return None
         if self._kernel is None:
-            self._kernel = self._kernel_of(self._places())
-        vector = (self.array @ _first_eigenvector(self._kernel).astype(self.dtype))[self._places()]
-        return vector / np.linalg.norm(vector)
+            self._kernel = SampleKernel(self._kernel_of(self._places()))
+        value, left = self._kernel.first_eigenpair()
+        vector = (self.array @ left.astype(self.dtype))[self._places()]
+        return value, vector / np.linalg.norm(vector)
 
     def strong_pairs(self, query: PairQuery) -> Pairs:  # noqa: D102
         columns = take_rows(self.array, self._places())
@@ -168,7 +188,7 @@ class ColumnOperator(_Resident):
         part = super()._view(columns)
         part.runtime = part._kernel = None
         if self._kernel is not None and 8 * len(columns) > 7 * len(self.diagonal):
-            part._kernel = self._kernel - self._kernel_of(np.delete(self._places(), columns))
+            part._kernel = self._kernel.without(self._kernel_of(np.delete(self._places(), columns)))
         return part
 
     def _kernel_of(self, places: Indices) -> Floats:
@@ -178,14 +198,10 @@ class ColumnOperator(_Resident):
             kernel += columns.T @ columns
         return kernel
 
-    def _product(self, vectors: Floats) -> Floats:
-        return row_products(vectors @ self.array, self.array)
+    def _complete(self, combined: Floats) -> Floats:
+        if len(combined) <= _FEW_VECTORS and self.array.shape[1] <= _DIRECT_KERNEL:
+            return (self.array @ combined[:, :, None])[:, :, 0]
+        return row_products(combined, self.array)
 
     def _extract(self, places: Indices) -> Floats:
         return self.array[places]
-
-
-def _first_eigenvector(symmetric: Floats) -> Floats:
-    # SciPy could solve for one vector only, but it brings a second BLAS whose idle threads spin
-    # against NumPy's. In a loop of small products that costs far more than it saves.
-    return np.linalg.eigh(symmetric.astype(np.float64, copy=False))[1][:, -1]

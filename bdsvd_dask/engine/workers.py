@@ -156,6 +156,11 @@ def current_workers() -> Workers:
     return Cluster(client)
 
 
+def one_blas_thread() -> AbstractContextManager[None]:
+    """Keep this process's products to one core."""
+    return _fewer_blas_threads(sys.maxsize)
+
+
 _blas_lock = threading.Lock()
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from bdsvd_dask.engine.loading import load_operators, loaded_bytes
 from bdsvd_dask.engine.plan import Plan
 from bdsvd_dask.engine.runtime import Runtime
 from bdsvd_dask.engine.stream import Stream
-from bdsvd_dask.engine.workers import Task
+from bdsvd_dask.engine.workers import Task, one_blas_thread
 from bdsvd_dask.method.groups import labels_of, members
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.published.grow import (
@@ -35,6 +36,7 @@ _SPLITS_PER_TASK = 200
 _SAVE_EVERY_SECONDS = 5.0
 #: Arrays of a batch's size that a search holds at its peak.
 _BATCH_COPIES = 8
+_ONE_CORE_BYTES = 16 << 20
 
 
 def split_rule(options: Options, operator: Operator, plan: Plan) -> SplitRule:
@@ -95,8 +97,9 @@ class _Queue:
         workers, waiting = self._runtime.workers, self.growth.waiting
         limits = self._rule, max(2, self._p // (16 * workers.slots)), _SPLITS_PER_TASK
         while waiting or self._running:
-            if len(waiting) == 1 and not self._running:  # alone, it is best off with all cores here
-                self._add(_subtree(self._operator, waiting.pop(), *limits))
+            if len(waiting) == 1 and not self._running:  # alone, it is best off here
+                with self._cores_for(branch := waiting.pop()):
+                    self._add(_subtree(self._operator, branch, *limits))
                 continue
             with workers.sharing_cores(workers.slots):
                 while len(waiting) + 2 * len(self._running) > 1:
@@ -136,6 +139,12 @@ class _Queue:
                     task = Task(_load_subtrees, arguments, data.stream(data.whole_run(), columns))
                     self._running[workers.submit(data.metered(task))] = pack
                 self._collect()
+
+    def _cores_for(self, branch: Branch) -> AbstractContextManager[None]:
+        """Use all cores, but for the many small steps of peeling, where waking them costs more."""
+        size = self._operator.bytes_for(len(branch.columns))  # type: ignore[attr-defined]
+        small_steps = branch.hints.skip_hopeless and size < _ONE_CORE_BYTES
+        return one_blas_thread() if small_steps else nullcontext()
 
     def _task(self, branch: Branch, *limits: Any) -> Task:
         if self._runtime.workers.local:

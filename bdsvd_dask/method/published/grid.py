@@ -16,7 +16,10 @@ _POINTS = 32
 
 
 def coarse_to_fine(
-    sizes: Indices, explained: Floats, could_win: Callable[[Indices, Floats], Indices]
+    sizes: Indices,
+    explained: Floats,
+    could_win: Callable[[Indices, Floats], Indices],
+    hopeful: Indices | None = None,
 ) -> Iterator[Indices]:
     """Yield batches of `sizes`, which ascend. The caller scores each before asking for the next.
 
@@ -27,9 +30,11 @@ def coarse_to_fine(
         The variance of each size's loading, NaN until the caller fills it in.
     could_win : callable
         Given sizes and the most that each explains, keeps those that could beat the best so far.
+    hopeful : ndarray, optional
+        The only ones of `sizes` that `could_win` might keep. Knowing them saves time.
     """
     yield np.unique(np.geomspace(sizes[0], sizes[-1], _POINTS).round().astype(np.intp))
-    points = _POINTS
+    points, sizes = _POINTS, sizes if hopeful is None else hopeful
     while True:
         # A size is taken to explain no more than the next larger one that has been scored.
         scored = np.flatnonzero(~np.isnan(explained))

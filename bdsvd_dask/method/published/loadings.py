@@ -31,17 +31,20 @@ def sparse_loadings(
     found = Loadings(np.empty((len(sizes), len(image)), image.dtype), np.empty(len(sizes)))
     moving = np.arange(len(sizes))
     images = image[None]
+    vectors = products = images[:0]
     for step in range(1, max_steps + 1):
-        vectors = soft_threshold(images, sizes[moving])
-        products = yield vectors
+        before, vectors = vectors, soft_threshold(images, sizes[moving])
+        # A loading on one column comes back unchanged, and its product is known.
+        if len(before) != 1 or not np.array_equal(vectors, before):
+            products = yield vectors
         explained = np.vecdot(vectors, products)
         spread = np.sqrt(explained)
         done = _has_converged(np.vecdot(images, vectors) / spread) | (step == max_steps)
-        found.vectors[moving[done]] = vectors[done]
-        found.explained[moving[done]] = explained[done]
-        if done.all():
-            break
         if done.any():
+            found.vectors[moving[done]] = vectors[done]
+            found.explained[moving[done]] = explained[done]
+            if done.all():
+                break
             moving, products, spread = moving[~done], products[~done], spread[~done]
         images = products / spread[:, None]
     return found
@@ -72,13 +75,16 @@ def warm_path(
 def soft_threshold(images: Floats, sizes: Indices) -> Floats:
     """Shrink images, shape (b, p) or (1, p), to unit rows with ``sizes[i]`` nonzero entries."""
     p = images.shape[1]
-    ordered = np.abs(images)
+    ordered, needed = np.abs(images), int(sizes.max()) + 1
+    if 2 * needed < p:
+        ordered.partition(p - needed, axis=1)
+        ordered = ordered[:, p - needed :]
     ordered.sort(axis=1)
     rows = np.arange(len(sizes)) if len(images) > 1 else np.zeros(len(sizes), np.intp)
-    cuts = np.where(sizes < p, ordered[rows, p - 1 - sizes], 0)[:, None]
-    vectors = np.clip(images, -cuts, cuts)
-    np.subtract(images, vectors, out=vectors)
-    for row in np.flatnonzero(cuts[:, 0] >= ordered[rows, -1] * (1 - tie_width(images))):
+    cuts = np.where(sizes < p, ordered[rows, -1 - np.minimum(sizes, p - 1)], 0)[:, None]
+    vectors = np.maximum(images, -cuts)
+    np.subtract(images, np.minimum(vectors, cuts, out=vectors), out=vectors)
+    for row in (cuts[:, 0] >= ordered[:, -1] * (1 - tie_width(images))).nonzero()[0]:
         vectors[row] = _first_largest(images[rows[row]])
     vectors /= np.sqrt(np.vecdot(vectors, vectors))[:, None]
     return vectors

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from math import log
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,26 +29,30 @@ PENALTIES = {
 }
 
 
-def hbic(
-    explained: Floats, sizes: Indices, variances: Floats, n_samples: int, penalty: Penalty
-) -> Floats:
-    """Score unit loadings v by ``log(SSR / np) + |S| c``; lower is better.
+class Hbic(NamedTuple):
+    """The score ``log(SSR / np) + |S| c`` of one set's unit loadings v; lower is better."""
 
-    Parameters
-    ----------
-    explained : ndarray of shape (b,)
-        v'Cv for each loading. ``SSR = (n - 1) (trace C - v'Cv)``, so no residual is formed.
-    sizes : ndarray of shape (b,)
-        Their support sizes |S|.
-    variances : ndarray of shape (p,)
-        The diagonal of C.
-    n_samples : int
-    penalty : Penalty
+    #: The trace of C. ``SSR = (n - 1) (trace - v'Cv)``, so no residual is formed.
+    trace: float
+    #: (n - 1) / np.
+    scale: float
+    #: c, the price of one variable in the support.
+    price: float
 
-    Returns
-    -------
-    ndarray of shape (b,)
-    """
-    cells, total = n_samples * len(variances), float(variances.sum())
-    residual = (n_samples - 1) * np.maximum(total - explained, 1e-14 * total)
-    return np.log(residual / cells) + sizes * penalty.weight(n_samples, len(variances)) / cells
+    @classmethod
+    def of(cls, variances: Floats, n_samples: int, penalty: Penalty) -> Hbic:
+        """Return the score for columns with these variances, of shape (p,)."""
+        cells = n_samples * len(variances)
+        price = penalty.weight(n_samples, len(variances)) / cells
+        return cls(float(variances.sum()), (n_samples - 1) / cells, price)
+
+    def score(self, sizes: Indices, explained: Floats) -> Floats:
+        """Score loadings by their support sizes |S| and their v'Cv, both of shape (b,)."""
+        return self._fit(explained) + sizes * self.price
+
+    def largest_size(self, explained: float, score: float) -> float:
+        """Return a size above which explaining this much no longer reaches `score`."""
+        return (score - self._fit(explained)) / self.price + 1 if self.price > 0 else np.inf
+
+    def _fit(self, explained: Any) -> Any:
+        return np.log(self.scale * np.maximum(self.trace - explained, 1e-14 * self.trace))

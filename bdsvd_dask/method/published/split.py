@@ -13,7 +13,7 @@ from bdsvd_dask.method.products import Computation
 from bdsvd_dask.method.published.ceiling import Ceiling, measure_ceiling
 from bdsvd_dask.method.published.grid import coarse_to_fine
 from bdsvd_dask.method.published.loadings import MAX_STEPS, sparse_loadings, tie_width, warm_path
-from bdsvd_dask.method.published.penalties import PENALTIES, hbic
+from bdsvd_dask.method.published.penalties import PENALTIES, Hbic
 
 #: The largest set that ``search="auto"`` searches exactly.
 EXACT_UP_TO = 1000
@@ -63,9 +63,8 @@ def first_eigenpair(
     operator: Operator, seed: int, guess: Floats | None = None
 ) -> Computation[tuple[float, Floats]]:
     """Return the first eigenvalue and eigenvector, to the precision of the operator."""
-    vector = operator.direct_eigenvector()
-    if vector is not None:
-        return float(vector @ (yield vector[None])[0]), vector
+    if pair := operator.direct_eigenpair():
+        return pair
     # In memory the cost is in the arithmetic; on storage, in the number of passes.
     width, depth = (4, 12) if operator.in_memory else (24, 4)
     start = random_start(len(operator.diagonal), width, seed, operator.dtype, guess)
@@ -81,65 +80,73 @@ def best_split(
     """Choose the split of a set of two or more columns."""
     p, hints = len(operator.diagonal), hints or Hints()
     eigenvalue, eigenvector = yield from first_eigenpair(operator, rule.seed, hints.guess)
-    curve = _Curve(operator, rule, eigenvalue, eigenvector, hints.skip_hopeless)
+    curve, ceiling = _Curve(operator, rule, eigenvalue, eigenvector), hints.ceiling
     smallest, largest = rule.support_range or (1, p)
-    sizes = np.arange(min(largest, p - 1), smallest - 1, -1)
-    curve.ceiling = hints.ceiling
+    sizes: Indices = np.arange(min(largest, p - 1), smallest - 1, -1)
+    hopeful = sizes
     if hints.skip_hopeless and len(sizes):
         yield from curve.score_cold(sizes[-1:])
-        stale = curve.ceiling is None or curve.ceiling.is_stale(p)
-        if hints.peeling and stale and operator.in_memory and len(curve.hopeful(sizes)):
-            curve.ceiling = yield from measure_ceiling(p, operator.dtype, rule.batch_entries)
-    if len(curve.hopeful(sizes)):
+        hopeful = curve.rule_out(sizes, ceiling)
+        stale = ceiling is None or ceiling.is_stale(p)
+        if hints.peeling and stale and operator.in_memory and len(hopeful):
+            ceiling = yield from measure_ceiling(p, operator.dtype, rule.batch_entries)
+            hopeful = curve.rule_out(hopeful, ceiling)
+    if len(hopeful):
         if rule.search == "fast" or (rule.search == "auto" and p > EXACT_UP_TO):
-            for batch in coarse_to_fine(sizes[::-1], curve.explained, curve.could_win):
+            for batch in coarse_to_fine(
+                sizes[::-1], curve.explained, curve.could_win, hopeful[::-1]
+            ):
                 yield from curve.score_cold(batch[::-1])
         elif curve.penalty.warm:
             yield from curve.score_warm(sizes)
         else:
-            yield from curve.score_cold(sizes)
+            yield from curve.score_cold(hopeful)
     support = yield from curve.best_support()
-    return Split(support, *curve.points(), eigenvector, eigenvalue, curve.ceiling)
+    return Split(support, *curve.points(), eigenvector, eigenvalue, ceiling)
 
 
 class _Curve:
     """The scores found so far for one set, by support size."""
 
-    def __init__(
-        self, operator: Operator, rule: SplitRule, value: float, vector: Floats, skip: bool
-    ) -> None:
+    def __init__(self, operator: Operator, rule: SplitRule, value: float, vector: Floats) -> None:
+        p = len(vector)
         self.penalty = PENALTIES[rule.penalty]
-        self.ceiling: Ceiling | None = None
-        self._operator, self._rule, self._eigenvalue, self._skip = operator, rule, value, skip
+        self._hbic = Hbic.of(operator.diagonal, operator.n_samples, self.penalty)
+        self._operator, self._rule, self._eigenvalue = operator, rule, value
         self._image = vector * value**0.5
-        self._scores = np.full(len(vector) + 1, np.inf)
-        self.explained = np.full(len(vector) + 1, np.nan)
-        self._record(np.array([len(vector)]), np.array([value]))
-        self._known_support: tuple[int, Mask] = len(vector), np.ones(len(vector), bool)
-
-    def best_size(self) -> int:
-        """Return the size with the lowest score; the larger one on a tie."""
-        return len(self._image) - int(self._scores[::-1].argmin())
+        self._scores, self.explained = np.full(p + 1, np.inf), np.full(p + 1, np.nan)
+        #: The lowest score that each size could get, as far as is known.
+        self._floors = np.full(p + 1, -np.inf)
+        self._record(np.array([p]), np.array([value]))
+        self._known_support: tuple[int, Mask] = p, np.ones(p, bool)
 
     def points(self) -> tuple[Indices, Floats]:
         """Return the scored sizes, falling, and their scores."""
         sizes = np.flatnonzero(np.isfinite(self._scores))[::-1]
         return sizes, self._scores[sizes]
 
-    def hopeful(self, sizes: Indices) -> Indices:
-        """Keep the sizes that have no score yet and, when skipping, could still win."""
-        sizes = sizes[np.isinf(self._scores[sizes])]
-        if not self._skip:
-            return sizes
-        # s columns hold no more than their own variance, nor more than the first component.
+    def rule_out(self, sizes: Indices, ceiling: Ceiling | None) -> Indices:
+        """Never score the sizes that provably cannot win. Returns the hopeful ones."""
+        # s columns hold no more than the first component, nor more than their own variance.
+        slack = 1 + 1e-5
+        largest = self._hbic.largest_size(self._eigenvalue * slack, self._scores[self._best_size])
+        self._floors[int(min(largest, len(self._image))) + 1 :] = np.inf
+        sizes = sizes[sizes <= largest]
         most = np.minimum(self._eigenvalue, sizes * self._operator.diagonal.max())
-        if self.ceiling:
-            most = np.minimum(most, self.ceiling.at(sizes))
-        return sizes[self._hbic(sizes, most * (1 + 1e-5)) <= self._scores.min()]
+        if ceiling:
+            most = np.minimum(most, ceiling.at(sizes))
+        self._floors[sizes] = self._hbic.score(sizes, most * slack)
+        return self.hopeful(sizes)
+
+    def hopeful(self, sizes: Indices) -> Indices:
+        """Keep the sizes that have no score yet and are not ruled out."""
+        sizes = sizes[self._floors[sizes] <= self._scores[self._best_size]]
+        return sizes[np.isinf(self._scores[sizes])]
 
     def could_win(self, sizes: Indices, explained: Floats) -> Indices:
         """Keep the hopeful sizes that would win if they explained this much."""
-        return self.hopeful(sizes[self._hbic(sizes, explained) < self._scores.min()])
+        winning = self._hbic.score(sizes, explained) < self._scores[self._best_size]
+        return self.hopeful(sizes[winning])
 
     def score_cold(self, sizes: Indices) -> Computation[None]:
         """Score sizes in batches, each loading started from the first singular vector."""
@@ -148,7 +155,7 @@ class _Curve:
             now, sizes = sizes[-batch:], sizes[:-batch]
             found = yield from sparse_loadings(self._image, now, self._rule.max_steps)
             self._record(now, found.explained)
-            for row in np.flatnonzero(now == self.best_size()):
+            for row in np.flatnonzero(now == self._best_size):
                 self._known_support = int(now[row]), _support(found.vectors[row])
 
     def score_warm(self, sizes: Indices) -> Computation[None]:
@@ -160,18 +167,15 @@ class _Curve:
     def best_support(self) -> Computation[Mask]:
         """Return the support of the best size, as found from the first singular vector."""
         size, support = self._known_support
-        if size == self.best_size():
+        if size == self._best_size:
             return support
-        best = np.array([self.best_size()])
+        best = np.array([self._best_size])
         found = yield from sparse_loadings(self._image, best, self._rule.max_steps)
         return _support(found.vectors[0])
 
     def _record(self, sizes: Indices, explained: Floats) -> None:
-        self.explained[sizes], self._scores[sizes] = explained, self._hbic(sizes, explained)
-
-    def _hbic(self, sizes: Indices, explained: Floats) -> Floats:
-        operator = self._operator
-        return hbic(explained, sizes, operator.diagonal, operator.n_samples, self.penalty)
+        self.explained[sizes], self._scores[sizes] = explained, self._hbic.score(sizes, explained)
+        self._best_size = len(self._image) - int(self._scores[::-1].argmin())  # a tie: the larger
 
 
 def _support(loading: Floats) -> Mask:
