@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 if TYPE_CHECKING:
     from bdsvd_dask.base.pairs import PairQuery, Pairs
 
+T = TypeVar("T")
 Floats = NDArray[np.floating[Any]]
 Indices = NDArray[np.integer[Any]]
 Mask = NDArray[np.bool_]
@@ -60,6 +61,15 @@ class Operator(Protocol):
 
     def subset(self, columns: Indices) -> Operator:
         """Return the operator of some columns, given as ascending positions."""
+
+    def map_loaded(
+        self, function: Callable[[Indices, Operator], T], groups: Sequence[Indices]
+    ) -> list[T] | None:
+        """Load each of some disjoint groups, and call a function with it and its subset.
+
+        The results come in any order. None if all is in memory already, or loading would take
+        many passes.
+        """
 
     def direct_eigenpair(self) -> tuple[float, Floats] | None:
         """Return the first eigenvalue and its vector if a dense solver gets them cheaply."""

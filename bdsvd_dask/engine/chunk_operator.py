@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from bdsvd_dask.base.pairs import PairQuery, Pairs
-from bdsvd_dask.base.protocols import Floats, Indices, Request
+from bdsvd_dask.base.protocols import Floats, Indices, Operator, Request
 from bdsvd_dask.engine.checkpoint import Arrays
 from bdsvd_dask.engine.dataset import Dataset
+from bdsvd_dask.engine.packs import map_loaded
 from bdsvd_dask.engine.stream import Stream
 from bdsvd_dask.engine.sweep import Product, sweep
 from bdsvd_dask.engine.tiles import (
@@ -24,14 +25,20 @@ from bdsvd_dask.engine.tiles import (
 )
 from bdsvd_dask.engine.workers import Task
 
+T = TypeVar("T")
+
 
 class ChunkOperator:
     """Z'Z for the columns Z of a dataset; see `Operator` for the methods."""
 
     in_memory = False
 
-    def __init__(self, data: Dataset, n_samples: int, diagonal: Floats) -> None:
+    def __init__(
+        self, data: Dataset, n_samples: int, diagonal: Floats, allow_gram: bool = False
+    ) -> None:
         self.data, self.n_samples, self.diagonal = data, n_samples, diagonal
+        #: Whether a subset may be loaded as its Gram matrix.
+        self.allow_gram = allow_gram
         self.dtype: np.dtype[Any] = data.dtype
 
     def multiply(self, vectors: Floats) -> Floats:  # noqa: D102
@@ -44,7 +51,14 @@ class ChunkOperator:
 
     def subset(self, columns: Indices) -> ChunkOperator:  # noqa: D102
         data = self.data.select(columns=columns)
-        return ChunkOperator(data, self.n_samples, self.diagonal[columns])
+        return ChunkOperator(data, self.n_samples, self.diagonal[columns], self.allow_gram)
+
+    def map_loaded(  # noqa: D102
+        self, function: Callable[[Indices, Operator], T], groups: Sequence[Indices]
+    ) -> list[T] | None:
+        return map_loaded(
+            function, groups, self.data, self.n_samples, self.diagonal, self.allow_gram
+        )
 
     def direct_eigenpair(self) -> None:  # noqa: D102
         return None

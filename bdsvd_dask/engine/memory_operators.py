@@ -75,6 +75,9 @@ class _Resident(ABC):
     def multiply_each(self, requests: Sequence[Request]) -> list[Floats]:
         return [self.subset(columns).multiply(vectors) for columns, vectors in requests]
 
+    def map_loaded(self, function: object, groups: Sequence[Indices]) -> None:
+        return None
+
     def subset(self, columns: Indices) -> _Resident:
         if len(columns) == len(self.diagonal):
             return self

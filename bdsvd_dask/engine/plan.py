@@ -104,7 +104,7 @@ def make_plan(workload: Workload) -> Plan:
     tasks: float = layout.per_machine * layout.stream_bytes
     if not keeps_rows:
         tasks += layout.per_machine * layout.tile_width(p) ** 2 * TILE_ENTRY_BYTES
-    copies = min(task_budget / 2, {"gram": gram, "memory": rows, "chunks": 0}[holding] / 2)
+    copies = min(task_budget / 2, {"gram": gram, "memory": rows, "chunks": 2 * rows}[holding] / 2)
     peak = held + min(max(tasks, copies), task_budget) + workload.working_bytes
     return Plan(
         workload, holding, keeps_rows, reason, task_budget, task_budget // 2, layout, int(peak)

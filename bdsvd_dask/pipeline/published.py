@@ -13,6 +13,7 @@ from bdsvd_dask.base.protocols import Indices, Operator
 from bdsvd_dask.engine.checkpoint import Arrays
 from bdsvd_dask.engine.chunk_operator import ChunkOperator
 from bdsvd_dask.engine.loading import load_operators, loaded_bytes
+from bdsvd_dask.engine.packs import pack
 from bdsvd_dask.engine.plan import Plan
 from bdsvd_dask.engine.runtime import Runtime
 from bdsvd_dask.engine.stream import Stream
@@ -112,7 +113,7 @@ class _Queue:
     def work_from_storage(self, operator: ChunkOperator) -> None:
         """Split large sets in shared passes; then let tasks load and finish those that fit."""
         data, waiting, workers = operator.data, self.growth.waiting, self._runtime.workers
-        allow_gram = self._plan.workload.strategy != "matvec"
+        allow_gram = operator.allow_gram
 
         def load(branch: Branch) -> float:
             """Return the share of a task's room that a branch takes."""
@@ -127,17 +128,18 @@ class _Queue:
             self._add(split_together(operator, large, rule), save=True)
             self._runtime.checkpoint.forget("sweep")
 
-        packs = _pack(waiting, [load(branch) for branch in waiting], data.layout.at_once)
+        shares = pack([load(branch) for branch in waiting], data.layout.at_once)
+        packs = [[waiting[item] for item in items] for items in shares]  # each is a read
         with workers.sharing_cores(min(len(packs), data.layout.at_once)):
             while packs or self._running:
                 while packs and len(self._running) < data.layout.at_once:
-                    pack = packs.pop()
+                    branches = packs.pop()
                     waiting[:] = [branch for other in packs for branch in other]
-                    columns = np.sort(np.concatenate([branch.columns for branch in pack]))
+                    columns = np.sort(np.concatenate([branch.columns for branch in branches]))
                     part = operator.n_samples, operator.diagonal[columns], allow_gram
-                    arguments = pack, columns, part, self._rule
+                    arguments = branches, columns, part, self._rule
                     task = Task(_load_subtrees, arguments, data.stream(data.whole_run(), columns))
-                    self._running[workers.submit(data.metered(task))] = pack
+                    self._running[workers.submit(data.metered(task))] = branches
                 self._collect()
 
     def _cores_for(self, branch: Branch) -> AbstractContextManager[None]:
@@ -162,7 +164,7 @@ class _Queue:
     def _add(self, growth: Growth, save: bool = False) -> None:
         self.growth.add(growth)
         self._bar.update(sum(len(columns) for _, columns in growth.blocks))
-        unfinished = self.growth.waiting + [b for pack in self._running.values() for b in pack]
+        unfinished = self.growth.waiting + [b for some in self._running.values() for b in some]
         due = save or not unfinished or time.monotonic() > self._saved_at + _SAVE_EVERY_SECONDS
         if due and self._runtime.checkpoint.folder:
             state = _snapshot(replace(self.growth, waiting=unfinished), self._p)
@@ -182,21 +184,6 @@ def _load_subtrees(
     for operator, branch in zip(load_operators(stream, groups, *part), branches, strict=True):
         growth.add(grow(operator, branch, rule))
     return growth
-
-
-def _pack(branches: list[Branch], loads: list[float], tasks: int) -> list[list[Branch]]:
-    """Share branches evenly between `tasks` packs, or more if they do not fit: each is a read."""
-    packs: list[list[Branch]] = [[] for _ in range(tasks)]
-    filled = [0.0] * tasks
-    for index in np.argsort(loads, kind="stable")[::-1]:
-        emptiest = int(np.argmin(filled))
-        if filled[emptiest] + loads[index] > 1:
-            emptiest = len(packs)
-            packs.append([])
-            filled.append(0.0)
-        packs[emptiest].append(branches[index])
-        filled[emptiest] += loads[index]
-    return [pack for pack in packs if pack]
 
 
 def _snapshot(growth: Growth, p: int) -> Arrays:

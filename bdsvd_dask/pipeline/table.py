@@ -112,16 +112,16 @@ class Table:
             scaled = standardizer.factor * (len(self.samples) / len(rows)) ** 0.5
             standardizer, n_samples = replace(standardizer, factor=scaled), len(rows)
         search = self.through(standardizer).select(rows)
-        kept, self._kept = self._kept, None
+        kept, self._kept, allow_gram = self._kept, None, plan.workload.strategy != "matvec"
         if kept is None:
             if plan.holding != "gram":
-                return data, ChunkOperator(search, n_samples, diagonal)
+                return data, ChunkOperator(search, n_samples, diagonal, allow_gram)
             return data, GramOperator(gram_matrix(search), n_samples, diagonal, plan.spare_bytes)
         standardizer, step = standardizer.select(rows), max(1, _STEP_CELLS // len(rows))
         for top in range(0, len(kept), step):
             standardizer.select(columns=slice(top, top + step)).apply(kept[top : top + step].T)
         operator = ColumnOperator(kept, n_samples, diagonal, plan.spare_bytes)
-        operator.runtime, operator.allow_gram = data.runtime, plan.workload.strategy != "matvec"
+        operator.runtime, operator.allow_gram = data.runtime, allow_gram
         data = data if data.stored else self.data
         return data, operator.to_gram() if plan.holding == "gram" else operator
 

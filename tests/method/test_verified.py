@@ -166,3 +166,9 @@ def test_weak_members_are_marked():
     attached = result.notes == "attached"
     assert 0 < attached.sum() < 300
     assert (np.bincount(result.labels)[result.labels[attached]] > 1).all()
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_real_modules_depend_on_neither_the_seed_nor_the_order_of_the_columns(seed):
+    X, order = np.load(TISSUE)["X"], np.random.default_rng(seed).permutation(500)
+    assert ari(bdsvd(X[:, order], random_state=seed).modules, bdsvd(X).modules[order]) == 1

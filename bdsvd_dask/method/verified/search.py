@@ -13,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Indices, Operator
-from bdsvd_dask.method.eigen import eigenpairs, random_start
+from bdsvd_dask.method.eigen import Eigenpairs, eigenpairs, random_start
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.products import Computation, run, run_together
 from bdsvd_dask.method.verified.modules import Best, Modules
+from bdsvd_dask.method.verified.rotation import simplicity, varimax
 from bdsvd_dask.method.verified.significance import (
     Standard,
     critical_correlation,
@@ -43,6 +44,9 @@ _FACET_SIZE = 20
 #: Vectors in a batch: for all unassigned variables, and within one module.
 POOL_WIDTH, _MODULE_WIDTH = 32, 12
 _EIGEN_STEPS = 6
+#: Rough eigenvectors will do if their loadings reach this `simplicity`.
+_CLEAR_CUT = 0.9
+_FINE_RESIDUAL, _FINE_STEPS = 2e-6, 30
 _POWER_STEPS = 8
 _MOST_ROUNDS = 12
 
@@ -86,10 +90,23 @@ class Search:
 
     def untie(self, groups: list[Indices], grain: Grain = _WITHIN_MODULE) -> list[Candidate]:
         """Split groups until each has one component. Near-tied blocks mix in singular vectors."""
+        return self._untie(np.arange(len(self.peaks)), self.operator, groups, grain)
+
+    def _untie(
+        self, columns: Indices, operator: Operator, groups: list[Indices], grain: Grain
+    ) -> list[Candidate]:
+        """Untie groups within the `columns` that `operator` holds; in memory, once they fit."""
+
+        def untie_loaded(places: Indices, loaded: Operator) -> list[Candidate]:
+            return self._untie(columns[places], loaded, [columns[places]], grain)
+
         finished: list[Candidate] = []
         while groups:
-            jobs = [(group, self._divide(group, _MODULE_WIDTH, grain)) for group in groups]
-            outcomes = [parts for parts, _ in run_together(self.operator, jobs)]
+            places = [np.searchsorted(columns, group) for group in groups]
+            if rest := operator.map_loaded(untie_loaded, places):
+                return finished + [part for parts in rest for part in parts]
+            jobs = [(some, self._divide(columns[some], _MODULE_WIDTH, grain)) for some in places]
+            outcomes = [parts for parts, _ in run_together(operator, jobs)]
             finished += [parts[0] for parts in outcomes if len(parts) == 1]
             groups = [part.columns for parts in outcomes if len(parts) > 1 for part in parts]
         return finished
@@ -110,27 +127,45 @@ class Search:
     ) -> Computation[tuple[list[Candidate], float]]:
         """Find the groups within a set, and its first eigenvalue."""
         inside_module = grain is not _AMONG_MODULES
-        values, vectors = yield from eigenpairs(
+        rough = yield from eigenpairs(
             random_start(len(columns), width, self.seed, self.operator.dtype),
             wanted=2 if inside_module else width,
             tolerance=1e-2,
             max_steps=_EIGEN_STEPS,
         )
-        k = self._above_noise(values, len(columns), inside_module)
+        top, k = rough.values[0], self._above_noise(rough.values, len(columns), inside_module)
         if k == 0:
-            return [], values[0]
+            return [], top
         if k == 1 and inside_module:
-            return [Candidate(columns, vectors[0], values[0])], values[0]
-        loadings = varimax(vectors[:k] * np.sqrt(values[:k, None]).astype(vectors.dtype))
+            return [Candidate(columns, rough.vectors[0], top)], top
+        loadings = varimax(_loadings(rough, k))
+        if simplicity(loadings) < _CLEAR_CUT:
+            loadings = varimax((yield from self._pinned_down(rough, k, inside_module)))
+            k = len(loadings)
         best = self._contest(len(columns), k)
         for module, loading in enumerate(loadings):
             best.offer(module, np.abs(loading), loading)
         modules = Modules.tidied(best.owner, best.weights)
-        del vectors, loadings
+        del rough, loadings
         # With more components than the batch holds, each group is still a mixture of modules. A
         # mixture's factor is mostly what its modules share, so that any two would look alike.
         merging = grain if k < width or grain is _ANY_LINK else Grain(np.inf, np.inf)
-        return (yield from self._settle(columns, modules, merging)), values[0]
+        return (yield from self._settle(columns, modules, merging)), top
+
+    def _pinned_down(self, pairs: Eigenpairs, k: int, inside_module: bool) -> Computation[Floats]:
+        """Return the loadings from exact eigenvectors.
+
+        Where modules shade into each other, the last trace of the random start would draw their
+        borders, and so the seed and the order of the columns would.
+        """
+        wanted = 0
+        while wanted < k:
+            wanted = k
+            pairs = yield from eigenpairs(
+                pairs.vectors, wanted=k, tolerance=_FINE_RESIDUAL, max_steps=_FINE_STEPS
+            )
+            k = max(k, self._above_noise(pairs.values, pairs.vectors.shape[1], inside_module))
+        return _loadings(pairs, k)
 
     def _settle(
         self, columns: Indices, modules: Modules, grain: Grain
@@ -213,41 +248,9 @@ class Search:
         return [group for group, keep in zip(groups, real, strict=True) if keep]
 
 
-def varimax(loadings: Floats, max_steps: int = 40) -> Floats:
-    """Rotate loadings, shape (k, p), so that each variable loads on as few rows as possible."""
-    if len(loadings) == 1:
-        return loadings
-    # Plain iteration can stall at a mixture of equal blocks; starting at the variables that span
-    # the space best (Damle, Minden and Ying 2019) puts it next to the answer.
-    rotation, simplicity = _nearest_rotation(_spanning_columns(loadings).T), 0.0
-    for _ in range(max_steps):
-        rotated = rotation.astype(loadings.dtype) @ loadings
-        pull = rotated * rotated
-        pull -= pull.mean(axis=1, keepdims=True)
-        pull *= rotated
-        gradient = pull @ loadings.T
-        rotation = _nearest_rotation(gradient)
-        before, simplicity = simplicity, float((rotation * gradient).sum())
-        if simplicity <= before * (1 + 1e-4):
-            break
-    return rotated
-
-
-def _nearest_rotation(matrix: Floats) -> Floats:
-    left, _, right = np.linalg.svd(matrix.astype(np.float64))
-    return left @ right
-
-
-def _spanning_columns(loadings: Floats) -> Floats:
-    """Return k columns, each the farthest from the span of those before it."""
-    remaining = np.einsum("ij,ij->j", loadings, loadings)
-    chosen, basis = [], np.empty((0, len(loadings)), loadings.dtype)
-    for _ in loadings:
-        chosen.append(int((remaining >= remaining.max() - 1e-5).argmax()))
-        direction = loadings[:, chosen[-1]] - basis.T @ (basis @ loadings[:, chosen[-1]])
-        basis = np.vstack([basis, direction / (np.linalg.norm(direction) + 1e-12)])
-        remaining -= (basis[-1] @ loadings) ** 2
-    return loadings[:, chosen]
+def _loadings(pairs: Eigenpairs, k: int) -> Floats:
+    values, vectors = pairs
+    return vectors[:k] * np.sqrt(values[:k, None]).astype(vectors.dtype)
 
 
 def _mergers(correlations: Floats) -> tuple[Indices, Floats]:
