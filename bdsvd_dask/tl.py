@@ -34,8 +34,9 @@ def bdsvd(
     covariates: str | Sequence[str] | None = None,
     key_added: str = "bdsvd",
     copy: bool = False,
+    return_result: bool = False,
     **options: Any,
-) -> AnnData | None:
+) -> AnnData | Result | None:
     """Find blocks and modules of genes, and store them in `adata`.
 
     Parameters
@@ -52,15 +53,18 @@ def bdsvd(
         Takes the place of "bdsvd" in the keys below.
     copy : bool
         Annotate and return a copy.
+    return_result : bool
+        Also return the whole `Result`, which plots, the report and `analysis` take.
     **options
         Any other option of `bdsvd_dask.bdsvd`.
 
     Returns
     -------
-    AnnData or None
-        None unless `copy`. Sets ``.var["bdsvd_block"]``, ``.var["bdsvd_module"]`` (each -1 for
-        none), ``.var["bdsvd_membership"]``, the module scores ``.obsm["X_bdsvd"]``, and
-        ``.uns["bdsvd"]`` with the options under "params". A call that fails changes nothing.
+    AnnData, Result or None
+        None unless `copy` or `return_result`. Sets ``.var["bdsvd_block"]``,
+        ``.var["bdsvd_module"]`` (each -1 for none), ``.var["bdsvd_membership"]``, the module scores
+        ``.obsm["X_bdsvd"]``, and ``.uns["bdsvd"]`` with the options under "params". A call that
+        fails changes nothing.
     """
     if not all(hasattr(adata, part) for part in ("obs", "var", "obsm", "uns")):
         raise InputError(
@@ -69,6 +73,8 @@ def bdsvd(
         )
     if not isinstance(key_added, str) or not key_added or "/" in key_added:
         raise InputError(f'key_added is {key_added!r}; use a name without "/", as h5ad requires.')
+    if copy and return_result:
+        raise InputError("Only one of a copy and the result can be returned. Pass adata.copy().")
     if copy and adata.isbacked:
         raise InputError(
             "A backed AnnData cannot be copied. Use copy=False, or .to_memory() first."
@@ -95,6 +101,8 @@ def bdsvd(
         adata.var[f"{key_added}_{name}"] = column
     adata.obsm[f"X_{key_added}"] = scores.to_numpy(copy=True)
     adata.uns[key_added] = _record(result, layer, mask_var if isinstance(mask_var, str) else None)
+    if return_result:
+        return result
     return adata if copy else None
 
 
@@ -129,7 +137,7 @@ def _obs_columns(adata: AnnData, covariates: str | Sequence[str]) -> pd.DataFram
         )
     table = adata.obs[names]
     table = table.to_memory() if hasattr(table, "to_memory") else table
-    return table.reset_index(drop=True) if names else None
+    return table if names else None
 
 
 def _record(result: Result, layer: str | None, mask_var: str | None) -> dict[str, Any]:

@@ -21,7 +21,8 @@ from bdsvd_dask.engine.survey import survey
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix, in_chunks
 from bdsvd_dask.io.lazy import take
 from bdsvd_dask.io.matrix import Matrix, describe_shape
-from bdsvd_dask.io.transforms import transformed
+from bdsvd_dask.io.selection import selections
+from bdsvd_dask.io.transforms import transformed, with_transform_checked
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.results.result import Result
 
@@ -36,7 +37,9 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-def open_cohort(result: Result, X: Any, budget: int) -> tuple[Matrix, Indices]:
+def open_cohort(
+    result: Result, X: Any, budget: int, *, scoring: bool = False
+) -> tuple[Matrix, Indices]:
     """Return the result's variables in `X`, transformed, and the column of each or `NONE`."""
     fitted = result.preprocessing
     if np.isnan(fitted.mean).any():
@@ -51,12 +54,32 @@ def open_cohort(result: Result, X: Any, budget: int) -> tuple[Matrix, Indices]:
             f"The result is of data read with transform={fitted.transform!r}, and this data has "
             f"transform={matrix.transform!r}. Read it in the same way."
         )
+    if scoring and fitted.transform == "log-cpm" and _has_fewer_counts(result, matrix, columns):
+        warn(
+            "The data lacks variables that counted towards each sample's total in the fit, so "
+            "log-cpm raises all its values, and scores shift. Fit again on the shared variables, "
+            "or compare samples only within this data."
+        )
+    known = {*matrix.warnings, *result.warnings}
     matrix = transformed(matrix, fitted.transform)  # first: log-cpm totals are over all variables
+    matrix = with_transform_checked(matrix)
+    for message in matrix.warnings:
+        if message not in known:
+            warn(message)
     kept = np.sort(columns[columns != NONE])
     if 0 < len(kept) < matrix.shape[1]:
         matrix = keep_columns(matrix, kept)
         columns = np.where(columns == NONE, NONE, np.searchsorted(kept, columns))
     return matrix, columns
+
+
+def _has_fewer_counts(result: Result, matrix: Matrix, columns: Indices) -> bool:
+    if matrix.transform:  # it may have been selected from afterwards
+        return not selections(matrix.notes, "variable") and bool((columns == NONE).any())
+    only_the_selected = (
+        selections(result.reading, "variable") and matrix.shape[1] <= result.n_features
+    )
+    return bool(only_the_selected or (columns == NONE).any())
 
 
 def keep_columns(matrix: Matrix, kept: Indices) -> Matrix:

@@ -21,7 +21,7 @@ from bdsvd_dask.method.scores import without_self
 from bdsvd_dask.options import whole_number
 from bdsvd_dask.pipeline.prepare import CONSTANT, DROPPED, EXPLAINED
 from bdsvd_dask.results.assemble import ATTACHED
-from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import Result, checked_result
 
 _LEFT_OUT = {
     CONSTANT: "it never varies",
@@ -88,6 +88,7 @@ def explain(
     -------
     Explanation
     """
+    checked_result(result)
     position, top = _position(result, variable), whole_number("top", top, 1)
     with_variables = np.full(result.n_features, np.nan)
     with_modules = np.full(result.n_modules, np.nan)

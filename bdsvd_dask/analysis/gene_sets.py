@@ -17,7 +17,7 @@ from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.method.groups import members
 from bdsvd_dask.options import choice, whole_number
-from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import Result, checked_result
 
 
 def enrichment(
@@ -52,6 +52,7 @@ def enrichment(
         and features (the overlap's names). Sizes count within the background. `fdr` is Benjamini
         and Hochberg's over all modules and tested sets, with or without overlap.
     """
+    checked_result(result)
     from scipy.stats import hypergeom
 
     choice("background", background, ("analysed", "annotated"))

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import csv
 import re
+from itertools import groupby
+from operator import itemgetter
 
 from bdsvd_dask.analysis.cohort import warn
 from bdsvd_dask.analysis.hub_variables import hubs
@@ -67,15 +69,17 @@ def write_gmt(result: Result, path: PathLike) -> None:
     path : path
         The file appears whole or not at all. It is empty if there are no modules.
     """
+    table = hubs(result, top=None)
+    ranked = zip(table["module"], table.index, table["feature"], strict=True)
     with (
         replacing(path) as draft,
         draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        for module, members in hubs(result, top=None).groupby("module"):
-            block = result.labels[members.index[0]]
-            names = (as_text(re.sub(r"[\t\r\n]", " ", name)) for name in members["feature"])
-            description = f"bdsvd-dask_format={_FORMAT_VERSION}|block={block}"
+        for module, rows in groupby(ranked, key=itemgetter(0)):
+            _, positions, features = zip(*rows, strict=True)
+            names = (as_text(re.sub(r"[\t\r\n]", " ", name)) for name in features)
+            description = f"bdsvd-dask_format={_FORMAT_VERSION}|block={result.labels[positions[0]]}"
             writer.writerow([f"module{module}", description, *dict.fromkeys(names)])
 
 

@@ -19,7 +19,7 @@ from bdsvd_dask.base.spreadsheet import write_csv
 from bdsvd_dask.base.wording import byte_size, counted
 from bdsvd_dask.engine.sweep import sweep
 from bdsvd_dask.options import fraction, whole_number
-from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import Result, checked_result
 
 #: For each entry of a module's correlation matrix: its copies while summed, and its edge.
 _BYTES_PER_PAIR = 64
@@ -88,6 +88,7 @@ def network(
     -------
     Network
     """
+    checked_result(result)
     least = fraction("min_correlation", min_correlation, zero=True)
     nodes = hubs(result, top=top)
     if modules is not None:

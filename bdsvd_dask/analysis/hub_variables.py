@@ -7,7 +7,7 @@ import pandas as pd
 
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import whole_number
-from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import Result, checked_result
 
 
 def hubs(result: Result, *, top: int | None = 10) -> pd.DataFrame:
@@ -25,6 +25,7 @@ def hubs(result: Result, *, top: int | None = 10) -> pd.DataFrame:
         Columns module, rank (from 1), feature and membership, by module and then by falling
         absolute membership. The index is each variable's position in the input.
     """
+    checked_result(result)
     inside = np.flatnonzero(result.modules != NONE)
     order = inside[np.lexsort((-np.abs(result.membership[inside]), result.modules[inside]))]
     modules = result.modules[order]

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bdsvd_dask.analysis.cohort import check_covariates, check_fitted_data, open_cohort
+from bdsvd_dask.analysis.cohort import check_covariates, check_fitted_data, open_cohort, warn
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.dataset import Dataset
 from bdsvd_dask.engine.runtime import running
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options
+from bdsvd_dask.pipeline.covariates import order_warnings
 from bdsvd_dask.pipeline.job import make_job, memory_budget
 from bdsvd_dask.pipeline.prepare import prepare
 from bdsvd_dask.results.result import Result
@@ -52,6 +53,8 @@ def measuring(
         matrix, found = open_cohort(result, X, memory_budget(memory_limit, runtime.workers))
         if not new_cohort:
             check_fitted_data(result, matrix, found)
+        for message in order_warnings(covariates, matrix, "covariates"):
+            warn(message)
         job = make_job(matrix, options, runtime.workers, covariates, "matvec", memory_limit)
         prepared = prepare(job, runtime)
         if prepared.rows is None:

@@ -17,7 +17,7 @@ from bdsvd_dask.engine.sweep import sweep
 from bdsvd_dask.method.groups import NONE, members
 from bdsvd_dask.method.scores import without_self
 from bdsvd_dask.options import whole_number
-from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import Result, checked_result
 
 #: The most variables of one module that enter `z`, which would otherwise mostly measure size.
 _MOST_COMPARED = 500
@@ -64,6 +64,7 @@ def preservation(
         many standard deviations that exceeds random sets of the cohort's variables; and
         `membership_correlation`, between fitted and new memberships. NaN with too few variables.
     """
+    checked_result(result)
     n_permutations = whole_number("n_permutations", n_permutations, 10)
     rng = generator(random_state)
     table = result.module_table()[["size"]].assign(present=0, **dict.fromkeys(_MEASURES, np.nan))

@@ -25,13 +25,13 @@ from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options, whole_number
 from bdsvd_dask.options import fraction as checked_fraction
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, Job, make_job, memory_budget
-from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import Result, checked_result
 
 #: A task holds its subsample as read, as standardized, and in the search's subsets.
 _COPIES = 4
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Stability:
     """What the refits found. A module's match in a refit is the module most similar to it.
 
@@ -47,6 +47,11 @@ class Stability:
 
     modules: pd.DataFrame
     variables: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return (
+            f"Stability of the modules (each variable's is in .variables)\n{self.modules.round(2)}"
+        )
 
 
 def stability(
@@ -81,6 +86,7 @@ def stability(
     -------
     Stability
     """
+    checked_result(result)
     n_resamples = whole_number("n_resamples", n_resamples, 1)
     size = int(checked_fraction("fraction", fraction) * result.n_samples)
     if size < LEAST_SAMPLES:

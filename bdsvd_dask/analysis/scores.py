@@ -24,10 +24,10 @@ from bdsvd_dask.engine.workers import Task
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options
-from bdsvd_dask.pipeline.covariates import incomplete_rows, sample_table
+from bdsvd_dask.pipeline.covariates import incomplete_rows, order_warnings, sample_table
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, memory_budget
 from bdsvd_dask.pipeline.prepare import DROPPED
-from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import Result, checked_result
 
 #: In standard deviations, for the median variable.
 _FAR_AWAY = 4
@@ -67,9 +67,10 @@ def module_scores(
         Indexed by sample name. NaN for a module whose variables are all absent, and for
         incomplete samples if the fit dropped those.
     """
+    checked_result(result)
     with running() as runtime:
         budget = memory_budget(memory_limit, runtime.workers)
-        matrix, columns = open_cohort(result, X, budget)
+        matrix, columns = open_cohort(result, X, budget, scoring=True)
         basis = covariate_basis(result, matrix, covariates)
         scores = np.full((matrix.shape[0], result.n_modules), np.nan)
         if result.n_modules:
@@ -95,6 +96,8 @@ def covariate_basis(result: Result, matrix: Matrix, covariates: Any) -> Floats |
         return None
     drops_samples = result.options["missing"] == "drop-samples"
     frame = sample_table(covariates, matrix, "covariates", allow_absent=drops_samples)
+    for message in order_warnings(covariates, matrix, "covariates"):
+        warn(message)
     frame = frame.filter(list(design.levels))
     unusable = incomplete_rows(frame)
     if unusable.any() and not drops_samples:

@@ -19,7 +19,7 @@ from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.matrix import as_names, labelled
 from bdsvd_dask.io.sample_table import read_sample_table
 from bdsvd_dask.options import CHOICES, choice
-from bdsvd_dask.pipeline.covariates import sample_table
+from bdsvd_dask.pipeline.covariates import order_warnings, sample_table
 
 _COLUMNS = {
     "module": np.intp,
@@ -106,7 +106,10 @@ def _matched(traits: Any, samples: pd.Index) -> pd.DataFrame:
     matrix = labelled(da.empty((len(samples), 1)), sample_names=samples if named else None)
     if named and isinstance(traits, pd.DataFrame):
         traits = _indexed_by_name(traits, pd.Index(matrix.sample_names))
-    return sample_table(traits, matrix, "traits", allow_absent=True)
+    matched = sample_table(traits, matrix, "traits", allow_absent=True)
+    for message in order_warnings(traits, matrix, "traits"):
+        warn(message)
+    return matched
 
 
 def _indexed_by_name(traits: pd.DataFrame, samples: pd.Index) -> pd.DataFrame:
@@ -136,12 +139,22 @@ def _testable(name: str, column: pd.Series) -> pd.Series | None:
         trait = text.astype(pd.CategoricalDtype(list(levels)))
         problem = "" if len(order) else _stray_text(text.dropna())
         if not problem and trait.nunique() > max(2, trait.count() / 2):
+            if (dates := _as_dates(text)) is not None:
+                return _testable(name, dates)
             problem = "most of its values differ, as names do. Group them, or give numbers"
     if trait.nunique() < 2:
         problem = "it has fewer than two different values among these samples"
     if problem:
         warn(f"The trait {name!r} is left out: {problem}.")
     return None if problem else trait
+
+
+def _as_dates(text: pd.Series) -> pd.Series | None:
+    """Read dates such as 2024-03-01, the only form whose day and month cannot be confused."""
+    if not text.dropna().str.match(r"\d{4}-\d\d-\d\d").all():
+        return None
+    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
+    return dates if dates.count() == text.count() else None
 
 
 def _stray_text(text: pd.Series) -> str:

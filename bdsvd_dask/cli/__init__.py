@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import importlib
 import logging
 import os
@@ -12,6 +13,7 @@ import signal
 import sys
 import threading
 from collections.abc import Sequence
+from difflib import get_close_matches
 from typing import NoReturn
 
 from bdsvd_dask._version import __version__
@@ -23,6 +25,8 @@ from bdsvd_dask.cli.commands import detect
 _SIGNALLED = 128
 #: After a failure, threads that are stuck in a read get this long before the process ends.
 _LAST_SECONDS = 1.0
+#: At Python's default, the imports spend a fifth of their time looking for garbage.
+_ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
 
 
 class _Terminated(KeyboardInterrupt):
@@ -42,16 +46,29 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     Without `argv` it acts as the whole program: it handles SIGTERM, and sees to a prompt exit.
     """
-    arguments = _parser().parse_args(argv)
+    arguments = _parse(argv)
     if argv is not None:
         return _run(arguments)
     signal.signal(signal.SIGTERM, _terminate)
+    gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     status = _run(arguments, own_process=True)
+    gc.freeze()  # spares the exit a last search through all modules
     if status:
         deadline = threading.Timer(_LAST_SECONDS, os._exit, [status])
         deadline.daemon = True
         deadline.start()
     return status
+
+
+def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = _parser()
+    arguments, unknown = parser.parse_known_args(argv)
+    if unknown:
+        typed = unknown[0].partition("=")[0]
+        known = re.findall(r"(?<=[ \[])--[a-z-]+", arguments.usage())
+        advice = "".join(f" (did you mean {flag}?)" for flag in get_close_matches(typed, known, 1))
+        parser.error(f"unrecognized arguments: {' '.join(unknown)}{advice}")
+    return arguments
 
 
 def _run(arguments: argparse.Namespace, own_process: bool = False) -> int:
@@ -114,5 +131,5 @@ def _parser() -> argparse.ArgumentParser:
         subparser.add_argument(
             "-q", "--quiet", action="store_true", default=argparse.SUPPRESS, help=quiet_help
         )
-        subparser.set_defaults(run=command.run)
+        subparser.set_defaults(run=command.run, usage=subparser.format_usage)
     return parser

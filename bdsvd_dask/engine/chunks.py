@@ -15,9 +15,9 @@ import dask.array as da
 import numpy as np
 from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
-from scipy import sparse
 
 from bdsvd_dask.base.errors import BdsvdError, ReadError
+from bdsvd_dask.io.lazy import plain
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ class Recipe(NamedTuple):
         graph = {key: resident.get(key, task) for key, task in self.graph.items()}
         for attempt in range(1, READ_ATTEMPTS + 1):
             try:
-                return _plain(dask.core.get(graph, [self.key])[0])
+                return plain(dask.core.get(graph, [self.key])[0])
             except (BdsvdError, MemoryError):
                 raise
             except Exception as error:  # every file system and codec has its own kinds
@@ -130,11 +130,3 @@ def _with_independent_chunks(array: da.Array) -> da.Array:
 
 def _density(chunk: Any) -> float:
     return chunk.nnz / max(math.prod(chunk.shape), 1)
-
-
-def _plain(chunk: Any) -> Any:
-    if hasattr(chunk, "tocsr"):
-        return sparse.csr_array(chunk.tocsr())
-    if isinstance(chunk, np.ma.MaskedArray):
-        return np.ma.filled(chunk.astype(np.result_type(chunk.dtype, np.float32)), np.nan)
-    return np.asarray(chunk)

@@ -9,6 +9,7 @@ from typing import Literal
 from bdsvd_dask.base.errors import BudgetError
 from bdsvd_dask.base.wording import byte_size, counted
 from bdsvd_dask.engine.layout import TILE_ENTRY_BYTES, Layout, lay_out, least_task_bytes
+from bdsvd_dask.engine.tiles import FLOAT32_ROWS
 
 Holding = Literal["gram", "memory", "chunks"]
 
@@ -135,4 +136,5 @@ def _gram_from_rows(workload: Workload, fits: Callable[[float, float], bool], ro
     gram = p * p * workload.itemsize
     if workload.on_cluster and workload.search_rows * p * p > _DRIVER_GRAM_WORK:
         return False
-    return fits(rows + gram, 3 * gram / _SUBSET_SHARE if workload.search_rows > 1 << 15 else gram)
+    summed_in_parts = workload.search_rows > FLOAT32_ROWS
+    return fits(rows + gram, 3 * gram / _SUBSET_SHARE if summed_in_parts else gram)

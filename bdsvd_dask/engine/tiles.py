@@ -16,7 +16,7 @@ TALL_SLAB = 2048
 #: A tile this wide is an efficient product, and stays in the cache while it is searched.
 TILE_WIDTH = 2048
 #: Float32 sums are handed over to float64 after this many rows.
-_FLOAT32_ROWS = 1 << 15
+FLOAT32_ROWS = 1 << 15
 
 
 class Tile(NamedTuple):
@@ -71,11 +71,11 @@ def tile_product(stream: Stream, tile: Tile) -> Floats:
 def row_products(first: Floats, second: Floats) -> Floats:
     """Return ``first @ second.T``, with long float32 sums finished in float64."""
     n = first.shape[1]
-    if n <= _FLOAT32_ROWS or first.dtype == np.float64:
+    if n <= FLOAT32_ROWS or first.dtype == np.float64:
         return first @ second.T
     total = np.zeros((len(first), len(second)))
-    for left in range(0, n, _FLOAT32_ROWS):
-        total += first[:, left : left + _FLOAT32_ROWS] @ second[:, left : left + _FLOAT32_ROWS].T
+    for left in range(0, n, FLOAT32_ROWS):
+        total += first[:, left : left + FLOAT32_ROWS] @ second[:, left : left + FLOAT32_ROWS].T
     return total.astype(first.dtype)
 
 

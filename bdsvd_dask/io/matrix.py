@@ -53,6 +53,8 @@ class Matrix:
     transform: str | None = None
     #: Returns text that changes whenever `data` would, without reading it; None if it cannot tell.
     _stamp: Callable[[], str | None] = field(default=_unknown, repr=False)
+    #: The values before `transform`, until they have been checked.
+    _untransformed: da.Array | None = field(default=None, repr=False)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
+from bdsvd_dask.io.formats import geo
 from bdsvd_dask.io.location import Location
 from bdsvd_dask.io.request import Request
 from bdsvd_dask.io.source import Source
@@ -28,6 +29,8 @@ _MOST_CODES = 10
 def read_sample_table(path: PathLike) -> pd.DataFrame:
     """Read delimited text or a workbook whose first column names the samples.
 
+    A GEO series matrix gives its samples' characteristics.
+
     Returns
     -------
     pandas.DataFrame of shape (n_samples, k)
@@ -36,7 +39,7 @@ def read_sample_table(path: PathLike) -> pd.DataFrame:
     with Source(Location(path), Request(header=True)) as source:
         if source.is_folder:
             raise InputError(f"{source} is a folder. Give the path of the table.")
-        table = source.table
+        table = geo.sample_table(source) if geo.matches(source) else source.table
         rows = list(table)
     for warning in table.sheet.warnings:
         logger.warning(warning)

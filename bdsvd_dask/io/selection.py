@@ -50,6 +50,11 @@ def keep_most_variable(matrix: Matrix, count: int) -> Matrix:
     return _kept(matrix, "variable", matrix.feature_names, positions, note)
 
 
+def selections(notes: Sequence[str], kind: str = "") -> list[str]:
+    """Return those of a matrix's notes that record a choice of samples, variables or either."""
+    return [note for note in notes if note.startswith("kept ") and kind in note]
+
+
 def _kept(
     matrix: Matrix, kind: str, names: Names, positions: Indices, note: str, **changes: Any
 ) -> Matrix:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,8 @@ TRANSFORMS = {
     "log1p": "ln(1 + x)",
     "log-cpm": "log2(1 + counts per million of the sample's total)",
 }
+#: log2 of counts per million stays under 20, and that of raw counts seldom exceeds it by much.
+_LARGEST_LOG = 25
 
 
 def transformed(matrix: Matrix, name: str | None) -> Matrix:
@@ -50,7 +53,29 @@ def transformed(matrix: Matrix, name: str | None) -> Matrix:
         f"transform {name}: {TRANSFORMS[name]}",
         data=lazy.mapped(data, place, data.chunks, meta),
         transform=name,
+        _untransformed=data,
     )
+
+
+def with_transform_checked(matrix: Matrix) -> Matrix:
+    """Add a warning if logarithms were transformed again. Reads one chunk, unlike `transformed`."""
+    if matrix._untransformed is None:
+        return matrix
+    ((*_, logged),) = lazy.each_chunk(matrix._untransformed.blocks[:1, :1], _small_fractions)
+    warning = (
+        f"The values look like logarithms already, being fractions under {_LARGEST_LOG}, and "
+        f"{matrix.transform} was applied on top. If they are, give the counts or leave the "
+        "transform out."
+    )
+    return replace(matrix, warnings=matrix.warnings + (warning,) * logged, _untransformed=None)
+
+
+def _small_fractions(chunk: Any) -> bool:
+    """Estimated counts are fractions too, but some of them are large."""
+    chunk = lazy.plain(chunk)
+    values = chunk.data if sparse.issparse(chunk) else chunk
+    values = values[np.isfinite(values) & (values != 0)]
+    return bool(len(values) and values.max() < _LARGEST_LOG and (values % 1 != 0).mean() > 0.5)
 
 
 def _totals(data: da.Array) -> Floats:

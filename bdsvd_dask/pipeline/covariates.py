@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +24,11 @@ def sample_table(table: Any, matrix: Matrix, role: str, allow_absent: bool = Fal
     Rows are matched by name if both sides have names, and by position otherwise. With
     `allow_absent`, a sample that the table lacks gets missing values.
     """
+    if isinstance(table, str | os.PathLike):
+        raise InputError(
+            f"The {role} are given as {os.fspath(table)!r}, and a table is needed: such as "
+            'adata.obs[["batch"]], or pandas.read_csv(path, index_col=0).'
+        )
     try:
         table = table.compute() if hasattr(table, "compute") else table
         frame = pd.DataFrame(table.toarray() if hasattr(table, "toarray") else table)
@@ -61,9 +67,34 @@ def sample_table(table: Any, matrix: Matrix, role: str, allow_absent: bool = Fal
     if len(absent) == len(wanted) or (len(absent) and not allow_absent):
         raise InputError(
             f"The {role} lack {counted(len(absent), 'sample')} of the data: {first_few(absent)}. "
-            f"Their own names begin {first_few(names, 3)}. Add the rows, or drop those samples."
+            f"Their own names begin {first_few(names, 3)}. {_how_to_match(frame, names, wanted)}"
         )
     return frame[used].set_axis(names[used]).reindex(wanted).reset_index(drop=True)
+
+
+def order_warnings(table: Any, matrix: Matrix, role: str) -> tuple[str, ...]:
+    """Warn of a data frame that has lost its names, as after sorting, where the data has them."""
+    unnamed = isinstance(table, pd.DataFrame | pd.Series) and table.index.equals(
+        pd.RangeIndex(len(table))
+    )
+    if not (unnamed and matrix.has_sample_names):
+        return ()
+    if pd.Index(matrix.sample_names).isin(as_names(table.index)).all():
+        return ()
+    return (
+        f"The {role} have no sample names, so they were matched by row order. To match by name, "
+        f"index them by the data's: {first_few(matrix.sample_names, 3)}.",
+    )
+
+
+def _how_to_match(frame: pd.DataFrame, names: pd.Index, wanted: pd.Index) -> str:
+    if wanted.isin(names).any():
+        return "Add the rows, or drop those samples."
+    if wanted.str.lower().isin(names.str.lower()).any():
+        return "Write the names in the same case."
+    if wanted.isin(frame.columns).any():
+        return "The samples are in their columns: transpose the table."
+    return "Put the data's sample names in the table's first column, or in its index."
 
 
 def incomplete_rows(frame: pd.DataFrame) -> np.ndarray:

@@ -19,6 +19,7 @@ from bdsvd_dask.engine.plan import Plan, Workload, make_plan
 from bdsvd_dask.engine.workers import Workers
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.io.transforms import with_transform_checked
 from bdsvd_dask.method.verified.sample import sample_size
 from bdsvd_dask.method.verified.search import POOL_WIDTH
 from bdsvd_dask.options import CHOICES, Options, choice
@@ -26,6 +27,7 @@ from bdsvd_dask.pipeline.covariates import (
     check_categories,
     encoded_width,
     incomplete_rows,
+    order_warnings,
     sample_table,
 )
 
@@ -132,6 +134,8 @@ def make_job(
             f"{n:,} samples x {p:,} variables. Use {min(n - LEAST_SAMPLES, p - 1):,} at most."
         )
     frame = None if covariates is None else _checked_covariates(covariates, matrix, options)
+    unmatched = order_warnings(covariates, matrix, "covariates")
+    matrix = with_transform_checked(replace(matrix, warnings=matrix.warnings + unmatched))
     narrow = np.result_type(matrix.data.dtype, np.float32) == np.float32
     dtype = np.dtype(np.float32 if narrow and n * p > _ALWAYS_DOUBLE_CELLS else np.float64)
     regressors = options.remove_components + (0 if frame is None else encoded_width(frame))

@@ -7,19 +7,21 @@ from typing import TYPE_CHECKING
 from bdsvd_dask.plot import colours
 from bdsvd_dask.plot.axes import axes_or_new, colour_map, count_along, name_along, say_instead
 from bdsvd_dask.plot.heat_map import Square, heat_map
-from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import Result, checked_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NAMES = 50
+_NARROWEST_NUMBERED = 0.05
 
 
 def blocks(result: Result, *, ax: Axes | None = None, ordered: bool = True) -> Axes:
     """Draw the absolute correlations after preprocessing, with blocks and modules outlined.
 
-    Of more than 1,600 variables, that many are drawn, evenly spaced along ``result.order``.
-    Variables that were left out of the search, such as constant ones, are not drawn.
+    Modules that have room for it show their number. Of more than 1,600 variables, that many
+    are drawn, evenly spaced along ``result.order``. Variables that were left out of the search,
+    such as constant ones, are not drawn.
 
     Parameters
     ----------
@@ -34,6 +36,7 @@ def blocks(result: Result, *, ax: Axes | None = None, ordered: bool = True) -> A
     matplotlib.axes.Axes
         ``ax.images[0]`` is the heat map, whose ``set_clim`` and ``set_cmap`` change its colours.
     """
+    checked_result(result)
     ax, picture = axes_or_new(ax, (6.4, 5.4)), heat_map(result, ordered)
     if picture is None:
         return say_instead(ax, "Fewer than two variables vary")
@@ -56,7 +59,10 @@ def blocks(result: Result, *, ax: Axes | None = None, ordered: bool = True) -> A
     )
     if picture.nested:
         _outline(ax, picture.blocks, "Block", colours.BLOCK, 2.0)
-    _outline(ax, picture.modules, "Module" if picture.nested else "Block", colours.MODULE, 1.1)
+    _outline(
+        ax, picture.modules, "Module" if picture.nested else "Block and module", colours.MODULE, 1.1
+    )
+    _number(ax, picture.modules, count)
     if picture.blocks or picture.modules:
         ax.legend(loc="upper right", fontsize="small", framealpha=0.95)
     for axis, rotation in ((ax.xaxis, 90), (ax.yaxis, 0)):
@@ -77,3 +83,18 @@ def _outline(ax: Axes, squares: list[Square], label: str, colour: str, width: fl
         square = Rectangle((start, start), size, size, fill=False, color=colour, linewidth=width)
         square.set_label(f"_{label}" if index else label)  # one entry in the legend
         ax.add_patch(square)
+
+
+def _number(ax: Axes, squares: list[Square], side: int) -> None:
+    for number, start, size in squares:
+        if size >= _NARROWEST_NUMBERED * side:
+            ax.text(
+                start + size,
+                start,
+                str(number),
+                ha="right",
+                va="top",
+                color="white",
+                fontsize="x-small",
+                bbox={"facecolor": colours.MODULE, "edgecolor": "none", "pad": 1},
+            )

@@ -9,7 +9,7 @@ import numpy as np
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.plot import colours
 from bdsvd_dask.plot.axes import axes_or_new, count_along
-from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import Result, checked_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -31,6 +31,7 @@ def sizes(result: Result, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
+    checked_result(result)
     ax, block_sizes = axes_or_new(ax), np.bincount(result.labels)
     _draw(ax, block_sizes, "Blocks", colours.BLOCK, "s", 7)
     if result.n_modules:

@@ -13,7 +13,7 @@ from bdsvd_dask.method.published.tree import SplitTree
 from bdsvd_dask.options import whole_number
 from bdsvd_dask.plot import colours
 from bdsvd_dask.plot.axes import axes_or_new, count_along, say_instead
-from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import Result, checked_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,6 +41,7 @@ def hbic(result: Result, node: int = 0, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
+    checked_result(result)
     splits = _tree_of(result)
     if whole_number("node", node, 0) >= len(splits):
         raise InputError(
@@ -79,6 +80,7 @@ def tree(result: Result, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
+    checked_result(result)
     splits = _tree_of(result)
     ax = axes_or_new(ax)
     if not len(splits):

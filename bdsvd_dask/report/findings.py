@@ -9,7 +9,7 @@ import pandas as pd
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR, checked_traits, strongest_first
-from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import Result, checked_result
 
 _ENRICHMENT_COLUMNS = ("module", "gene_set", "overlap", "p_value", "fdr")
 
@@ -26,11 +26,7 @@ class Findings(NamedTuple):
         cls, result: Result, traits: pd.DataFrame | None, enrichment: pd.DataFrame | None
     ) -> Findings:
         """Refuse tables of another kind, or with modules that the result lacks."""
-        if not isinstance(result, Result):
-            raise InputError(
-                f"A report needs a Result, and got a {type(result).__name__}. Pass what bdsvd or "
-                "load returns."
-            )
+        checked_result(result)
         if traits is not None:
             traits = checked_traits(traits)
         if enrichment is not None and set(_ENRICHMENT_COLUMNS) - set(

@@ -11,6 +11,7 @@ import numpy as np
 
 from bdsvd_dask._version import __version__
 from bdsvd_dask.base.wording import counted
+from bdsvd_dask.io.selection import selections
 from bdsvd_dask.report.findings import Findings
 from bdsvd_dask.results.result import Result
 
@@ -52,6 +53,8 @@ def _preprocessing(result: Result) -> Iterator[str]:
         yield "The input was their covariance or correlation matrix, without the samples' values."
     if fitted.transform:
         yield f"Values were transformed ({fitted.transform})."
+    for selection in selections(result.reading):
+        yield f"We {selection}."
     if dropped := len(fitted.dropped_samples):
         yield f"We had first dropped {counted(dropped, 'incomplete sample')}."
     if left_out := np.count_nonzero(fitted.scale == 0):

@@ -22,6 +22,7 @@ from bdsvd_dask.pipeline.prepare import CONSTANT, DROPPED, EXPLAINED, Prepared
 from bdsvd_dask.results.result import Result, StrongestPair, display_order
 
 ATTACHED = "attached"
+_FEW_SAMPLES = 20
 _LEFT_OUT = {
     CONSTANT: "never varied",
     DROPPED: "had missing values",
@@ -77,12 +78,14 @@ def assemble(
         options=options.to_dict(),
         strategy=prepared.plan.strategy,
         passes=runtime.passes,
-        warnings=(*matrix.warnings, *_warnings(matrix, options, prepared)),
+        warnings=(*matrix.warnings, *_warnings(matrix, options, prepared, partition)),
         version=__version__,
     )
 
 
-def _warnings(matrix: Matrix, options: Options, prepared: Prepared) -> Iterator[str]:
+def _warnings(
+    matrix: Matrix, options: Options, prepared: Prepared, partition: Partition
+) -> Iterator[str]:
     names, fitted = matrix.feature_names, prepared.preprocessing
     for note, reason in _LEFT_OUT.items():
         if len(left_out := names[prepared.notes == note]):
@@ -108,6 +111,11 @@ def _warnings(matrix: Matrix, options: Options, prepared: Prepared) -> Iterator[
         yield (
             "Many variables are dominated by a few extreme values, so their correlations are weak "
             'evidence. correlation="spearman" (--correlation spearman) may find more.'
+        )
+    if len(partition.attached) and (n := matrix.shape[0] - len(dropped)) < _FEW_SAMPLES:
+        yield (
+            f"With only {n} samples, one chance correlation can attach a whole group of variables "
+            "to a module. Take the modules as leads, and confirm them in more samples."
         )
     if prepared.doubtful_components:
         yield (

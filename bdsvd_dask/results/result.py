@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.io.matrix import Names
@@ -167,6 +168,18 @@ class Result:
         from bdsvd_dask.results.notebook import to_html
 
         return to_html(self)
+
+
+def checked_result(value: Any) -> Result:
+    """Return a result as it is, and refuse anything else."""
+    if isinstance(value, Result):
+        return value
+    advice = "Pass what bdsvd or load returns, before any data."
+    if hasattr(value, "obs_names"):
+        advice = "tl.bdsvd(adata, return_result=True) returns one."
+    elif hasattr(value, "result_"):
+        advice = "Pass its attribute result_."
+    raise InputError(f"This needs a Result, and got a {type(value).__name__}. {advice}")
 
 
 def display_order(labels: Indices, modules: Indices, membership: Floats) -> Indices:

@@ -32,7 +32,8 @@ def finding(result: Result) -> str:
     if not result.n_modules:
         return f"{blocks} No modules."
     inside = int((result.modules >= 0).sum())
-    return f"{blocks} {counted(result.n_modules, 'module')} with {inside:,} of the variables."
+    modules = f"{counted(result.n_modules, 'module')} with {inside:,} of the variables."
+    return f"{blocks} {modules} {attachments(result)}".rstrip()
 
 
 def evidence(result: Result) -> str:
@@ -42,13 +43,25 @@ def evidence(result: Result) -> str:
         return ""
     first, second = result.feature_names[[pair.first, pair.second]]
     caveat = "" if pair.exact else ", as estimated from a row sample"
-    doubted = abs(pair.correlation) > (result.detectable_correlation or 1)
-    return (
+    sentence = (
         f"The strongest correlation left between blocks is {pair.correlation:.2f} "
         f"({first} with {second}){caveat}."
-        + " Too few samples are behind it to make a link."
-        * doubted
     )
+    if abs(pair.correlation) <= (result.detectable_correlation or 1):
+        return sentence
+    if not pair.exact:
+        return f"{sentence} On all rows it is no link."
+    sentence += " It is no link, since it fails the test that guards against extreme values"
+    if result.options["correlation"] == "spearman":
+        return f"{sentence}."
+    return f"{sentence}; ranks (--correlation spearman) may confirm such pairs."
+
+
+def attachments(result: Result) -> str:
+    """Return how many members rest on weaker evidence as a sentence, if any do."""
+    count = np.count_nonzero((result.notes == "attached") & (result.modules >= 0))
+    members = f"{counted(count, 'member')} of modules {'is' if count == 1 else 'are'}"
+    return f"{members} only attached, by weaker evidence than a link." if count else ""
 
 
 def explanation(result: Result) -> str:

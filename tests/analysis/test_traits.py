@@ -65,7 +65,8 @@ def test_dates_flags_and_numbered_categories():
             "day": pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D"),
             "ill": pd.array([None, *(days[1:] > 30)], "boolean"),
             "batch": pd.Categorical(days % 2, [1, 0, 7]),
-        }
+        },
+        scores.index,
     )
     first = trait_associations(scores, traits).query("module == 0")
     assert list(first["level"]) == ["", "", "", "1", "0"]

@@ -99,3 +99,9 @@ assert not {"numpy", "pandas", "dask", "matplotlib"} & set(sys.modules)
     ).stdout
     assert shown.count("usage: bdsvd") == shown.count("example:\n  bdsvd") >= 4
     assert shown.endswith(f"bdsvd {__version__}\n")
+
+
+def test_a_misspelt_flag_gets_a_suggestion(store, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["detect", store, "--corelation", "spearman"])
+    assert "did you mean --correlation?" in capsys.readouterr().err

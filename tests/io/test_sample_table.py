@@ -59,3 +59,29 @@ def test_a_missing_file_is_named(tmp_path):
 def test_name_list(tmp_path):
     (tmp_path / "list").write_text('gene\r\n# ours\r\n"TP53"\r\n\r\n NA \r\nA b\r\n', "utf-16")
     assert read_name_list(tmp_path / "list") == ["TP53", "NA", "A b"]
+
+
+GEO = """!Series_title\t"A study"
+!Sample_geo_accession\t"GSM1"\t"GSM2"\t"GSM3"
+!Sample_characteristics_ch1\t"organ: liver"\t"organ: liver"\t"organ: liver"
+!Sample_characteristics_ch1\t"age: 54"\t"time: 12:30"\t"age: 7.5"
+!Sample_characteristics_ch1\t"time: 08:00"\t""\t"time: 08:00"
+!series_matrix_table_begin
+"ID_REF"\t"GSM1"\t"GSM2"\t"GSM3"
+"1007_s_at"\t1.5\t2.5\t3.5
+!series_matrix_table_end
+"""
+
+
+def test_a_geo_series_gives_the_characteristics_that_differ(tmp_path):
+    (path := tmp_path / "series.txt").write_text(GEO)
+    table = read_sample_table(path)
+    assert (list(table.index), list(table)) == (["GSM1", "GSM2", "GSM3"], ["age", "time"])
+    np.testing.assert_array_equal(table["age"], [54, np.nan, 7.5])
+    assert table["time"].tolist() == ["08:00", "12:30", "08:00"]
+
+
+def test_a_geo_series_without_characteristics(tmp_path):
+    (path := tmp_path / "series.txt").write_text(GEO.replace("characteristics", "description"))
+    with pytest.raises(ValueError, match="has no characteristics"):
+        read_sample_table(path)

@@ -13,6 +13,18 @@ from bdsvd_dask.cli.inputs import add_input_arguments, describe_input, open_inpu
 NAME = "convert"
 HELP = "write any input as well-chunked Zarr, with its names"
 EXAMPLE = "bdsvd convert counts.tsv.gz counts.zarr --transform log-cpm"
+_OTHER_FORMATS = (
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".gz",
+    ".h5",
+    ".h5ad",
+    ".npy",
+    ".npz",
+    ".parquet",
+    ".xlsx",
+)
 
 logger = logging.getLogger(__name__)
 
@@ -33,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Check the target, then read and write."""
+    from bdsvd_dask.io.transforms import with_transform_checked
     from bdsvd_dask.io.write import check_target, write_zarr
 
     target = check_target(arguments.out, arguments.overwrite)
@@ -40,7 +53,9 @@ def run(arguments: argparse.Namespace) -> None:
     source = Path(arguments.input).expanduser().resolve()
     if source.is_relative_to(target) or target.is_relative_to(source):
         raise InputError("The store would replace INPUT, or lie within it. Choose another path.")
-    matrix = open_input(arguments)
+    if target.suffix.lower() in _OTHER_FORMATS:
+        logger.warning("Warning: %s will be a Zarr folder, whatever its ending.", target.name)
+    matrix = with_transform_checked(open_input(arguments))
     if not arguments.quiet:
         print(f"Read {describe_input(matrix)}", flush=True)
     for warning in matrix.warnings:

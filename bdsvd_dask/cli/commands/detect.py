@@ -141,7 +141,7 @@ def run(arguments: argparse.Namespace) -> None:
         say(f"Read {describe_input(matrix)}")
         cautions = side.check(matrix)
         for caution in cautions:
-            say(f"  {printable(caution)}")
+            logger.warning("Warning: %s", printable(caution))
         with running(progress and not arguments.quiet) as runtime:
             job = make_job(matrix, options, runtime.workers, side.covariates, strategy, limit)
             say(f"Plan\n{job.describe()}")

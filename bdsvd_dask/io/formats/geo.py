@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import takewhile
 
 from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.orientation import by_format
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
@@ -34,7 +37,45 @@ def load(source: Source) -> Stored:
             "Download the counts from the series' supplementary files."
         )
     table = Table(body, header, header.line + 1, source.request.decimal)
-    return read_values(table, 0, range(1, len(table.labels)), by_format(in_rows=True))
+    stored = read_values(table, 0, range(1, len(table.labels)), by_format(in_rows=True))
+    if traits := _characteristics(source.sheet.head):
+        note = f"its samples have {first_few(traits, 3)}: give this file as the traits to use them"
+        stored = replace(stored, notes=(*stored.notes, note))
+    return stored
+
+
+def sample_table(source: Source) -> Table:
+    """Return a row for each sample: its accession, and the characteristics that differ."""
+    sheet = source.sheet
+    metadata = list(takewhile(lambda row: _key(row) != _BEGIN, sheet))
+    accessions = next((row for row in metadata if _key(row) == "!sample_geo_accession"), None)
+    traits = _characteristics(metadata)
+    if accessions is None or not traits:
+        raise InputError(
+            f'{source} has no characteristics such as "age: 54" that differ between its samples. '
+            "Give a table of your own."
+        )
+    rows = (
+        Row(accessions.line, [name, *(values.get(sample, "") for values in traits.values())])
+        for sample, name in enumerate(accessions.cells[1:])
+    )
+    return Table(sheet.continued(rows), Row(0, ["sample", *traits]), accessions.line)
+
+
+def _characteristics(rows: Iterable[Row]) -> dict[str, dict[int, str]]:
+    """Collect "name: value" cells by sample. A sample that lacks one shifts its later cells up."""
+    found: dict[str, dict[int, str]] = {}
+    for row in rows:
+        if _key(row).startswith("!sample_characteristics"):
+            channel = (
+                "" if _key(row).endswith(("ch1", "characteristics")) else f" ({_key(row)[-3:]})"
+            )
+            for sample, cell in enumerate(row.cells[1:]):
+                name, colon, value = (part.strip() for part in cell.partition(":"))
+                if colon and name:
+                    values = found.setdefault(name + channel, {})
+                    values[sample] = f"{values[sample]}; {value}" if sample in values else value
+    return {name: values for name, values in found.items() if len(set(values.values())) > 1}
 
 
 def _table_rows(sheet: Sheet) -> Iterator[Row]:
