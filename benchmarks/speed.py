@@ -1,6 +1,6 @@
 """Speed and memory as ratios to baselines: ``python -m benchmarks.speed [--quick] [CASE ...]``.
 
-Run it on an idle machine. The full sizes take about half an hour on two cores, and 40 GB of disk.
+Run it on an idle machine. The full sizes take about 45 minutes on two cores, and 40 GB of disk.
 """
 
 from __future__ import annotations
@@ -108,6 +108,14 @@ def wide(setting: Setting) -> None:
         report("the same, --no-check-pairs", *baseline, "0.3; 2.4 GB", *unchecked)
 
 
+def workers(setting: Setting) -> None:
+    """Time a job that is long enough for start-up not to decide the ratio."""
+    n, p, limit = 1000, setting.size(200_000), ("--memory-limit", "4GB")
+    with simulated_store(setting.scratch, "modules", (n, p), (n, 5000), n_blocks=25) as store:
+        one, two = (detect(*store, *limit, "--workers", count) for count in (1, 2))
+        report(f"{n:,} x {p:,}, two workers, limit 4 GB", "one worker", one.seconds, "0.625", *two)
+
+
 def noise(setting: Setting) -> None:
     shape = 1000, setting.size(20_000, 4)
     (planted, _), _ = in_fresh_process(workloads.in_memory, "verified", "c", *shape, "float32")
@@ -154,7 +162,7 @@ def _has_wgcna() -> bool:
 
 
 CASES: dict[str, Callable[[Setting], None]] = {
-    case.__name__: case for case in (small, tall, huge, wide, noise, peel, matvec)
+    case.__name__: case for case in (small, tall, huge, wide, workers, noise, peel, matvec)
 }
 
 

@@ -19,6 +19,8 @@ _UNCOUNTED_BYTES = 32 << 20
 _SUBSET_SHARE = 0.25
 #: A Gram matrix that costs more multiplications than this is the cluster's job, not the driver's.
 _DRIVER_GRAM_WORK = 1e12
+#: Two float64 sums: three times on the driver; in a task, with their terms and a waiting result.
+_TABLE_ENTRY_BYTES = 48, 40
 #: The rest of the budget is left for what the allocator keeps.
 _USABLE = 0.9
 
@@ -65,6 +67,12 @@ class Plan:
     def strategy(self) -> str:
         """The public name of the strategy: "gram" or "matvec"."""
         return "gram" if self.holding == "gram" else "matvec"
+
+    @property
+    def table_entries(self) -> int:
+        """The most entries of a table of sums, of which every task and the driver hold copies."""
+        on_driver, in_task = _TABLE_ENTRY_BYTES
+        return self.spare_bytes // (on_driver + in_task * self.layout.per_machine)
 
 
 def make_plan(workload: Workload) -> Plan:

@@ -174,8 +174,8 @@ class Location:
         async def request(fs: Any) -> dict[str, Any]:
             try:
                 return await fs._info(self.path)
-            except PermissionError:  # a folder in a bucket is found by listing it
-                if await self.serves_zarr():
+            except Exception as error:  # a folder in a bucket is found by listing it
+                if remote.is_refusal(error) and await self.serves_zarr():
                     return {"type": "directory"}
                 raise
 

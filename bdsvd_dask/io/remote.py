@@ -45,6 +45,16 @@ def file_system(protocol: str, credentials: Credentials) -> Any:
     return found
 
 
+def is_refusal(error: Exception) -> bool:
+    """Whether storage denied access. gcsfs has no class for that, only a text or a status."""
+    return (
+        isinstance(error, PermissionError)
+        or "Credentials" in type(error).__name__
+        or str(error).startswith("Forbidden")
+        or vars(error).get("code") == 401
+    )
+
+
 async def persist(
     request: Callable[[], Awaitable[T]], what: str, credentials: Credentials, expected: bool = False
 ) -> T | None:
@@ -60,15 +70,15 @@ async def persist(
                 return None
             # Only text leaves this block: the error itself holds the request, with its signature.
             cause = credentials.hide(f"{type(error).__name__}: {error}".removesuffix(": "))
-            refused = isinstance(error, PermissionError) or "Credentials" in type(error).__name__
+            refused = is_refusal(error)
             mistaken = isinstance(error, TypeError)
         if mistaken:
             raise InputError(f"Cannot read {what} ({cause}). Check the storage options.")
         if refused and attempt >= _ATTEMPTS_WHEN_REFUSED:
             raise RefusedError(
                 f"Access to {what} was refused ({cause}). Check the address, and that the "
-                "credentials are valid and have not expired. A public S3 bucket needs the storage "
-                "option anon=true."
+                "credentials are valid and have not expired. A public bucket needs the storage "
+                "option anon=true on S3, or token=anon on Google Cloud."
             )
         if attempt < ATTEMPTS:
             logger.debug("Reading %s again after %s", what, cause)

@@ -7,6 +7,7 @@ import numpy as np
 from bdsvd_dask.engine.runtime import Runtime
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.published.tree import build_tree
+from bdsvd_dask.method.verified.modules import BATCH_ENTRIES
 from bdsvd_dask.method.verified.significance import Standard
 from bdsvd_dask.method.verified.verify import Verification
 from bdsvd_dask.options import Options
@@ -23,5 +24,8 @@ def find_partition(prepared: Prepared, options: Options, runtime: Runtime) -> Pa
     if options.method == "published":
         return run_published(operator, options, prepared.plan, runtime)
     standard = Standard(options.tolerance, options.alpha)
-    verification = Verification(operator, rows, prepared.heavy, standard, options.random_state)
+    entries = min(BATCH_ENTRIES, prepared.plan.table_entries)
+    verification = Verification(
+        operator, rows, prepared.heavy, standard, options.random_state, entries
+    )
     return verification.run(options.check_pairs, options.min_module_size)

@@ -24,8 +24,11 @@ def headline(result: Result) -> str:
 def paragraphs(findings: Findings) -> list[str]:
     """Return what a reader should know before any picture."""
     result = findings.result
-    structure = _blocks(result), _modules(result), text.attachments(result), text.evidence(result)
-    groups = structure, (_traits(findings), _gene_sets(findings))
+    groups = (
+        (_blocks(result), _modules(result)),
+        (_traits(findings), _gene_sets(findings)),
+        (text.attachments(result), text.evidence(result)),
+    )
     return [" ".join(filter(None, sentences)) for sentences in groups if any(sentences)]
 
 

@@ -49,7 +49,7 @@ def _modules(result: Result, order: np.ndarray) -> dict[str, Any]:
     return {
         "start": starts[numbers >= 0].tolist(),
         "size": sizes[numbers >= 0].tolist(),
-        "explained": result.variance_explained.round(4).tolist(),
+        "explained": result.variance_explained.round(6).tolist(),
     }
 
 
@@ -58,7 +58,7 @@ def _traits(best: pd.DataFrame | None) -> dict[int, Any] | None:
         return None
     rows = zip(*(best[name] for name in ("module", "trait", "level", "correlation")), strict=True)
     return {
-        int(module): {"name": trait_label(trait, level), "correlation": round(correlation, 4)}
+        int(module): {"name": trait_label(trait, level), "correlation": round(correlation, 6)}
         for module, trait, level, correlation in rows
     }
 

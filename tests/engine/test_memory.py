@@ -17,6 +17,14 @@ from tests.support import ari
 MB = 10**6
 
 
+def traced(job, runtime):
+    tracemalloc.start()
+    try:
+        return run_job(job, runtime), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
 @pytest.mark.parametrize(
     ("shape", "chunks", "method", "strategy", "limit", "holding"),
     [
@@ -32,12 +40,16 @@ def test_the_peak_is_near_the_estimate(tmp_path, shape, chunks, method, strategy
     X.store(store, lock=False)
     with dask.config.set(num_workers=2), running() as runtime:
         job = make_job(store, Options(method=method), runtime.workers, None, strategy, limit)
-        tracemalloc.start()
-        try:
-            result = run_job(job, runtime)
-            peak = tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
+        result, peak = traced(job, runtime)
     assert (job.plan.holding, ari(result.labels, truth)) == (holding, 1)
     assert job.plan.peak_bytes / 3 < peak < 1.2 * job.plan.peak_bytes
     assert peak < limit
+
+
+def test_hundreds_of_modules_keep_to_the_limit():
+    X, truth = simulate("modules", 600, 6000, n_blocks=200, dtype=np.float32)
+    with dask.config.set(num_workers=4), running() as runtime:
+        job = make_job(X, Options(), runtime.workers, None, "auto", 60 * MB)
+        result, peak = traced(job, runtime)
+    assert ari(result.labels, truth) > 0.99
+    assert peak < 60 * MB

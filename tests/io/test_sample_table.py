@@ -85,3 +85,9 @@ def test_a_geo_series_without_characteristics(tmp_path):
     (path := tmp_path / "series.txt").write_text(GEO.replace("characteristics", "description"))
     with pytest.raises(ValueError, match="has no characteristics"):
         read_sample_table(path)
+
+
+def test_geo_characteristics_that_are_out_of_step_are_refused(tmp_path):
+    (path := tmp_path / "series.txt").write_text(GEO.replace('"age: 54"', "age:\t54"))
+    with pytest.raises(ValueError, match="line 4: it has more cells than samples"):
+        read_sample_table(path)

@@ -19,6 +19,7 @@ from bdsvd_dask.io.text.values import read_values
 NAME = "GEO series matrix"
 OPTIONS = ("key", "decimal", "encoding")
 _BEGIN, _END = "!series_matrix_table_begin", "!series_matrix_table_end"
+_CHARACTERISTICS = "!sample_characteristics"
 
 
 def matches(source: Source) -> bool:
@@ -55,6 +56,9 @@ def sample_table(source: Source) -> Table:
             f'{source} has no characteristics such as "age: 54" that differ between its samples. '
             "Give a table of your own."
         )
+    for row in metadata:
+        if _key(row).startswith(_CHARACTERISTICS) and row.extent > accessions.extent:
+            raise sheet.fault(row.line, None, "it has more cells than samples. Download it again.")
     rows = (
         Row(accessions.line, [name, *(values.get(sample, "") for values in traits.values())])
         for sample, name in enumerate(accessions.cells[1:])
@@ -66,7 +70,7 @@ def _characteristics(rows: Iterable[Row]) -> dict[str, dict[int, str]]:
     """Collect "name: value" cells by sample. A sample that lacks one shifts its later cells up."""
     found: dict[str, dict[int, str]] = {}
     for row in rows:
-        if _key(row).startswith("!sample_characteristics"):
+        if _key(row).startswith(_CHARACTERISTICS):
             channel = (
                 "" if _key(row).endswith(("ch1", "characteristics")) else f" ({_key(row)[-3:]})"
             )

@@ -36,7 +36,7 @@ class Verdict(NamedTuple):
 
 
 def confirm(
-    rows: Rows, modules: Modules, standard: Standard
+    rows: Rows, modules: Modules, standard: Standard, batch_entries: int
 ) -> tuple[Verdict, dict[bytes, ModuleFit]]:
     """Test the modules, and again without those members that could fake a link.
 
@@ -48,7 +48,7 @@ def confirm(
     for step in range(1, _MOST_PASSES + 1):
         if not modules.n_modules:
             break
-        trial = _Trial(rows, modules, standard)
+        trial = _Trial(rows, modules, standard, batch_entries)
         fits = fits or trial.fits
         doubtful = trial.doubtful_members()
         if step == _MOST_PASSES or not doubtful.any():
@@ -62,7 +62,9 @@ def confirm(
 class _Trial:
     """Every variable and every module measured against every module's score."""
 
-    def __init__(self, rows: Rows, modules: Modules, standard: Standard) -> None:
+    def __init__(
+        self, rows: Rows, modules: Modules, standard: Standard, batch_entries: int
+    ) -> None:
         k, p = modules.n_modules, len(modules.owner)
         self._rows, self._modules, self._standard = rows, modules, standard
         self._n = rows.operator.n_samples
@@ -80,7 +82,7 @@ class _Trial:
         self.fits: dict[bytes, ModuleFit] = {}
 
         between, squares = np.empty((2, k, k))
-        for batch in modules.batches():
+        for batch in modules.batches(batch_entries):
             sums = rows.score_sums(*modules, batch)
             between[batch], squares[batch] = sums.between, sums.between_squares
             for row, module in enumerate(range(k)[batch]):

@@ -11,7 +11,9 @@ from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.method.groups import NONE, by_size, labels_of, members
 from bdsvd_dask.method.scores import without_self
 
-_LEAST_BATCH, _BATCH_ENTRIES = 32, 1 << 22
+_LEAST_BATCH = 32
+#: The most entries in a table of modules against variables. It never changes the answer.
+BATCH_ENTRIES = 1 << 22
 
 
 class Modules(NamedTuple):
@@ -52,9 +54,9 @@ class Modules(NamedTuple):
         """Sum per-variable values within each module, shape (k,); by default count members."""
         return np.bincount(self.owner + 1, values, minlength=1)[1:]
 
-    def batches(self) -> Iterator[slice]:
+    def batches(self, entries: int) -> Iterator[slice]:
         """Cut the modules into batches whose tables against all variables stay small."""
-        step = max(_LEAST_BATCH, _BATCH_ENTRIES // len(self.owner))
+        step = max(_LEAST_BATCH, entries // len(self.owner))
         return (slice(k, min(k + step, self.n_modules)) for k in range(0, self.n_modules, step))
 
     def loadings(self, batch: slice, dtype: np.dtype[Any]) -> Floats:

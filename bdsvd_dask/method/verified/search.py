@@ -68,6 +68,7 @@ class Search:
     peaks: Floats
     standard: Standard
     seed: int
+    batch_entries: int
 
     def find(self) -> tuple[Modules, float]:
         """Return the modules, and the first eigenvalue of the whole matrix."""
@@ -190,7 +191,7 @@ class Search:
         """Return each variable's best module and new weight, and the scores' covariances."""
         k = modules.n_modules
         best, between = self._contest(len(modules.owner), k), np.empty((k, k))
-        for batch in modules.batches():
+        for batch in modules.batches(self.batch_entries):
             products = yield modules.loadings(batch, self.operator.dtype)
             for module, cross in enumerate(products, batch.start):
                 between[module] = modules.totals(cross * modules.weights)

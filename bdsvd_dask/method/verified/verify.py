@@ -14,7 +14,7 @@ from bdsvd_dask.method.groups import NONE, by_size, components, members
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.scores import ModuleFit, describe_all, first_components
 from bdsvd_dask.method.verified.confirm import Verdict, confirm
-from bdsvd_dask.method.verified.modules import Modules
+from bdsvd_dask.method.verified.modules import BATCH_ENTRIES, Modules
 from bdsvd_dask.method.verified.pairs import PairCheck
 from bdsvd_dask.method.verified.search import Search
 from bdsvd_dask.method.verified.significance import Standard
@@ -34,18 +34,19 @@ class Verification:
     heavy: Indices
     standard: Standard
     seed: int = 0
+    batch_entries: int = BATCH_ENTRIES
 
     def run(self, check_pairs: bool = True, min_module_size: int = 2) -> Partition:
         """Return blocks, and the modules nested in them."""
         p = len(self.search.diagonal)
         light = np.setdiff1d(np.arange(p), self.heavy)
         found, first_eigenvalue = self._find_modules(self.search.subset(light), light)
-        verdict, fits = confirm(self.rows, Modules.of(found, p), self.standard)
+        verdict, fits = self._confirm(Modules.of(found, p))
         unplaced = self.heavy[verdict.owner[self.heavy] == NONE]
         if len(unplaced) > 1:  # their own modules show only on all rows
             more, _ = self._find_modules(self.rows.operator_of(unplaced), unplaced)
             if more:
-                verdict, fits = confirm(self.rows, Modules.of(found + more, p), self.standard)
+                verdict, fits = self._confirm(Modules.of(found + more, p))
         check = PairCheck(
             self.rows, self.standard, components(p + verdict.n_modules, *verdict.links)
         )
@@ -62,12 +63,17 @@ class Verification:
             attached,
         )
 
+    def _search(self, operator: Operator, peaks: Floats) -> Search:
+        return Search(operator, peaks, self.standard, self.seed, self.batch_entries)
+
+    def _confirm(self, modules: Modules) -> tuple[Verdict, dict[bytes, ModuleFit]]:
+        return confirm(self.rows, modules, self.standard, self.batch_entries)
+
     def _find_modules(
         self, operator: Operator, columns: Indices
     ) -> tuple[list[tuple[Indices, Floats]], float]:
         """Return the modules among some columns, with their weights, and the first eigenvalue."""
-        search = Search(operator, self.rows.peaks[columns], self.standard, self.seed)
-        found, first_eigenvalue = search.find()
+        found, first_eigenvalue = self._search(operator, self.rows.peaks[columns]).find()
         groups = [group for group, _ in found.groups()]
         weights = first_components(operator, groups, self.seed, [w for _, w in found.groups()])
         return [(columns[g], w) for g, w in zip(groups, weights, strict=True)], first_eigenvalue
@@ -89,7 +95,7 @@ class Verification:
         for group in groups:
             small = len(group) <= _TOO_FEW_TO_SPLIT or self._has_heavy(group)
             (whole if small else divisible).append(group)
-        parts = Search(self.search, self.rows.peaks, self.standard, self.seed).untie(divisible)
+        parts = self._search(self.search, self.rows.peaks).untie(divisible)
         return whole + [part.columns for part in parts]
 
     def _describe(
