@@ -21,20 +21,18 @@ from tests.resilience.deaths import Dies
 
 
 @pytest.fixture(scope="module")
-def _workers():
+def _template():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(worker_template, "start_method", worker_template.start_method)
         worker_template.start()
-        with local_cluster(2) as client:
-            yield client
+        yield
 
 
 @pytest.fixture
-def client(_workers):
-    _workers.wait_for_workers(2)
-    with _workers.as_current():
-        yield _workers
-    _workers.register_plugin(Dies([], None, 0))
+def client(_template):
+    """A cluster for each test: after deaths, a shared one does not always get its workers back."""
+    with local_cluster(2) as started, started.as_current():
+        yield started
 
 
 @pytest.mark.parametrize(
