@@ -38,6 +38,17 @@ class _BriskNanny(Nanny):
         await super().kill(*arguments, **options)
 
 
+class _FixedCluster(LocalCluster):
+    """Leaves it to the nannies to look after the workers.
+
+    A worker that dies as it joins can be reported gone before it is reported there. The inherited
+    bookkeeping, which only scaling needs, then fails and shuts down nannies that are well.
+    """
+
+    def _update_worker_status(self, *_: Any) -> None:
+        pass
+
+
 @contextmanager
 def local_cluster(workers: int) -> Iterator[Client]:
     """Start single-threaded worker processes, and make their client the current one."""
@@ -60,7 +71,7 @@ def local_cluster(workers: int) -> Iterator[Client]:
 
 
 def _start(workers: int, folder: str) -> LocalCluster:
-    return LocalCluster(
+    return _FixedCluster(
         n_workers=workers,
         threads_per_worker=1,
         worker_class=_BriskNanny,

@@ -2,12 +2,13 @@ import logging
 import signal
 import socket
 import threading
+import time
 
 import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status
 
 from bdsvd_dask import bdsvd, read
 from bdsvd_dask.base.errors import ReadError, WorkerError
@@ -30,7 +31,6 @@ def _template():
 
 @pytest.fixture
 def client(_template):
-    """A cluster for each test: after deaths, a shared one does not always get its workers back."""
     with local_cluster(2) as started, started.as_current():
         yield started
 
@@ -92,6 +92,17 @@ def test_repeated_deaths_end_with_advice(store, client, tmp_path, monkeypatch, m
     client.register_plugin(Dies([f"bdsvd-{word}"], tmp_path, most=99))
     with pytest.raises(WorkerError, match=r"4 workers died.*out of memory.*--memory-limit"):
         bdsvd(store, method=method)
+
+
+def test_a_worker_that_dies_as_it_joins_does_no_harm(_template):
+    def announce_departure(dask_scheduler):  # before the arrival, as that race has it
+        dask_scheduler.plugins["worker-status"].remove_worker(dask_scheduler, "never-announced")
+
+    with local_cluster(1) as client:
+        client.run_on_scheduler(announce_departure)
+        assert client.submit(time.sleep, 0.1).exception() is None
+        cluster = client.cluster
+    assert cluster.status == Status.closed
 
 
 def test_workers_read_their_own_chunks(store, labels, web, client, monkeypatch):
