@@ -77,6 +77,9 @@ class Tally(Workers):
             self.submit(task)
         raise Counted
 
+    def as_finished(self, tasks):
+        return self.each(tasks, self.slots)
+
     def result(self, future):
         raise Counted
 

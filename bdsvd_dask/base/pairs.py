@@ -30,8 +30,8 @@ class Pairs(NamedTuple):
         return Pairs(self.first[which], self.second[which], self.correlation[which])
 
     def strongest(self, most: int | None = None) -> Pairs:
-        """Sort from the strongest down, and keep at most `most`."""
-        return self.select(np.argsort(-np.abs(self.correlation), kind="stable")[:most])
+        """Sort from the strongest down, ties by position, and keep at most `most`."""
+        return self.select(np.lexsort((self.second, self.first, -np.abs(self.correlation)))[:most])
 
     def apart(self, labels: Indices) -> Mask:
         """Mark the pairs whose ends have different labels."""

@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
-from distributed import Client, Future, KilledWorker, wait
+from distributed import Client, Future, KilledWorker, LocalCluster, wait
 from distributed.comm import CommClosedError
 
 from bdsvd_dask.base.errors import BdsvdError, WorkerError
@@ -53,8 +53,15 @@ class Cluster(Workers):
         self.slots, self.slots_per_machine = threads.total(), max(threads.values())
         self.machine_memory = min(memory.values())
         self.description = f"{counted(len(workers), 'worker')} ({counted(self.slots, 'thread')})"
+        # By way of the scheduler an array is copied several times, but only that way is sure to
+        # be open: elsewhere, workers may be behind a firewall or a tunnel.
+        self._direct = client.direct_to_workers
+        if self._direct is None and isinstance(client.cluster, LocalCluster):
+            self._direct = True
         self._started: weakref.WeakSet[Future] = weakref.WeakSet()
-        self._sent: weakref.WeakKeyDictionary[Future, Task] = weakref.WeakKeyDictionary()
+        #: Tasks that were sent straight to a worker, with its address.
+        self._sent: weakref.WeakKeyDictionary[Future, tuple[Task, str]]
+        self._sent = weakref.WeakKeyDictionary()
 
     def share(self, value: Any) -> Future:
         """Send a value once, for use among the arguments of any number of tasks.
@@ -69,11 +76,14 @@ class Cluster(Workers):
             task = replace(task, stream=replace(task.stream, resident={}))
         handles = {k: value for k, value in enumerate(task.arguments) if isinstance(value, Future)}
         task, name = _with_arguments(task, dict.fromkeys(handles)), task.function.__name__
-        if task.payload >= _SEND_DIRECTLY_FROM and not (shared or resident or handles):
-            with suppress(OSError):  # a worker died under way; the scheduler will find another
-                (sent,) = self.client.scatter([task], hash=False)
+        is_heavy = task.payload >= _SEND_DIRECTLY_FROM and not (shared or resident or handles)
+        if is_heavy and (worker := self._least_busy()):
+            with suppress(OSError, KeyError):  # it died under way; the scheduler will find another
+                (sent,) = self.client.scatter(
+                    [task], worker, direct=self._direct, hash=False, timeout=_LOOK_EVERY
+                )
                 future = self._call(name, _execute, sent, {}, {})
-                self._sent[future] = task
+                self._sent[future] = task, worker
                 return future
         return self._call(name, _execute, task, resident, handles, *shared)
 
@@ -81,11 +91,14 @@ class Cluster(Workers):
         self.first_done([future])
         with self._explained():
             try:
+                if future.status == "finished":
+                    return self.client.gather(future, direct=self._direct)
                 return future.result()
             except CancelledError:
-                if (task := self._sent.get(future)) is None:
+                if future not in self._sent:
                     raise
         # Scattered data dies with its worker. This time the scheduler keeps a copy.
+        task, _ = self._sent[future]
         return self.result(self._call(task.function.__name__, _execute, task, {}, {}))
 
     def first_done(self, pending: Collection[Future]) -> Future:  # noqa: D102
@@ -126,6 +139,13 @@ class Cluster(Workers):
             future = self.client.submit(function, *arguments, key=key, pure=False)
         self._started.add(future)
         return future
+
+    def _least_busy(self) -> str | None:
+        """Return the worker with the fewest of our heavy tasks for each thread, if there is any."""
+        with self._explained():
+            threads = self.client.nthreads()
+        busy = Counter(worker for future, (_, worker) in self._sent.items() if not future.done())
+        return min(threads, key=lambda worker: busy[worker] / threads[worker], default=None)
 
     def _wait_for_a_worker(self) -> None:
         if self.client.nthreads():

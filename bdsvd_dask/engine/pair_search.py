@@ -38,11 +38,12 @@ def search_columns(
         return strongest_of((task() for task in tasks), query)
     workers = runtime.workers if n * p * p > _WORTH_SENDING else runtime.threads
     tiles = tiles_between(query.labels, _panel_width(columns, workers, spare_bytes))
+    tiles.sort(key=lambda tile: tile.on_diagonal)  # half the work, so they fill the last gaps
     many_machines = workers.slots > workers.slots_per_machine
 
     def compute() -> Arrays:
         tasks = _tasks(columns, tiles, query, workers if many_machines else None)
-        parts = runtime.bar("Checking pairs", len(tiles), workers.each(tasks, workers.slots))
+        parts = runtime.bar("Checking pairs", len(tiles), workers.as_finished(tasks))
         return strongest_of(parts, query)._asdict()
 
     return Pairs(**runtime.checkpoint.remember("pairs", ["memory", list(query)], compute))

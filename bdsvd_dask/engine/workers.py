@@ -89,7 +89,7 @@ class Workers(ABC):
 
     def each(self, tasks: Iterable[Task], at_once: int, *shared: Any) -> Iterator[Any]:
         """Yield the tasks' results in order, with few finished results held at any time."""
-        window = at_once if at_once < self.slots else at_once + max(1, at_once // 2)
+        window = self._window(at_once)
         pending: deque[Any] = deque()
         with self.sharing_cores(at_once):
             for task in tasks:
@@ -100,6 +100,23 @@ class Workers(ABC):
             while pending:
                 yield self.result(pending.popleft())
 
+    def as_finished(self, tasks: Iterable[Task]) -> Iterator[Any]:
+        """Yield the tasks' results in any order, so that a slow task keeps no worker waiting."""
+        pending: list[Any] = []
+
+        def next_result() -> Any:
+            pending.remove(done := self.first_done(pending))
+            return self.result(done)
+
+        with self.sharing_cores(self.slots):
+            for task in tasks:
+                # Data binds a task to the worker that gets it, so it must wait for a free one.
+                while len(pending) >= (self.slots if task.payload else self._window(self.slots)):
+                    yield next_result()
+                pending.append(self.submit(task))
+            while pending:
+                yield next_result()
+
     def total(self, tasks: Sequence[Task], at_once: int, shared: Any, tick: Tick) -> Sums:
         """Add up the tasks' results, always in the same order. Each also gets `shared`."""
         total: Sums = {}
@@ -107,6 +124,10 @@ class Workers(ABC):
             total = add_sums(total, part)
             tick()
         return total
+
+    def _window(self, at_once: int) -> int:
+        """Return how many tasks to have under way: a few spare, unless they would all run."""
+        return at_once if at_once < self.slots else at_once + max(1, at_once // 2)
 
 
 class Threads(Workers):

@@ -266,7 +266,7 @@ class _Preparation:
             if final.coefficients is not None:
                 coefficients = np.zeros((len(final.coefficients), p))
                 coefficients[:, table.variables] = final.coefficients
-        dropped = np.setdiff1d(np.arange(n), table.samples)
+        dropped = np.delete(np.arange(n), table.samples)
         return Preprocessing(
             mean,
             scale,

@@ -1,15 +1,20 @@
+import time
+
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import get_task_stream
+from distributed import get_task_stream, get_worker
 
 from bdsvd_dask import bdsvd
+from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.engine import pair_search
 from bdsvd_dask.engine.chunk_operator import ChunkOperator
 from bdsvd_dask.engine.chunks import ChunkSource
 from bdsvd_dask.engine.cluster import Cluster
 from bdsvd_dask.engine.dataset import Dataset
 from bdsvd_dask.engine.runtime import running
+from bdsvd_dask.engine.tiles import strongest_of
+from bdsvd_dask.engine.workers import Task
 from bdsvd_dask.method.published.grow import Branch, split_together
 from bdsvd_dask.method.published.split import SplitRule
 from tests.support import ari, planted, to_zarr
@@ -45,6 +50,33 @@ def test_tiles_of_the_pair_check_go_to_the_workers(client, monkeypatch, slots_pe
     with get_task_stream(client) as stream:
         np.testing.assert_array_equal(bdsvd(X).labels, truth)
     assert len(workers_of(stream.data, "check-pairs")) == 2
+
+
+def wait_for_others(folder, number, count):
+    """Task 0 lasts until all the others have run."""
+    deadline = time.monotonic() + 20
+    while number == 0 and len(list(folder.iterdir())) < count - 1 and time.monotonic() < deadline:
+        time.sleep(0.01)
+    (folder / str(number)).touch()
+    return number, get_worker().address
+
+
+def test_a_slow_task_holds_up_no_other(client, tmp_path):
+    tasks = (Task(wait_for_others, (tmp_path, number, 8), payload=1 << 30) for number in range(8))
+    ran_on = dict(Cluster(client).as_finished(tasks))
+    assert list(ran_on)[:6] == [1, 2, 3, 4, 5, 6]
+    assert list(ran_on.values()).count(ran_on[0]) == 1
+
+
+def test_tied_pairs_merge_alike_in_any_order():
+    rng = np.random.default_rng(0)
+    first, second = np.triu_indices(12, 1)
+    pairs = Pairs(first, second, rng.choice([-0.5, 0.5, 0.7], len(first)))
+    query, answers = PairQuery(np.arange(12), 0.1, np.inf, 3), set()
+    for _ in range(20):
+        parts = map(pairs.select, np.array_split(rng.permutation(len(first)), 7))
+        answers.add(np.array(strongest_of(parts, query)).tobytes())
+    assert len(answers) == 1
 
 
 def test_a_run_inside_a_task_does_not_wait_for_the_cluster(client):

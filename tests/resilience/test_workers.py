@@ -94,7 +94,8 @@ def test_repeated_deaths_end_with_advice(store, client, tmp_path, monkeypatch, m
         bdsvd(store, method=method)
 
 
-def test_a_worker_that_dies_as_it_joins_does_no_harm(_template):
+@pytest.mark.usefixtures("_template")
+def test_a_worker_that_dies_as_it_joins_does_no_harm():
     def announce_departure(dask_scheduler):  # before the arrival, as that race has it
         dask_scheduler.plugins["worker-status"].remove_worker(dask_scheduler, "never-announced")
 
