@@ -12,6 +12,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -74,11 +75,12 @@ def tall(setting: Setting) -> None:
         baseline, _ = in_fresh_process(workloads.read_and_gram, str(store[0]), n)
         run = detect(*store, *limit)
         report(f"{n:,} x {p:,}, limit 1 GB", "read and X'X", baseline, "0.8; 1.4 GB", *run)
-        one, two = (detect(*store, "--memory-limit", "2GB", "--workers", count) for count in (1, 2))
+        one, two = _best_by_workers(
+            lambda count: detect(*store, "--memory-limit", "2GB", "--workers", count)
+        )
         report("the same, two workers, limit 2 GB", "one worker", one.seconds, "0.625", *two)
-        alone, both = (
-            in_fresh_process(workloads.on_a_running_cluster, str(store[0]), count)[0]
-            for count in (1, 2)
+        alone, both = _best_by_workers(
+            lambda count: in_fresh_process(workloads.on_a_running_cluster, str(store[0]), count)[0]
         )
         report("the same, on a cluster that is already running", "one worker", alone, "0.625", both)
     with simulated_store(setting.scratch, "modules", (n // 10, p), chunks, n_blocks=25) as store:
@@ -152,6 +154,12 @@ def matvec(setting: Setting) -> None:
             run = detect(*store, *options, "--strategy", "matvec", "--memory-limit", limit)
             work = f"design c, {n:,} x {p:,}, {method}, matvec, limit {byte_size(limit)}"
             report(work, "gram", gram.seconds, "", *run)
+
+
+def _best_by_workers(run: Callable[[int], Any]) -> tuple[Any, Any]:
+    """Return the quickest of three runs on one worker and on two, taken in turns against drift."""
+    one, two = zip(*((run(1), run(2)) for _ in range(3)), strict=True)
+    return min(one), min(two)
 
 
 def _has_wgcna() -> bool:
