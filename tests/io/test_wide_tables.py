@@ -171,7 +171,7 @@ def test_a_sample_that_is_mostly_words_is_a_fault_and_no_annotation(tmp_path):
         ("a,b\nx,y\nz,w\n", "no column of numbers"),
         (b"\x00\x01\x02" * 9, "binary"),
         ("<!DOCTYPE html><html>", "web page"),
-        (gzip.compress(b"X\n\0\0\0\3"), "R data file"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "R data file"),
     ],
 )
 def test_faults_are_named(tmp_path, content, message):
