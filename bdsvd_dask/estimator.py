@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags, assert_all_finite
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from bdsvd_dask.analysis.cohort import check_covariates
+from bdsvd_dask.analysis.cohort import check_covariates, warn
 from bdsvd_dask.analysis.lazy_scores import lazy_scores
 from bdsvd_dask.analysis.likelihood import likelihood_gain
 from bdsvd_dask.analysis.scores import covariate_basis, module_scores
@@ -130,6 +130,7 @@ min_module_size, correlation, remove_components, missing, strategy, memory_limit
             Or a lazy Dask array, if `X` is a Dask array or data frame.
         """
         X = self._checked(X, least_samples=1)
+        self._warn_if_ranked_apart(X)
         if isinstance(X, da.Array) or hasattr(X, "to_dask_array"):
             check_covariates(self.result_, covariates)
             if covariates is None and self.result_.preprocessing.transform is None:
@@ -183,6 +184,18 @@ min_module_size, correlation, remove_components, missing, strategy, memory_limit
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.missing != "raise"
         return tags
+
+    def _warn_if_ranked_apart(self, X: Any) -> None:
+        """In a pipeline, nobody expects a sample's output to depend on those that come with it."""
+        result, rows = self.result_, getattr(X, "shape", [None])[0]
+        fitted_rows = result.n_samples + len(result.preprocessing.dropped_samples)
+        is_other = isinstance(rows, int) and rows != fitted_rows
+        if is_other and result.options["correlation"] == "spearman":
+            warn(
+                'With correlation="spearman", these samples are ranked among themselves, so each '
+                "one's scores depend on the others. To predict, put a QuantileTransformer before "
+                'a BDSVD with correlation="pearson".'
+            )
 
     def _checked(self, X: Any, least_samples: int) -> Any:
         check_is_fitted(self)

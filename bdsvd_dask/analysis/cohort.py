@@ -7,6 +7,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from bdsvd_dask.engine.survey import survey
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix, in_chunks
 from bdsvd_dask.io.lazy import take
 from bdsvd_dask.io.matrix import Matrix, describe_shape
+from bdsvd_dask.io.parts import layer_in, part_in
 from bdsvd_dask.io.selection import selections
 from bdsvd_dask.io.transforms import transformed, with_transform_checked
 from bdsvd_dask.method.groups import NONE
@@ -47,7 +49,7 @@ def open_cohort(
             "This result was detected from a covariance matrix, so it does not know the "
             "variables' means and scales. Run bdsvd() on the samples."
         )
-    matrix = as_matrix(X, min(CHUNK_BYTES, budget // 32))
+    matrix = _fitted_layer(result, X, min(CHUNK_BYTES, budget // 32))
     columns = match_variables(result, matrix)
     if matrix.transform not in (None, fitted.transform):
         raise InputError(
@@ -71,6 +73,21 @@ def open_cohort(
         matrix = keep_columns(matrix, kept)
         columns = np.where(columns == NONE, NONE, np.searchsorted(kept, columns))
     return matrix, columns
+
+
+def _fitted_layer(result: Result, X: Any, chunk_bytes: int) -> Matrix:
+    """Open `X` at the layer that was fitted, if there was one and `X` has it."""
+    layer = layer_in(result.reading)
+    if layer is not None and not isinstance(X, Matrix):
+        with suppress(InputError):  # any fault but the layer's absence comes up again below
+            return as_matrix(X, chunk_bytes, layer=layer)
+    matrix = as_matrix(X, chunk_bytes)
+    if layer not in (None, layer_in(matrix.notes)) and (part := part_in(matrix.notes)):
+        warn(
+            f"The fit was of the layer {layer!r}, and this data is {part}. Check that they are "
+            "normalised alike, or give the data such a layer."
+        )
+    return matrix
 
 
 def _has_fewer_counts(result: Result, matrix: Matrix, columns: Indices) -> bool:
@@ -112,6 +129,13 @@ def check_fitted_data(result: Result, matrix: Matrix, columns: Indices) -> None:
             f"{counted(matrix.shape[0], 'sample')} with {(columns != NONE).sum():,} of those "
             "variables. Read it with the same options as for the fit."
         )
+
+
+def check_fitted_values(result: Result, means: Floats) -> None:
+    """Refuse data whose means, of shape (n_features,), are not those that were fitted."""
+    fitted = result.preprocessing
+    if not np.isclose(means, fitted.mean, 1e-5, 1e-3 * fitted.scale).all():
+        raise InputError("These are not the values that were fitted. Pass the same data.")
 
 
 def in_memory(data: Dataset, change: Callable[[Floats], None] | None = None) -> Dataset:

@@ -10,7 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from bdsvd_dask.analysis.chance import benjamini_hochberg
+from bdsvd_dask.analysis.cohort import warn
 from bdsvd_dask.analysis.gmt import read_gmt
+from bdsvd_dask.analysis.origin import fingerprint, with_origin
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.wording import first_few
@@ -68,6 +70,7 @@ def enrichment(
             f"{first_few(largest_set, 3)}, and the variables "
             f"{first_few(result.feature_names, 3)}. Use the same kind of name, in the same case."
         )
+    _warn_of_case(sets, genes)
     if background == "annotated":
         annotated = np.flatnonzero(in_sets.sum(axis=0))
         genes, in_sets = genes[annotated], in_sets[:, annotated]
@@ -97,7 +100,20 @@ def enrichment(
         "fdr": benjamini_hochberg(p_values, int(np.count_nonzero(module_sizes)) * len(tested)),
         "features": hits["features"],
     }
-    return pd.DataFrame(table).sort_values(["module", "p_value"], ignore_index=True)
+    ordered = pd.DataFrame(table).sort_values(["module", "p_value"], ignore_index=True)
+    return with_origin(ordered, modules=fingerprint(result))
+
+
+def _warn_of_case(sets: dict[str, Names], genes: pd.Index) -> None:
+    """Notice sets of another species, where a few names such as C3 match all the same."""
+    named = pd.Index(np.concatenate(list(sets.values())), object).unique()
+    exact = named.isin(genes)
+    recased = named[~exact & named.str.lower().isin(genes.str.lower())]
+    if len(recased) > exact.sum() > 0:
+        warn(
+            f"{len(recased):,} genes of the sets differ from a variable only in case, and do not "
+            f"count: {first_few(recased, 3)}. Write the names in the same case."
+        )
 
 
 def _as_sets(gene_sets: PathLike | Mapping[str, Iterable[str]]) -> dict[str, Names]:

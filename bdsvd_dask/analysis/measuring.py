@@ -10,7 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bdsvd_dask.analysis.cohort import check_covariates, check_fitted_data, open_cohort, warn
+from bdsvd_dask.analysis.cohort import (
+    check_covariates,
+    check_fitted_data,
+    check_fitted_values,
+    open_cohort,
+    warn,
+)
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.dataset import Dataset
@@ -59,9 +65,8 @@ def measuring(
         prepared = prepare(job, runtime)
         if prepared.rows is None:
             raise InputError("No variable of the data varies. Check the input.")
-        fitted, means = result.preprocessing, prepared.preprocessing.mean[found]
-        if not (new_cohort or np.isclose(means, fitted.mean, 1e-5, 1e-3 * fitted.scale).all()):
-            raise InputError("These are not the values that were fitted. Pass the same data.")
+        if not new_cohort:
+            check_fitted_values(result, prepared.preprocessing.mean[found])
         places = np.full(matrix.shape[1] + 1, NONE)  # the last one answers for NONE
         places[prepared.variables] = np.arange(len(prepared.variables))
         yield Measured(prepared.rows.data, places[found], np.sqrt(prepared.rows.operator.diagonal))

@@ -11,14 +11,20 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask.analysis.chance import generator
-from bdsvd_dask.analysis.cohort import check_covariates, check_fitted_data, in_memory, open_cohort
+from bdsvd_dask.analysis.cohort import (
+    check_covariates,
+    check_fitted_data,
+    check_fitted_values,
+    in_memory,
+    open_cohort,
+)
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.detect import run_job
 from bdsvd_dask.engine.dataset import Dataset
 from bdsvd_dask.engine.runtime import Runtime, running
 from bdsvd_dask.engine.stream import Stream
-from bdsvd_dask.engine.survey import gather
+from bdsvd_dask.engine.survey import gather, survey
 from bdsvd_dask.engine.workers import Task, Threads
 from bdsvd_dask.io.lazy import take
 from bdsvd_dask.method.groups import NONE
@@ -103,6 +109,7 @@ def stability(
         options = Options(**result.options)
         job = make_job(matrix, options, runtime.workers, covariates, "auto", memory_limit)
         fitted = np.setdiff1d(np.arange(matrix.shape[0]), result.preprocessing.dropped_samples)
+        _check_values(result, job, runtime, fitted, columns)
         subsets = (np.sort(rng.choice(fitted, size, replace=False)) for _ in range(n_resamples))
         for modules in _refits(job, runtime, subsets, n_resamples, size):
             jaccard, in_match = compare_modules(result.modules, modules[columns])
@@ -115,6 +122,16 @@ def stability(
     )
     variables = result.to_frame()[["feature", "module"]].assign(stability=stayed / n_resamples)
     return Stability(table, variables)
+
+
+def _check_values(
+    result: Result, job: Job, runtime: Runtime, rows: Indices, columns: Indices
+) -> None:
+    """Other values would pass for unstable modules. Ranks have the same means whatever they are."""
+    if job.options.correlation == "pearson":
+        data = Dataset.over(job.source, runtime, job.plan.workload.budget, job.dtype)
+        means = survey(data.select(rows)).moments.mean[columns]
+        check_fitted_values(result, means * (result.preprocessing.scale > 0))
 
 
 def compare_modules(fitted: Indices, refitted: Indices) -> tuple[Floats, np.ndarray]:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask.analysis.cohort import check_covariates, in_memory, open_cohort, warn
+from bdsvd_dask.analysis.origin import fingerprint, with_origin
 from bdsvd_dask.analysis.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
@@ -21,10 +22,10 @@ from bdsvd_dask.engine.standardizer import Standardizer
 from bdsvd_dask.engine.stream import Stream
 from bdsvd_dask.engine.survey import survey
 from bdsvd_dask.engine.workers import Task
-from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.io.matrix import Matrix, Names
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options
-from bdsvd_dask.pipeline.covariates import incomplete_rows, order_warnings, sample_table
+from bdsvd_dask.pipeline.covariates import incomplete_rows, is_flags, order_warnings, sample_table
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, memory_budget
 from bdsvd_dask.pipeline.prepare import DROPPED
 from bdsvd_dask.results.result import Result, checked_result
@@ -35,8 +36,9 @@ _FAR_AWAY = 4
 
 class _Product(NamedTuple):
     values: Floats
-    #: How many values of each column were missing.
+    #: How many values of each column, and of each row, were missing.
     gaps: Indices
+    row_gaps: Indices
     sums: Floats
 
 
@@ -83,9 +85,11 @@ def module_scores(
                 product = _product(result, data.select(columns=mapping.columns), mapping)
                 scores[rows] = mapping.finish(product, None if basis is None else basis[rows])
     samples = matrix.sample_names if matrix.has_sample_names else range(len(scores))
-    return pd.DataFrame(
+    table = pd.DataFrame(
         scores, pd.Index(samples, name="sample"), pd.RangeIndex(result.n_modules, name="module")
     )
+    covariate_names = result.preprocessing.covariates
+    return with_origin(table, modules=fingerprint(result), regressed_out=covariate_names)
 
 
 def covariate_basis(result: Result, matrix: Matrix, covariates: Any) -> Floats | None:
@@ -108,7 +112,7 @@ def covariate_basis(result: Result, matrix: Matrix, covariates: Any) -> Floats |
     for name, levels in design.levels.items():
         if name not in frame:
             continue
-        if levels is None and frame[name].dtype.kind not in "biufmM":
+        if levels is None and not (frame[name].dtype.kind in "biufmM" or is_flags(frame[name])):
             raise InputError(f"The covariate {name!r} was numeric in the fit. Give it as numbers.")
         if levels is not None and drops_samples:  # a whole category may have been dropped
             unusable = unusable | ~frame[name].astype(str).isin(levels).to_numpy()
@@ -165,18 +169,36 @@ def _product(result: Result, data: Dataset, mapping: ScoreMap) -> Floats:
     )
     total = np.zeros((data.shape[0], mapping.weights.shape[1]))
     gaps, sums = np.zeros(data.shape[1], np.intp), np.zeros(data.shape[1])
+    row_gaps = np.zeros(data.shape[0], np.intp)
     for (run, panel), part in zip(places, data.each("Scoring", tasks, len(places)), strict=True):
         total[run.rows] += part.values
         gaps[panel] += part.gaps
+        row_gaps[run.rows] += part.row_gaps
         sums[panel] += part.sums
     if len(total) >= LEAST_SAMPLES:  # a single sample may well be far out
         _check_level(result, mapping, sums / len(total))
+    _warn_of_gaps(result, result.feature_names[mapping.variables], gaps, row_gaps)
+    return total
+
+
+def _warn_of_gaps(result: Result, names: Names, gaps: Indices, row_gaps: Indices) -> None:
+    """A fit that imputed expects gaps, but not a variable or a sample without any value."""
     if gaps.any() and result.options["missing"] != "mean":
         warn(
             f"{counted(gaps.sum(), 'missing or infinite value')} stood for the fitted mean, in "
-            f"{first_few(result.feature_names[mapping.variables[gaps > 0]])}."
+            f"{first_few(names[gaps > 0])}."
         )
-    return total
+    if len(row_gaps) >= LEAST_SAMPLES and len(empty := names[gaps == len(row_gaps)]):
+        warn(
+            f"{counted(len(empty), 'variable has', 'variables have')} no value in any sample, "
+            f"which shrinks the scores towards 0: {first_few(empty)}. Drop those columns, and "
+            "module_scores estimates the scores from the others."
+        )
+    if blank := np.count_nonzero(row_gaps == len(names)):
+        warn(
+            f"{counted(blank, 'sample has', 'samples have')} no value for any variable of a "
+            "module, and got the scores of an average sample. Drop those rows."
+        )
 
 
 def _check_level(result: Result, mapping: ScoreMap, shifts: Floats) -> None:
@@ -209,10 +231,12 @@ def _ranks(data: Dataset) -> Dataset:
 def _multiply(stream: Stream, weights: Any) -> _Product:
     values = np.empty((stream.shape[0], weights.shape[1]))
     gaps, sums = np.zeros(stream.shape[1], np.intp), np.zeros(stream.shape[1])
+    row_gaps = np.zeros(stream.shape[0], np.intp)
     for rows, slab in stream:
         if (missing := ~np.isfinite(slab)).any():
             gaps += missing.sum(axis=0)
+            row_gaps[rows] = missing.sum(axis=1)
             slab[missing] = 0
         values[rows] = slab @ weights
         sums += slab.sum(axis=0)
-    return _Product(values, gaps, sums)
+    return _Product(values, gaps, row_gaps, sums)

@@ -3,23 +3,32 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import dask.array as da
 import numpy as np
 import pandas as pd
-from scipy import sparse, special
 
 from bdsvd_dask.analysis.chance import benjamini_hochberg
 from bdsvd_dask.analysis.cohort import warn
+from bdsvd_dask.analysis.origin import origin, with_origin
+from bdsvd_dask.analysis.trait_tests import trait_tests
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
+from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.matrix import as_names, labelled
 from bdsvd_dask.io.sample_table import read_sample_table
 from bdsvd_dask.options import CHOICES, choice
-from bdsvd_dask.pipeline.covariates import order_warnings, sample_table
+from bdsvd_dask.pipeline.covariates import (
+    Design,
+    check_categories,
+    incomplete_rows,
+    is_flags,
+    order_warnings,
+    sample_table,
+)
 
 _COLUMNS = {
     "module": np.intp,
@@ -33,7 +42,9 @@ _COLUMNS = {
 }
 
 
-def trait_associations(scores: Any, traits: Any, *, correlation: str = "pearson") -> pd.DataFrame:
+def trait_associations(
+    scores: Any, traits: Any, *, correlation: str = "pearson", covariates: Any = None
+) -> pd.DataFrame:
     """Test every module against every trait, on the samples that have both.
 
     The p-values are those of the t test of a correlation and of one-way analysis of variance.
@@ -50,6 +61,9 @@ def trait_associations(scores: Any, traits: Any, *, correlation: str = "pearson"
         tested is left out with a warning.
     correlation : {"pearson", "spearman"}
         "spearman" tests ranks, which outliers cannot dominate.
+    covariates : table of shape (n_rows, n_covariates), or the path of one, optional
+        To hold constant, matched like `traits`; pass those of the fit, if it had any. The tests
+        are then of partial correlations, on the samples that have all covariates.
 
     Returns
     -------
@@ -60,24 +74,58 @@ def trait_associations(scores: Any, traits: Any, *, correlation: str = "pearson"
         other rows. `fdr` is Benjamini and Hochberg's, among the "level" rows and among the rest.
     """
     by_rank = choice("correlation", correlation, CHOICES["correlation"]) == "spearman"
-    scores = _checked_scores(scores)
+    known, scores = origin(scores), _checked_scores(scores)
     values = scores.to_numpy(np.float64, na_value=np.nan)
     groups = list(_by_gaps(values))
+    held = _held_constant(covariates, scores.index, known.get("regressed_out", []))
+    complete, basis_of = ~incomplete_rows(held), _bases(held, by_rank)
     parts = [pd.DataFrame({name: np.empty(0, kind) for name, kind in _COLUMNS.items()})]
-    for name, column in _matched(traits, scores.index).items():
+    for name, column in _matched(traits, scores.index, "traits").items():
         trait = _testable(str(name), column)
         if trait is None:
             continue
         for modules, scored in groups:
-            rows = scored & trait.notna().to_numpy()
-            for level, test, found in _tests(values[rows][:, modules], trait[rows], by_rank):
+            rows = scored & complete & trait.notna().to_numpy()
+            tests = trait_tests(values[rows][:, modules], trait[rows], basis_of(rows), by_rank)
+            for level, test, found in tests:
                 labels = {"module": modules, "trait": name, "level": level, "test": test}
                 parts.append(pd.DataFrame(labels | {"n": rows.sum()} | found))
     table = pd.concat(parts).sort_values("module", kind="stable", ignore_index=True)
     table["module"] = scores.columns[table["module"].to_numpy()]
     families = table["p_value"].groupby(table["test"] == "level")
     table["fdr"] = families.transform(lambda family: benjamini_hochberg(family.to_numpy()))
-    return table
+    tested = table.groupby("trait", sort=False)["p_value"].count()
+    if covariates is not None and len(untested := tested.index[tested == 0]):
+        warn(
+            f"The covariates leave nothing to test of {counted(len(untested), 'trait')}: "
+            f"{first_few(untested)}. To test those, fit without the covariates that repeat them."
+        )
+    return with_origin(table, **known | {"correlation": correlation, "adjusted_for": list(held)})
+
+
+def _held_constant(covariates: Any, samples: pd.Index, regressed_out: list[str]) -> pd.DataFrame:
+    """Return the covariates with a row for each sample; without any, a table of no columns."""
+    if covariates is None:
+        if regressed_out:
+            warn(
+                f"The fit regressed {first_few(regressed_out)} out of these scores. Pass the same "
+                "covariates= here, or the p-values can be far too small or too large."
+            )
+        return pd.DataFrame(index=range(len(samples)))
+    held = _matched(covariates, samples, "covariates")
+    check_categories(held)
+    return held
+
+
+def _bases(covariates: pd.DataFrame, by_rank: bool) -> Callable[[Mask], Floats]:
+    """Return the function that gives the covariates' basis on some samples, of shape (n, q)."""
+
+    @lru_cache(maxsize=2)  # most traits have the same samples
+    def basis(mask: bytes) -> Floats:
+        frame = covariates[np.frombuffer(mask, bool)]
+        return np.empty((len(frame), 0)) if frame.empty else Design.fit(frame, by_rank).basis(frame)
+
+    return lambda rows: basis(rows.tobytes())
 
 
 def _checked_scores(scores: Any) -> pd.DataFrame:
@@ -99,15 +147,15 @@ def _by_gaps(values: Floats) -> Iterator[tuple[Indices, np.ndarray]]:
         yield np.array(modules), np.frombuffer(mask, bool)
 
 
-def _matched(traits: Any, samples: pd.Index) -> pd.DataFrame:
-    if isinstance(traits, str | os.PathLike):
-        traits = read_sample_table(traits)
+def _matched(table: Any, samples: pd.Index, role: str) -> pd.DataFrame:
+    if isinstance(table, str | os.PathLike):
+        table = read_sample_table(table, strict=role != "traits")
     named = not samples.equals(pd.RangeIndex(len(samples)))
     matrix = labelled(da.empty((len(samples), 1)), sample_names=samples if named else None)
-    if named and isinstance(traits, pd.DataFrame):
-        traits = _indexed_by_name(traits, pd.Index(matrix.sample_names))
-    matched = sample_table(traits, matrix, "traits", allow_absent=True)
-    for message in order_warnings(traits, matrix, "traits"):
+    if named and isinstance(table, pd.DataFrame):
+        table = _indexed_by_name(table, pd.Index(matrix.sample_names))
+    matched = sample_table(table, matrix, role, allow_absent=True)
+    for message in order_warnings(table, matrix, role):
         warn(message)
     return matched
 
@@ -130,7 +178,7 @@ def _testable(name: str, column: pd.Series) -> pd.Series | None:
     present = column.notna()
     if column.dtype.kind in "mM":
         column = (column - column.min()).dt.total_seconds()
-    if column.dtype.kind in "biuf":
+    if column.dtype.kind in "biuf" or is_flags(column):
         trait, problem = column.astype(np.float64).replace([np.inf, -np.inf], np.nan), ""
     else:
         text = pd.Series(as_names(column)).str.strip().where(present).replace("", None)
@@ -164,47 +212,3 @@ def _stray_text(text: pd.Series) -> str:
     if len(words) and len(distinct) > 10 and len(words) < len(distinct) / 4:
         return f"it mixes numbers with {first_few(words, 3)}. Empty those, or make it a category"
     return ""
-
-
-def _tests(
-    scores: Floats, trait: pd.Series, by_rank: bool
-) -> Iterator[tuple[str, str, dict[str, Any]]]:
-    """Yield the level, the kind of test and its outcome for complete scores of shape (n, k)."""
-    n, unit = len(trait), _unit_columns(scores, by_rank)
-    if trait.dtype != "category":
-        direction = _unit_columns(trait.to_numpy()[:, None], by_rank)[:, 0]
-        yield "", "numeric", _correlation_test(direction @ unit, n)
-        return
-    trait = trait.cat.remove_unused_categories()
-    codes, levels = trait.cat.codes.to_numpy(), trait.cat.categories
-    sizes = np.bincount(codes)[:, None]
-    sums = sparse.csr_array((np.ones(n), (codes, np.arange(n))), shape=(len(levels), n)) @ unit
-    explained = np.minimum((sums**2 / sizes).sum(axis=0), 1)
-    if len(levels) < 2:
-        explained[:] = np.nan
-    yield "", "overall", {"correlation": np.nan} | _f_test(explained, len(levels) - 1, n)
-    if len(levels) > 1:
-        for level, r in zip(levels, sums / np.sqrt(sizes * (1 - sizes / n)), strict=True):
-            yield level, "level", _correlation_test(r, n)
-
-
-def _unit_columns(values: Floats, by_rank: bool) -> Floats:
-    """Centre columns and scale them to unit length; a constant one becomes NaN."""
-    if not len(values):
-        return values
-    if by_rank:
-        values = pd.DataFrame(values).rank().to_numpy()
-    spread = np.ptp(values, axis=0)
-    centred = (values - values.mean(axis=0)) / np.where(spread > 0, spread, np.nan)
-    return centred / np.linalg.norm(centred, axis=0)
-
-
-def _correlation_test(r: Floats, n: int) -> dict[str, Any]:
-    r = np.clip(r, -1, 1) if n > 2 else np.full(len(r), np.nan)
-    return {"correlation": r} | _f_test(r**2, 1, n)
-
-
-def _f_test(explained: Floats, terms: int, n: int) -> dict[str, Any]:
-    left = n - terms - 1
-    p_value = special.betainc(left / 2, terms / 2, 1 - explained) if left > 0 else np.nan
-    return {"r_squared": explained, "p_value": p_value}

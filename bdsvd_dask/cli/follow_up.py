@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,21 +46,16 @@ class SideInputs:
     @classmethod
     def read(cls, arguments: argparse.Namespace) -> SideInputs:
         """Read those that were given, with the columns named by --categorical as categories."""
-        tables: list[pd.DataFrame | None] = []
-        unknown = set(arguments.categorical)
-        for path in (arguments.covariates, arguments.traits):
-            table = None if path is None else read_sample_table(path)
-            if table is not None:
-                labels = [name for name in arguments.categorical if name in table]
-                table = table.astype(dict.fromkeys(labels, "category"))
-                unknown -= set(labels)
-            tables.append(table)
-        if unknown:
+        read = partial(read_sample_table, categorical=arguments.categorical)
+        covariates = None if arguments.covariates is None else read(arguments.covariates)
+        traits = None if arguments.traits is None else read(arguments.traits, strict=False)
+        columns = (table.columns for table in (covariates, traits) if table is not None)
+        if unknown := set(arguments.categorical).difference(*columns):
             raise InputError(
                 f"No sample table has the column {first_few(sorted(unknown))}. Check --categorical."
             )
         gene_sets = None if arguments.gene_sets is None else analysis.read_gmt(arguments.gene_sets)
-        return cls(tables[0], tables[1], gene_sets)
+        return cls(covariates, traits, gene_sets)
 
     def check(self, matrix: Matrix) -> list[str]:
         """Fail before the long work if they do not fit the matrix; else return any warnings."""
@@ -80,7 +76,7 @@ def follow_up(
                 result, matrix, covariates=side.covariates, memory_limit=memory_limit
             )
         if side.traits is not None:
-            traits = analysis.trait_associations(scores, side.traits)
+            traits = analysis.trait_associations(scores, side.traits, covariates=side.covariates)
         if side.gene_sets is not None:
             enrichment = analysis.enrichment(result, side.gene_sets, min_size=_LEAST_GENES)
     return Outcome(with_warnings(result, messages), scores, traits, enrichment)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask import analysis
+from bdsvd_dask.analysis.origin import origin, with_origin
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.spreadsheet import as_text, write_csv
 from bdsvd_dask.cli.folder import (
@@ -25,7 +26,6 @@ from bdsvd_dask.cli.folder import (
     Writer,
 )
 from bdsvd_dask.cli.follow_up import Outcome
-from bdsvd_dask.results.result import Result
 from bdsvd_dask.results.storage import RESULT_FILE, load
 
 SUMMARY_FORMAT_VERSION = 1
@@ -53,7 +53,9 @@ def write_outputs(outcome: Outcome, folder: OutputFolder, report: bool) -> list[
         ASSIGNMENTS: lambda path: write_csv(result.to_frame(), path),
         MODULES: lambda path: write_csv(result.module_table().reset_index(), path),
         GMT: lambda path: analysis.write_gmt(result, path),
-        SUMMARY: lambda path: path.write_text(json.dumps(_summary(result, names), indent=2) + "\n"),
+        SUMMARY: lambda path: path.write_text(
+            json.dumps(_summary(outcome, names), indent=2) + "\n"
+        ),
         RESULT_FILE: result.save,
         REPORT: lambda path: write_report(outcome, path),
     }
@@ -80,7 +82,8 @@ def read_outputs(path: Path) -> Outcome:
     if not summary.is_file():
         return Outcome(result)
     try:
-        listed = set(json.loads(summary.read_bytes())["files"])
+        facts = json.loads(summary.read_bytes())
+        listed = set(facts["files"])
         traits, enrichment = (
             _read_table(path / name) if name in listed else None for name in (TRAITS, ENRICHMENT)
         )
@@ -89,6 +92,10 @@ def read_outputs(path: Path) -> Outcome:
             f"The files in {path} are not as the run left them ({error}). Run it again, or pass "
             f"{path / RESULT_FILE} for a page without traits and gene sets."
         ) from None
+    if traits is not None:
+        with_origin(
+            traits, correlation="pearson", adjusted_for=facts.get("traits_adjusted_for", [])
+        )
     return Outcome(result, traits=traits, enrichment=enrichment)
 
 
@@ -103,8 +110,8 @@ def _as_written(cell: str) -> str:
     return cell[1:] if as_text(cell[1:]) == cell else cell
 
 
-def _summary(result: Result, names: list[str]) -> dict[str, Any]:
-    pair = result.strongest_between
+def _summary(outcome: Outcome, names: list[str]) -> dict[str, Any]:
+    result, pair = outcome.result, outcome.result.strongest_between
     return {
         "format_version": SUMMARY_FORMAT_VERSION,
         "version": result.version,
@@ -119,6 +126,7 @@ def _summary(result: Result, names: list[str]) -> dict[str, Any]:
         "dropped_samples": len(result.preprocessing.dropped_samples),
         "imputed_values": int(result.preprocessing.imputed.sum()),
         "covariates": result.preprocessing.covariates,
+        "traits_adjusted_for": origin(outcome.traits).get("adjusted_for", []),
         "transform": result.preprocessing.transform,
         "strategy": result.strategy,
         "passes": result.passes,

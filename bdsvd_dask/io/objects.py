@@ -16,6 +16,7 @@ from bdsvd_dask.io.formats import anndata_tree, array_tree
 from bdsvd_dask.io.lazy import tile_shape
 from bdsvd_dask.io.matrix import Matrix, as_names, labelled
 from bdsvd_dask.io.orientation import by_dimensions
+from bdsvd_dask.io.parts import part_note
 from bdsvd_dask.io.read import read
 from bdsvd_dask.io.request import Request, choose_one
 from bdsvd_dask.io.stored import Stored
@@ -48,10 +49,10 @@ def _from_node(node: Any, request: Request) -> Matrix:
 def _from_anndata(adata: Any, chunk_bytes: int, layer: str | None) -> Matrix:
     if layer is not None or adata.X is None:
         layers = [name for name in getattr(adata, "layers", ()) if name is not None]
-        values = adata.layers[choose_one(layer, layers, "layer", "layer", "The AnnData object")]
-    else:
-        values = adata.X
-    return labelled(_values(values, chunk_bytes), adata.var_names, adata.obs_names)
+        layer = choose_one(layer, layers, "layer", "layer", "The AnnData object")
+    values = adata.X if layer is None else adata.layers[layer]
+    notes = (part_note("X" if layer is None else f"layers/{layer}"),)
+    return labelled(_values(values, chunk_bytes), adata.var_names, adata.obs_names, notes=notes)
 
 
 def _values(values: Any, chunk_bytes: int) -> da.Array:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,10 +26,20 @@ logger = logging.getLogger(__name__)
 _MOST_CODES = 10
 
 
-def read_sample_table(path: PathLike) -> pd.DataFrame:
+def read_sample_table(
+    path: PathLike, *, strict: bool = True, categorical: Collection[str] = ()
+) -> pd.DataFrame:
     """Read delimited text or a workbook whose first column names the samples.
 
     A GEO series matrix gives its samples' characteristics.
+
+    Parameters
+    ----------
+    path : path
+    strict : bool
+        Whether a word among a column's measurements is an error, or makes the column text.
+    categorical : collection of str
+        Columns to return as categories, whatever they hold.
 
     Returns
     -------
@@ -52,7 +62,9 @@ def read_sample_table(path: PathLike) -> pd.DataFrame:
     if unnamed := [j for j in others if not labels[j]]:
         raise table.sheet.fault(table.start - 1, unnamed[0], "the column has no name. Add one.")
     index = pd.Index(_cells(rows, names), dtype=object, name=labels[names] or None)
-    frame = pd.DataFrame({j: _column(table, rows, j) for j in others}, index=index)
+    columns = {j: _column(table, rows, j, strict and labels[j] not in categorical) for j in others}
+    kinds = {j: "category" for j in others if labels[j] in categorical}
+    frame = pd.DataFrame(columns, index=index).astype(kinds)
     return frame.set_axis([labels[j] for j in others], axis=1)
 
 
@@ -76,12 +88,12 @@ def _naming_column(table: Table, rows: Sequence[Row], used: Sequence[int]) -> in
     return next((j for j in eligible if len(set(_cells(rows, j))) == len(rows)), used[0])
 
 
-def _column(table: Table, rows: Sequence[Row], column: int) -> Any:
+def _column(table: Table, rows: Sequence[Row], column: int, strict: bool) -> Any:
     cells = _cells(rows, column)
     numbers = [cell for cell in cells if looks_numeric(cell)]
     words = sum(not (looks_numeric(cell) or is_missing(cell)) for cell in cells)
     is_measured = len(set(numbers)) > _MOST_CODES and len(numbers) > 4 * words
-    if not numbers or (words and not is_measured):
+    if not numbers or (words and not (strict and is_measured)):
         return np.array([np.nan if c.lower() in MISSING_TEXT else c for c in cells], object)
     values = table.numbers(rows, [column], _notation(table, column))[:, 0]
     is_whole = all(cell.lstrip("+-").isdigit() and len(cell) < 16 for cell in cells)

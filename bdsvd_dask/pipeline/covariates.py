@@ -97,6 +97,11 @@ def _how_to_match(frame: pd.DataFrame, names: pd.Index, wanted: pd.Index) -> str
     return "Put the data's sample names in the table's first column, or in its index."
 
 
+def is_flags(column: pd.Series) -> bool:
+    """Whether a column holds booleans, which a gap makes pandas keep as objects."""
+    return pd.api.types.infer_dtype(column, skipna=True) == "boolean"
+
+
 def incomplete_rows(frame: pd.DataFrame) -> np.ndarray:
     """Mark the rows that have a missing or infinite value."""
     return (frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=1).to_numpy()

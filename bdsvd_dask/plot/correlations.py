@@ -64,7 +64,8 @@ def blocks(result: Result, *, ax: Axes | None = None, ordered: bool = True) -> A
     )
     _number(ax, picture.modules, count)
     if picture.blocks or picture.modules:
-        ax.legend(loc="upper right", fontsize="small", framealpha=0.95)
+        # Numbers sit on or above the diagonal, so this corner is always free of them.
+        ax.legend(loc="lower left", fontsize="small", framealpha=0.95)
     for axis, rotation in ((ax.xaxis, 90), (ax.yaxis, 0)):
         if result.has_feature_names and picture.n_sampled == count <= _MOST_NAMES:
             name_along(axis, result.feature_names[picture.variables], rotation)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bdsvd_dask._version import __version__
+from bdsvd_dask.analysis.origin import origin
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.io.selection import selections
 from bdsvd_dask.report.findings import Findings
@@ -129,9 +130,13 @@ def _follow_up(findings: Findings) -> Iterator[str]:
         "correlated with that score when left out of it."
     )
     if findings.traits is not None and len(findings.traits):
+        tests = origin(findings.traits)
+        kind = f" ({tests['correlation'].capitalize()})" if "correlation" in tests else ""
+        held = f", adjusting for {', '.join(names)}" if (names := tests.get("adjusted_for")) else ""
         yield (
-            "Scores were correlated with each numeric trait and with each level of a categorical "
-            "one against the others, with t tests and the Benjamini-Hochberg adjustment."
+            f"Scores were correlated{kind} with each numeric trait and with each level of a "
+            f"categorical one against the others{held}, with t tests and the Benjamini-Hochberg "
+            "adjustment."
         )
     if findings.enrichment is not None:
         yield (

@@ -11,6 +11,7 @@ import pandas as pd
 from jinja2 import Environment, StrictUndefined
 from markupsafe import Markup
 
+from bdsvd_dask.analysis.origin import origin
 from bdsvd_dask.base.files import PathLike, replacing
 from bdsvd_dask.plot import colours
 from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR
@@ -68,6 +69,7 @@ def _render(findings: Findings) -> str:
         panels=figures.panels(result),
         trait_grid=figures.trait_grid(findings.traits),
         traits_given=findings.traits is not None,
+        adjusted_for=origin(findings.traits).get("adjusted_for"),
         significant_fdr=SIGNIFICANT_FDR,
         methods=methods.paragraph(findings),
         options=methods.options_in_effect(result),

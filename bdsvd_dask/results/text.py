@@ -61,7 +61,7 @@ def attachments(result: Result) -> str:
     """Return how many members rest on weaker evidence as a sentence, if any do."""
     count = np.count_nonzero((result.notes == "attached") & (result.modules >= 0))
     members = f"{counted(count, 'member')} of modules {'is' if count == 1 else 'are'}"
-    return f"{members} only attached, by weaker evidence than a link." if count else ""
+    return f"{members} only attached: placed on weaker evidence than the rest." if count else ""
 
 
 def explanation(result: Result) -> str:

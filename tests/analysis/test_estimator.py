@@ -76,6 +76,7 @@ def test_named_output_and_stored_input(tmp_path):
     ],
 )
 @pytest.mark.filterwarnings("ignore:Scores are NaN")
+@pytest.mark.filterwarnings("ignore:.*ranked among themselves")
 def test_transform_of_a_dask_array_is_lazy_and_the_same(options, form):
     values, table = X.round(1), pd.DataFrame({"age": np.arange(180.0)})
     if options:

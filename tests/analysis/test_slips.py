@@ -131,3 +131,76 @@ def test_weak_evidence_in_few_samples_is_declared():
     attached = np.count_nonzero(found.notes == "attached")
     assert f"{attached} members of modules are only attached" in " ".join(found.summary().split())
     assert any("only 8 samples" in warning for warning in found.warnings)
+
+
+@quiet
+def test_the_fitted_layer_is_used_again(X, tmp_path):
+    adata = anndata.AnnData(X.iloc[::-1].set_axis(X.index), layers={"clean": X})
+    fitted = tl.bdsvd(adata, layer="clean", return_result=True)
+    adata.write_h5ad(path := tmp_path / "x.h5ad")
+    for model in (fitted, bdsvd(read(path, layer="clean"))):
+        for data in (adata, path, read(path, layer="clean"), X):
+            np.testing.assert_allclose(analysis.module_scores(model, data), adata.obsm["X_bdsvd"])
+    del adata.layers["clean"]
+    for data in (adata, read(path)):
+        with pytest.warns(UserWarning, match="layer 'clean', and this data is X"):
+            analysis.module_scores(fitted, data)
+
+
+def test_stability_refuses_other_values(X, result):
+    with pytest.raises(InputError, match="not the values that were fitted"):
+        analysis.stability(result, X + 1, n_resamples=1)
+
+
+def test_empty_variables_and_samples_are_pointed_out_even_after_imputing(X):
+    fitted = bdsvd(X, missing="mean")
+    with pytest.warns(UserWarning, match="1 variable has no value in any sample.*'g0'"):
+        analysis.module_scores(fitted, X.assign(g0=np.nan))
+    with pytest.warns(UserWarning, match="1 sample has no value"):
+        analysis.module_scores(fitted, X.reindex([*NAMES, "new"]))
+
+
+def test_the_report_refuses_the_tables_of_another_result(X, result, tmp_path):
+    other = bdsvd(X.iloc[:, 1:])
+    assert other.n_modules == result.n_modules
+    tables = {
+        "traits": analysis.trait_associations(analysis.module_scores(result, X), X[["g0"]]),
+        "enrichment": analysis.enrichment(result, {"first": X.columns[:12]}),
+    }
+    for role, table in tables.items():
+        report.write(bdsvd(X.iloc[:, ::-1]), tmp_path / "page.html", **{role: table})
+        with pytest.raises(InputError, match=f"{role} comes from a result with other modules"):
+            report.write(other, tmp_path / "page.html", **{role: table[table["module"] == 0]})
+
+
+def test_the_report_takes_the_estimators_scores_and_says_how_they_were_tested(X, tmp_path):
+    model = BDSVD().set_output(transform="pandas")
+    options = {"correlation": "spearman", "covariates": X[["g30"]]}
+    table = analysis.trait_associations(model.fit_transform(X), X[["g12"]], **options)
+    report.write(model.result_, tmp_path / "page.html", traits=table)
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert "most clearly module 1 with “g12”" in page
+    assert "correlated (Spearman)" in page
+    assert "adjusting for g30" in page
+
+
+def test_a_spearman_transformer_warns_that_samples_depend_on_each_other(X):
+    model = BDSVD(correlation="spearman").fit(X)
+    with pytest.warns(UserWarning, match="ranked among themselves.*QuantileTransformer"):
+        model.transform(X[:30])
+
+
+def test_gene_sets_of_another_species_are_pointed_out(X, result):
+    with pytest.warns(UserWarning, match="7 genes of the sets differ from a variable only in case"):
+        analysis.enrichment(result, {"set": [*X.columns[:5], *X.columns[5:12].str.upper()]})
+
+
+@quiet
+def test_booleans_stay_numbers_when_a_sample_is_absent(X, result):
+    flags = X[["g30"]] > 0
+    table = analysis.trait_associations(analysis.module_scores(result, X), flags[1:])
+    assert set(table["test"]) == {"numeric"}
+    fitted = bdsvd(X, covariates=flags, missing="drop-samples")
+    with pytest.warns(UserWarning, match="NaN for 1 sample"):
+        partial = analysis.module_scores(fitted, X, covariates=flags[1:])
+    np.testing.assert_allclose(partial[1:], analysis.module_scores(fitted, X, covariates=flags)[1:])

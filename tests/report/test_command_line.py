@@ -194,3 +194,27 @@ def test_report_of_a_saved_result_goes_beside_it_and_never_over_it(capsys):
     Path("out/traits.csv").unlink()
     assert main(["report", "out"]) == 2
     assert "not as the run left them" in capsys.readouterr().err
+
+
+def test_traits_are_adjusted_for_the_covariates_and_the_page_says_so(frame):
+    covariates = frame[["B13"]].set_axis(["age"], axis=1)
+    covariates.to_csv("covariates.csv")
+    assert detect("--traits", "people.csv", "--covariates", "covariates.csv") == 0
+    scores = pd.read_csv("out/scores.csv", index_col=0)
+    expected = analysis.trait_associations(scores, "people.csv", covariates="covariates.csv")
+    found = pd.read_csv("out/traits.csv")
+    np.testing.assert_allclose(found["p_value"], expected["p_value"], rtol=1e-3)
+    assert main(["report", "out", "-o", "again.html"]) == 0
+    for page in ("out/report.html", "again.html"):
+        assert "adjusting for age" in Path(page).read_text("utf-8")
+
+
+def test_a_word_among_a_traits_numbers_costs_only_that_trait(frame, capsys):
+    level = ["<5", *(str(5 + row % 12) for row in range(1, len(frame)))]
+    pd.DataFrame({"dose": frame["B12"], "level": level}).to_csv("people.csv")
+    assert detect("--traits", "people.csv", "--no-report") == 0
+    assert "'level' is left out: it mixes numbers with '<5'" in capsys.readouterr().err
+    assert detect("--traits", "people.csv", "--no-report", "--categorical", "level") == 0
+    assert "<5" in set(pd.read_csv("out/traits.csv")["level"])
+    assert detect("--covariates", "people.csv") == 2
+    assert "'<5' under 'level' is not a number" in capsys.readouterr().err

@@ -11,6 +11,7 @@ from bdsvd_dask.io.containers.hdf5 import is_hdf5
 from bdsvd_dask.io.containers.tree import Tree, is_array, is_matrix, text_attribute
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.orientation import by_dimensions
+from bdsvd_dask.io.parts import part_note
 from bdsvd_dask.io.request import Request, option
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
@@ -47,7 +48,7 @@ def from_tree(tree: Tree, request: Request) -> Stored:
         node = tree.need(path)
     data = tree.matrix(path)
     folder, dimensions = posixpath.dirname(path), _dimensions(node)
-    notes = (f"the matrix is {path}",) if path else ()
+    notes = (part_note(path),) if path else ()
     if dimensions:
         rows, columns = (_coordinate(tree, f"{folder}/{name}") for name in dimensions)
         if rows is not None or columns is not None or by_dimensions(dimensions):

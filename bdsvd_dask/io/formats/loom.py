@@ -5,6 +5,7 @@ from __future__ import annotations
 from bdsvd_dask.io.containers.tree import Tree, is_array
 from bdsvd_dask.io.matrix import Names
 from bdsvd_dask.io.orientation import by_format
+from bdsvd_dask.io.parts import part_note
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.vocabulary import labels_names
@@ -31,7 +32,7 @@ def load(source: Source) -> Stored:
         path = f"layers/{tree.choose(request.layer, tree.members('layers'), 'layer', 'layer')}"
     genes = _names(tree, "row_attrs", _GENES, request.name_column)
     cells = _names(tree, "col_attrs", _CELLS, None)
-    notes = (f"the matrix is {path}",)
+    notes = (part_note(path),)
     return Stored(tree.matrix(path), genes, cells, by_format(in_rows=True), notes)
 
 

@@ -31,25 +31,25 @@ function startModules({ modules, variables, traits, geneSets }) {
   ];
   if (traits) {
     const detail = (best) => `r = ${signed(best.correlation)}`;
-    columns.push(bestMatch("Closest trait", traits, detail, (best) => -Math.abs(best.correlation)));
+    columns.push(bestMatch("trait", traits, detail, (best) => -Math.abs(best.correlation)));
   }
   if (geneSets) {
     const detail = (best) => `${count(best.overlap)} shared, FDR ${best.fdr.toExponential(0)}`;
-    columns.push(bestMatch("Closest gene set", geneSets, detail, (best) => best.fdr));
+    columns.push(bestMatch("gene set", geneSets, detail, (best) => best.fdr));
   }
   const table = new Table(document.getElementById("modules"), columns, FIRST_MODULES, "module");
   table.show(modules.size.map((_, row) => row));
 }
 
-function bestMatch(title, matches, detail, rank) {
+function bestMatch(noun, matches, detail, rank) {
   const small = (text) => element("small", {}, text);
   return {
-    title,
+    title: `Closest ${noun}`,
     kind: "text",
     cell: (row) =>
       row in matches
         ? [isolated(matches[row].name), " ", small(detail(matches[row]))]
-        : small("none significant"),
+        : small(`no significant ${noun}`),
     key: (row) => (row in matches ? rank(matches[row]) : null),
   };
 }
