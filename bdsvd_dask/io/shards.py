@@ -1,14 +1,15 @@
-"""Chunks that are absent within the shards of a Zarr array, as after an interrupted write."""
+"""The indexes of a Zarr array's shards, which tell of absent chunks and of files cut short."""
 
 from __future__ import annotations
 
 import asyncio
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 from zarr.core.sync import sync
 
@@ -17,22 +18,52 @@ _NO_OFFSET = 2**64 - 1
 _ENTRY_BYTES, _CHECKSUM_BYTES = 16, 4
 
 
+class ShardIndex(NamedTuple):
+    """Where each shard of an array keeps the offsets and lengths of its chunks."""
+
+    chunks: int
+    #: Bytes, with any checksums.
+    size: int
+    at_end: bool
+    dtype: str
+
+    @classmethod
+    def of(cls, array: zarr.Array[Any]) -> ShardIndex:
+        """Read the settings of a sharded array."""
+        codecs: Any = array.metadata.to_dict()["codecs"]
+        settings = codecs[0]["configuration"]
+        encoding, *checksums = settings["index_codecs"]
+        chunks = math.prod(_per_shard(array).tolist())
+        return cls(
+            chunks,
+            _ENTRY_BYTES * chunks + _CHECKSUM_BYTES * len(checksums),
+            settings.get("index_location", "end") == "end",
+            ">u8" if encoding.get("configuration", {}).get("endian") == "big" else "<u8",
+        )
+
+    def entries(self, index: Any) -> NDArray[np.uint64]:
+        """Return the offsets and the lengths in an index's bytes, shape (2, chunks)."""
+        return np.frombuffer(index, self.dtype, 2 * self.chunks).reshape(-1, 2).T
+
+    def is_whole(self, shard: memoryview) -> bool:
+        """Whether a shard is long enough for all that its index lists."""
+        if len(shard) < self.size:
+            return False
+        offsets, lengths = self.entries(shard[-self.size :] if self.at_end else shard)
+        return bool((offsets + lengths.astype(float) <= len(shard))[offsets != _NO_OFFSET].all())
+
+
 def absent_inner_chunks(array: zarr.Array[Any], shards: Sequence[tuple[int, ...]]) -> list[str]:
     """Name the chunks that the indexes of these shards, given by their places, mark as absent."""
-    codecs: Any = array.metadata.to_dict()["codecs"]
-    settings = codecs[0]["configuration"]
-    per_shard = np.array(array.shards) // array.chunks
-    index_bytes = _ENTRY_BYTES * math.prod(per_shard.tolist())
-    size = index_bytes + _CHECKSUM_BYTES * (len(settings["index_codecs"]) - 1)
-    at_end = settings.get("index_location", "end") == "end"
-    request = SuffixByteRequest(size) if at_end else RangeByteRequest(0, size)
+    layout, per_shard = ShardIndex.of(array), _per_shard(array)
+    request = SuffixByteRequest(layout.size) if layout.at_end else RangeByteRequest(0, layout.size)
 
     async def absent_in(shard: tuple[int, ...]) -> list[str]:
         key = array.metadata.encode_chunk_key(shard)
         index = await (array.store_path / key).get(byte_range=request)
-        if index is None or len(index) < size:
+        if index is None or len(index) < layout.size:
             return []  # reading the shard reports the damage
-        offsets = np.frombuffer(index.to_bytes()[:index_bytes], "<u8")[::2].reshape(per_shard)
+        offsets = layout.entries(index.to_bytes())[0].reshape(per_shard)
         places = np.argwhere(offsets == _NO_OFFSET) + shard * per_shard
         inside = (places * array.chunks < array.shape).all(axis=1)
         return [f"{tuple(place)} in {key}" for place in places[inside].tolist()]
@@ -45,3 +76,7 @@ def absent_inner_chunks(array: zarr.Array[Any], shards: Sequence[tuple[int, ...]
         return names
 
     return sync(absent_in_all())
+
+
+def _per_shard(array: zarr.Array[Any]) -> NDArray[np.intp]:
+    return np.array(array.shards) // array.chunks

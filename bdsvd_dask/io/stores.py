@@ -24,7 +24,7 @@ from bdsvd_dask.base.errors import InputError, ReadError
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io import remote
 from bdsvd_dask.io.location import Location, local_files
-from bdsvd_dask.io.shards import absent_inner_chunks
+from bdsvd_dask.io.shards import ShardIndex, absent_inner_chunks
 from bdsvd_dask.options import choice
 
 ABSENT_CHUNKS = ("report", "refuse")
@@ -67,6 +67,8 @@ def check_chunks(array: zarr.Array[Any], location: Location, absent_chunks: str)
     if array.shards and not absent:
         total = math.prod(-(-n // size) for n, size in zip(array.shape, array.chunks, strict=True))
         unit, absent = "chunk", absent_inner_chunks(array, places)
+    if isinstance(array.store, _Inventory):
+        array.store.watch_lengths(array)
     if not absent:
         return ()
     finding = (
@@ -98,12 +100,12 @@ def _absent(array: zarr.Array[Any], keys: list[str]) -> list[str]:
     else:
         absent = sync(probe())
     if isinstance(store, _Inventory):
-        folder = f"{array.path}/".lstrip("/")
-        store.absent = {**store.absent, folder: frozenset(absent)}
-        outermost = () if array.shards else array.compressors[-1:]
-        if any("Blosc" in type(codec).__name__ for codec in outermost):
-            store.blosc = (*store.blosc, folder)
+        store.absent = {**store.absent, _folder(array): frozenset(absent)}
     return absent
+
+
+def _folder(array: zarr.Array[Any]) -> str:
+    return f"{array.path}/".lstrip("/")
 
 
 def _absent_remotely(folder: Location, keys: list[str]) -> list[str]:
@@ -118,39 +120,62 @@ class _Inventory:
 
     #: For each checked array, by its path with a final slash, the chunks that were absent.
     absent: Mapping[str, frozenset[str]] = {}
-    #: Those among them whose files are Blosc frames.
+    #: Those among them whose files are Blosc frames, and those whose files are shards.
     blosc: tuple[str, ...] = ()
+    sharded: Mapping[str, ShardIndex] = {}
 
     def holds(self, key: str) -> bool | None:
         """Whether a chunk was there; None for anything that was not looked for."""
         array = None if _is_metadata(key) else next(filter(key.startswith, self.absent), None)
         return None if array is None else key.removeprefix(array) not in self.absent[array]
 
-    def check_length(self, key: str, data: Any) -> None:
-        """Refuse a Blosc frame that is cut short: its decoder would read on into other memory."""
-        if key.startswith(self.blosc) and not _is_metadata(key):
-            frame = memoryview(data)
-            if len(frame) < max(int.from_bytes(frame[12:16], "little"), 16):
-                raise OSError(f"{key} ends early, after {len(frame):,} bytes")
+    def watch_lengths(self, array: zarr.Array[Any]) -> None:
+        """Have `check_length` look at this array's files, if they tell how long they should be."""
+        if array.shards:
+            self.sharded = {**self.sharded, _folder(array): ShardIndex.of(array)}
+        elif any("Blosc" in type(codec).__name__ for codec in array.compressors[-1:]):
+            self.blosc = (*self.blosc, _folder(array))
+
+    def check_length(self, key: str, byte_range: ByteRequest | None, data: Any) -> None:
+        """Refuse what is cut short. Blosc's decoder would read on into other memory."""
+        if _is_metadata(key):
+            return
+        got, is_whole = memoryview(data), True
+        if key.startswith(self.blosc):
+            is_whole = len(got) >= max(int.from_bytes(got[12:16], "little"), 16)
+        elif (array := next(filter(key.startswith, self.sharded), None)) is not None:
+            if isinstance(byte_range, RangeByteRequest):
+                is_whole = len(got) == byte_range.end - byte_range.start
+            elif byte_range is None:
+                is_whole = self.sharded[array].is_whole(got)
+        if not is_whole:
+            raise OSError(f"{key} ends early")
 
 
 class DiskStore(_Inventory, LocalStore):
     """A folder whose chunks cannot vanish unnoticed, as they do for a worker without the disk."""
 
-    async def get(self, key: str, *arguments: Any, **options: Any) -> Buffer | None:  # noqa: D102
-        return self._checked(key, await super().get(key, *arguments, **options))
+    async def get(  # noqa: D102
+        self,
+        key: str,
+        prototype: BufferPrototype | None = None,
+        byte_range: ByteRequest | None = None,
+    ) -> Buffer | None:
+        return self._checked(key, byte_range, await super().get(key, prototype, byte_range))
 
-    def get_sync(self, key: str, *arguments: Any, **options: Any) -> Buffer | None:  # noqa: D102
-        return self._checked(key, super().get_sync(key, *arguments, **options))
+    def get_sync(self, key: str, **options: Any) -> Buffer | None:  # noqa: D102
+        return self._checked(key, options.get("byte_range"), super().get_sync(key, **options))
 
-    def _checked(self, key: str, data: Buffer | None) -> Buffer | None:
+    def _checked(
+        self, key: str, byte_range: ByteRequest | None, data: Buffer | None
+    ) -> Buffer | None:
         if data is None and self.holds(key):
             raise ReadError(
                 f"{self.root / key} was there at the start, and {socket.gethostname()} cannot find "
                 "it now. Keep the data in place during a run, on a disk that all workers see."
             )
         if data is not None:
-            self.check_length(key, data.as_numpy_array())
+            self.check_length(key, byte_range, data.as_numpy_array())
         return data
 
 
@@ -183,11 +208,13 @@ class RemoteStore(_Inventory, Store):
 
         async def request(fs: Any) -> bytes:
             data = await fs._cat_file(file.path, start=start, end=end)
-            self.check_length(key, data)
+            self.check_length(key, byte_range, data)
             return data
 
         try:
             data = await remote.hand_over(file.ask(request, expected=bool(held)))
+            if data is None and _is_metadata(key):  # one stray "not found" would look like damage
+                data = await remote.hand_over(file.ask(request))
         except remote.RefusedError:
             # Zarr tries several names for metadata. A bucket that may not be listed refuses those
             # that it lacks, and still serves the others.
