@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import logging
 import signal
 import tempfile
@@ -31,10 +32,23 @@ _SETTINGS = {
 class _BriskNanny(Nanny):
     """Does not wait for a worker's tasks when closing. Workers hold nothing that is not saved."""
 
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._one_start = asyncio.Lock()
+
+    async def instantiate(self) -> Status:
+        # A worker can die before its start is over. A second start would then lose its messages to
+        # the first, and neither would ever end.
+        async with self._one_start:
+            is_closing = self.status in (Status.closing, Status.closed)
+            return self.status if is_closing else await super().instantiate()
+
     async def kill(self, *arguments: Any, **options: Any) -> None:
-        if self.process is not None and self.process.status == Status.running:
+        if self.process is not None and self.process.status == Status.starting:
+            await self.process.running.wait()
+        if (pid := self.pid) is not None:  # it is None once dead, which psutil takes to mean us
             with suppress(psutil.NoSuchProcess):
-                psutil.Process(self.process.pid).kill()
+                psutil.Process(pid).kill()
         await super().kill(*arguments, **options)
 
 

@@ -143,7 +143,9 @@ class Cluster(Workers):
     def _least_busy(self) -> str | None:
         """Return the worker with the fewest of our heavy tasks for each thread, if there is any."""
         with self._explained():
-            threads = self.client.nthreads()
+            workers = self.client.scheduler_info(n_workers=-1)["workers"]
+        # One that has paused for lack of memory takes no data.
+        threads = {key: w["nthreads"] for key, w in workers.items() if w["status"] == "running"}
         busy = Counter(worker for future, (_, worker) in self._sent.items() if not future.done())
         return min(threads, key=lambda worker: busy[worker] / threads[worker], default=None)
 

@@ -1,6 +1,8 @@
 import logging
 import signal
 import socket
+import subprocess
+import sys
 import threading
 import time
 
@@ -104,6 +106,21 @@ def test_a_worker_that_dies_as_it_joins_does_no_harm():
         assert client.submit(time.sleep, 0.1).exception() is None
         cluster = client.cluster
     assert cluster.status == Status.closed
+
+
+def test_workers_that_die_faster_than_they_start_do_not_hang_the_closing():
+    script = """
+import os
+from bdsvd_dask.cli import worker_template
+worker_template.start()
+from bdsvd_dask.cli.local_cluster import local_cluster
+for _ in range(5):
+    with local_cluster(2) as client:
+        deaths = [client.submit(os._exit, 1, pure=False) for _ in range(3)]
+        print(type(deaths[0].exception()).__name__)
+"""
+    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
+    assert (ended.returncode, ended.stdout.split()) == (0, [b"KilledWorker"] * 5)
 
 
 def test_workers_read_their_own_chunks(store, labels, web, client, monkeypatch):
