@@ -137,9 +137,12 @@ class Dataset:
             stream.resident = {key: source.futures[key] for key in keys & source.futures.keys()}
         return stream
 
-    def each(self, label: str, tasks: Iterable[Task], count: int) -> Iterator[Any]:
-        """Run `count` tasks and yield their results in order."""
-        results = self.workers.each(map(self.metered, tasks), min(self.layout.at_once, count))
+    def each(
+        self, label: str, tasks: Iterable[Task], count: int, at_once: int | None = None
+    ) -> Iterator[Any]:
+        """Run `count` tasks, no more than `at_once` together, and yield their results in order."""
+        at_once = min(self.layout.at_once, at_once or count, count)
+        results = self.workers.each(map(self.metered, tasks), at_once)
         with self.runtime.bar(label, count, visible=self.stored) as bar:
             for result in results:
                 yield result

@@ -44,6 +44,9 @@ class Workload:
     slots_per_machine: int
     on_cluster: bool
     strategy: str = "auto"
+    #: Bytes that go with the number of rows and that no plan can shrink. They are estimated, but
+    #: are outside the budget.
+    row_bytes: int = 0
 
 
 @dataclass(frozen=True)
@@ -114,7 +117,7 @@ def make_plan(workload: Workload) -> Plan:
     if not keeps_rows:
         tasks += layout.per_machine * layout.tile_width(p) ** 2 * TILE_ENTRY_BYTES
     copies = min(task_budget / 2, {"gram": gram, "memory": rows, "chunks": 2 * rows}[holding] / 2)
-    peak = held + min(max(tasks, copies), task_budget) + workload.working_bytes
+    peak = held + min(max(tasks, copies), task_budget) + workload.working_bytes + workload.row_bytes
     return Plan(
         workload, holding, keeps_rows, reason, task_budget, task_budget // 2, layout, int(peak)
     )

@@ -22,6 +22,8 @@ from bdsvd_dask.engine.stream import Stream
 from bdsvd_dask.engine.survey import gather
 from bdsvd_dask.engine.workers import Task
 
+#: Ranking sorts whole columns, and holds this much for each of their cells.
+RANK_CELL_BYTES = 56
 _SORT_CELLS = 1 << 18
 _PANEL_BYTES = 256 << 20
 _CHUNK_BYTES = 8 << 20
@@ -59,7 +61,9 @@ def ranked(data: Dataset) -> Dataset:
     if starts:
         tiles = _turn_around(data, folder, room)
         tasks = (Task(_rank_panel, (files, start, tiles)) for start in starts)
-        list(data.each("Ranking", tasks, len(starts)))
+        machines = data.layout.at_once // data.layout.per_machine
+        at_once = machines * max(1, data.budget // (n * RANK_CELL_BYTES))
+        list(data.each("Ranking", tasks, len(starts), at_once))
         for tile in tiles:
             tile.path.unlink()
     chunk_cells = min(_CHUNK_BYTES, data.budget // 16) // data.dtype.itemsize

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 import uuid
-from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -43,11 +42,11 @@ def as_matrix(X: Any, chunk_bytes: int = CHUNK_BYTES, *, layer: str | None = Non
     if layer is not None:
         raise InputError(f"layer is {layer!r}, but only AnnData has layers. Leave it out.")
     if isinstance(X, Matrix):
-        return replace(X, data=as_dask(X.data, chunk_bytes))
+        return X._with(data=as_dask(X.data, chunk_bytes))
     if isinstance(X, pd.DataFrame):
         samples = None if X.index.equals(pd.RangeIndex(len(X))) else X.index
         matrix = labelled(as_dask(_frame_values(X), chunk_bytes), X.columns, samples)
-        return replace(matrix, warnings=_if_transposed(matrix))
+        return matrix._with(warnings=_if_transposed(matrix))
     if hasattr(X, "to_dask_array") and hasattr(X, "columns"):
         _frame_values(X._meta)  # refuses columns of text
         return labelled(as_dask(X.astype(np.float64).to_dask_array(lengths=True)), X.columns)

@@ -21,6 +21,20 @@ def _unknown() -> None:
     return None
 
 
+class _NumberedOnDemand:
+    """The samples' names. None stands for their numbers, as millions of strings would be dear."""
+
+    def __get__(self, matrix: Matrix | None, _: type) -> Names:
+        if matrix is None:
+            raise AttributeError("sample_names")  # so the field has no default
+        if vars(matrix)["sample_names"] is None:
+            self.__set__(matrix, _numbered(str, matrix.shape[0]))
+        return vars(matrix)["sample_names"]
+
+    def __set__(self, matrix: Matrix, names: Names | None) -> None:
+        vars(matrix)["sample_names"] = names
+
+
 @dataclass(frozen=True, eq=False)
 class Matrix:
     """A lazy matrix of samples by variables, with their names.
@@ -45,7 +59,7 @@ class Matrix:
 
     data: da.Array
     feature_names: Names
-    sample_names: Names
+    sample_names: _NumberedOnDemand = _NumberedOnDemand()
     has_feature_names: bool = True
     has_sample_names: bool = True
     notes: tuple[str, ...] = ()
@@ -61,10 +75,14 @@ class Matrix:
         """The numbers of samples and of variables."""
         return self.data.shape
 
+    def _with(self, **changes: Any) -> Matrix:
+        """`dataclasses.replace`, without asking for names that have not been made up yet."""
+        return replace(self, **{"sample_names": vars(self)["sample_names"]} | changes)
+
     def _derived(self, note: str, detail: str = "", **changes: Any) -> Matrix:
         """Return a changed matrix, whose notes and stamp record the change."""
         stamp = partial(extended_stamp, self._stamp, note + detail)
-        return replace(self, notes=(*self.notes, note), _stamp=stamp, **changes)
+        return self._with(notes=(*self.notes, note), _stamp=stamp, **changes)
 
     def __repr__(self) -> str:
         return f"<Matrix: {describe_shape(self.shape)}, {self.data.dtype}>"
@@ -83,11 +101,12 @@ def labelled(
     **rest: Any,
 ) -> Matrix:
     """Wrap a Dask array, making up the names that are not given."""
-    n, p = data.shape
     return Matrix(
         data,
-        _numbered("x{}".format, p) if feature_names is None else as_names(feature_names),
-        _numbered(str, n) if sample_names is None else as_names(sample_names),
+        _numbered("x{}".format, data.shape[1])
+        if feature_names is None
+        else as_names(feature_names),
+        None if sample_names is None else as_names(sample_names),
         has_feature_names=feature_names is not None,
         has_sample_names=sample_names is not None,
         **rest,

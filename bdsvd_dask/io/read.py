@@ -129,7 +129,7 @@ def _open(location: Location, request: Request) -> Matrix:
         request.check_only(reader.OPTIONS, reader.NAME)
         matrix = reader.load(source).oriented(request.variables)
     stamp = partial(extended_stamp, location.stamp, repr(replace(request, absent_chunks="")))
-    return replace(matrix, notes=(f"format: {reader.NAME}", *matrix.notes), _stamp=stamp)
+    return matrix._with(notes=(f"format: {reader.NAME}", *matrix.notes), _stamp=stamp)
 
 
 def _listed(name: str, values: Any) -> tuple[str, ...] | None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -67,7 +66,7 @@ def with_transform_checked(matrix: Matrix) -> Matrix:
         f"{matrix.transform} was applied on top. If they are, give the counts or leave the "
         "transform out."
     )
-    return replace(matrix, warnings=matrix.warnings + (warning,) * logged, _untransformed=None)
+    return matrix._with(warnings=matrix.warnings + (warning,) * logged, _untransformed=None)
 
 
 def _small_fractions(chunk: Any) -> bool:

@@ -16,6 +16,7 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import byte_size, counted, first_few
 from bdsvd_dask.engine.chunks import ChunkSource
 from bdsvd_dask.engine.plan import Plan, Workload, make_plan
+from bdsvd_dask.engine.ranks import RANK_CELL_BYTES
 from bdsvd_dask.engine.workers import Workers
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.io.matrix import Matrix
@@ -36,6 +37,8 @@ LEAST_SAMPLES = 3
 _ALWAYS_DOUBLE_CELLS = 1 << 20
 #: Batches of vectors that the eigensolver holds at its peak.
 _BATCHES_HELD = 10
+#: For each row: its position, its count of gaps, and a temporary.
+_INDEX_BYTES = 24
 #: The share of the free memory that a run takes unless it is given a limit.
 _DEFAULT_SHARE = 0.6
 
@@ -76,6 +79,8 @@ class Job:
             "memory": f"about {byte_size(plan.peak_bytes)} of {byte_size(workload.budget)} allowed",
             "workers": self.workers,
         }
+        if plan.peak_bytes > workload.budget:
+            lines["memory"] += "; the excess is for vectors and indexes that no plan can shrink"
         if plan.layout.at_once < workload.slots:
             lines["workers"] += f", with room for {counted(plan.layout.at_once, 'task')} at once"
         if workload.search_rows < n:
@@ -135,7 +140,7 @@ def make_job(
         )
     frame = None if covariates is None else _checked_covariates(covariates, matrix, options)
     unmatched = order_warnings(covariates, matrix, "covariates")
-    matrix = with_transform_checked(replace(matrix, warnings=matrix.warnings + unmatched))
+    matrix = with_transform_checked(matrix._with(warnings=matrix.warnings + unmatched))
     narrow = np.result_type(matrix.data.dtype, np.float32) == np.float32
     dtype = np.dtype(np.float32 if narrow and n * p > _ALWAYS_DOUBLE_CELLS else np.float64)
     regressors = options.remove_components + (0 if frame is None else encoded_width(frame))
@@ -152,6 +157,7 @@ def make_job(
         slots_per_machine=workers.slots_per_machine,
         on_cluster=not workers.local,
         strategy=strategy,
+        row_bytes=n * (_INDEX_BYTES + RANK_CELL_BYTES * (options.correlation == "spearman")),
     )
     plan = make_plan(workload)
     return Job(matrix, source, frame, options, strategy, dtype, plan, workers.description)

@@ -98,8 +98,9 @@ def _warnings(
             f"Imputed {counted(fitted.imputed.sum(), 'missing value')} in "
             f"{counted(np.count_nonzero(fitted.imputed), 'variable')} with the variable's mean."
         )
-    if len(dropped := matrix.sample_names[fitted.dropped_samples]):
-        yield f"Dropped {counted(len(dropped), 'incomplete sample')}: {first_few(dropped)}."
+    if len(dropped := fitted.dropped_samples):
+        samples = first_few(matrix.sample_names[dropped])
+        yield f"Dropped {counted(len(dropped), 'incomplete sample')}: {samples}."
     if len(repeated := pd.unique(names[pd.Index(names).duplicated()])):
         yield f"Names that are repeated, and kept apart by position: {first_few(repeated)}."
     if prepared.looks_like_counts and not matrix.transform and options.correlation == "pearson":

@@ -3,26 +3,33 @@
 import tracemalloc
 
 import dask
+import dask.array as da
 import numpy as np
 import pytest
 import zarr
 
 from bdsvd_dask.detect import run_job
+from bdsvd_dask.engine.chunks import ChunkSource
+from bdsvd_dask.engine.dataset import Dataset
+from bdsvd_dask.engine.memory_operators import ColumnOperator
+from bdsvd_dask.engine.rows import DatasetRows
 from bdsvd_dask.engine.runtime import running
+from bdsvd_dask.method.verified.confirm import confirm
 from bdsvd_dask.method.verified.modules import Modules
-from bdsvd_dask.method.verified.search import Search
+from bdsvd_dask.method.verified.search import Candidate, Search
+from bdsvd_dask.method.verified.significance import Standard
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import make_job
 from bdsvd_dask.study import simulate
-from tests.support import ari
+from tests.support import ari, planted, to_zarr
 
 MB = 10**6
 
 
-def traced(job, runtime):
+def traced(function, *arguments):
     tracemalloc.start()
     try:
-        return run_job(job, runtime), tracemalloc.get_traced_memory()[1]
+        return function(*arguments), tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
 
@@ -42,7 +49,7 @@ def test_the_peak_is_near_the_estimate(tmp_path, shape, chunks, method, strategy
     X.store(store, lock=False)
     with dask.config.set(num_workers=2), running() as runtime:
         job = make_job(store, Options(method=method), runtime.workers, None, strategy, limit)
-        result, peak = traced(job, runtime)
+        result, peak = traced(run_job, job, runtime)
     assert (job.plan.holding, ari(result.labels, truth)) == (holding, 1)
     assert job.plan.peak_bytes / 3 < peak < 1.2 * job.plan.peak_bytes
     assert peak < limit
@@ -54,6 +61,36 @@ def test_hundreds_of_modules_keep_to_the_limit(monkeypatch):
     monkeypatch.setattr(Search, "find", lambda _: (Modules.tidied(truth, np.ones(5000)), 1.0))
     with dask.config.set(num_workers=4), running() as runtime:
         job = make_job(X, Options(check_pairs=False), runtime.workers, None, "auto", 40 * MB)
-        result, peak = traced(job, runtime)
+        result, peak = traced(run_job, job, runtime)
     assert result.n_modules == 200
     assert peak < 40 * MB
+
+
+def test_thousands_of_modules_need_no_table_of_all_their_pairs():
+    k, rng = 1500, np.random.default_rng(0)
+    Z = rng.normal(size=(k, 100)).repeat(2, axis=0) + 0.2 * rng.normal(size=(2 * k, 100))
+    Z -= Z.mean(axis=1, keepdims=True)
+    Z /= np.linalg.norm(Z, axis=1, keepdims=True)
+    operator, peaks = ColumnOperator(Z, 100, np.ones(2 * k), 0), np.abs(Z).max(axis=1)
+    modules, standard = Modules.tidied(np.arange(k).repeat(2), np.ones(2 * k)), Standard(0.1, 0.01)
+    with running() as runtime:
+        data = Dataset.over(ChunkSource(da.from_array(Z.T)), runtime, 20 * MB, Z.dtype)
+        rows = DatasetRows(data, operator, peaks)
+        (verdict, _), confirming = traced(confirm, rows, modules, standard, 0)
+    groups = [Candidate(*group, 2.0) for group in modules.groups()]
+    settled, searching = traced(Search(operator, peaks, standard, 0, 0)._reconcile, groups)
+    assert len(settled) == len(set(verdict.owner)) == k
+    assert max(confirming, searching) < k * k * 8
+
+
+@pytest.mark.parametrize("correlation", ["pearson", "spearman"])
+def test_the_estimate_covers_a_million_unnamed_rows(tmp_path, correlation):
+    X, _ = planted(1_000_000, (2, 2), dtype=np.float32)
+    path, options = to_zarr(tmp_path / "x.zarr", X, (50_000, 4)), Options(correlation=correlation)
+    with dask.config.set(num_workers=2), running() as runtime:
+        job, planning = traced(make_job, path, options, runtime.workers, None, "auto", 20 * MB)
+        _, peak = traced(run_job, job, runtime)
+    assert planning < 20 * MB
+    assert peak < 1.2 * job.plan.peak_bytes
+    assert "the excess is for" in job.describe()
+    assert job.matrix.sample_names[-1] == "999999"

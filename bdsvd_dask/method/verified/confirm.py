@@ -80,17 +80,17 @@ class _Trial:
         #: A module that each variable is already linked to.
         self._anchor = np.full(p, NONE)
         self.fits: dict[bytes, ModuleFit] = {}
+        #: The variance of each score, and the last module that each is connected with.
+        self._variances, self._leader = np.empty(k), np.arange(k)
 
-        between, squares = np.empty((2, k, k))
         for batch in modules.batches(batch_entries):
             sums = rows.score_sums(*modules, batch)
-            between[batch], squares[batch] = sums.between, sums.between_squares
             for row, module in enumerate(range(k)[batch]):
-                self._measure(
-                    module, sums.cross[row], sums.cross_squares[row], between[module, module]
-                )
+                self._variances[module] = variance = sums.between[row, module]
+                self._measure(module, sums.cross[row], sums.cross_squares[row], variance)
+                self._link_to_earlier(module, sums.between[row], sums.between_squares[row])
             del sums
-        self._link_modules(between, squares)
+        self._links.append(p + np.array([np.arange(k), self._leader]))
 
     def doubtful_members(self) -> Mask:
         """Mark the unconfirmed members of modules whose confirmed members can carry the score."""
@@ -141,10 +141,12 @@ class _Trial:
         self._anchor[variables] = module
         self._links.append(np.array([ends, np.full(len(ends), p + module)]))
 
-    def _link_modules(self, between: Floats, squares: Floats) -> None:
-        scale = np.sqrt(np.outer(np.diag(between), np.diag(between)))
-        correlation, reach = between / scale, np.outer(self._peaks, self._peaks) / scale
-        deviate = robust_deviate(correlation, squares / scale**2, reach, self._n)
+    def _link_to_earlier(self, module: int, between: Floats, squares: Floats) -> None:
+        """Test a module against those before it, so that no table of k x k is ever held."""
+        earlier = np.flatnonzero(self.real[:module] & self.real[module])
+        scale = np.sqrt(self._variances[earlier] * self._variances[module])
+        correlation = between[earlier] / scale
+        reach = self._peaks[earlier] * self._peaks[module] / scale
+        deviate = robust_deviate(correlation, squares[earlier] / scale**2, reach, self._n)
         together = (np.abs(correlation) > self._standard.tolerance) & (deviate > self._critical)
-        pairs = np.nonzero(np.triu(together & np.outer(self.real, self.real), 1))
-        self._links.append(len(self._anchor) + np.array(pairs))
+        self._leader[np.isin(self._leader, self._leader[earlier[together]])] = module

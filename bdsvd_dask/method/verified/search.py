@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bdsvd_dask.base.pairs import Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Operator
 from bdsvd_dask.method.eigen import Eigenpairs, eigenpairs, random_start
 from bdsvd_dask.method.groups import NONE
@@ -175,9 +176,9 @@ class Search:
         for _ in range(_POWER_STEPS):
             if not modules.n_modules:
                 break
-            best, between = yield from self._power_step(modules)
+            best, alike = yield from self._power_step(columns, modules, grain)
             owner, weights = best.owner, best.weights
-            target, sign = _mergers(self._likeness(columns, modules, between, grain))
+            target, sign = _mergers(alike, modules.n_modules)
             before = modules.owner
             modules = Modules.tidied(np.append(target, NONE)[owner], weights * sign[owner])
             if np.array_equal(modules.owner, before):
@@ -187,39 +188,50 @@ class Search:
             for group, unit in modules.groups()
         ]
 
-    def _power_step(self, modules: Modules) -> Computation[tuple[Best, Floats]]:
-        """Return each variable's best module and new weight, and the scores' covariances."""
+    def _power_step(
+        self, columns: Indices, modules: Modules, grain: Grain
+    ) -> Computation[tuple[Best, Pairs]]:
+        """Return each variable's best module and new weight, and the groups that are alike."""
         k = modules.n_modules
-        best, between = self._contest(len(modules.owner), k), np.empty((k, k))
+        best, variances, alike = self._contest(len(modules.owner), k), np.empty(k), []
         for batch in modules.batches(self.batch_entries):
             products = yield modules.loadings(batch, self.operator.dtype)
+            between = np.array([modules.totals(cross * modules.weights) for cross in products])
+            variances[batch] = np.diag(between, batch.start)
             for module, cross in enumerate(products, batch.start):
-                between[module] = modules.totals(cross * modules.weights)
-                variance = between[module, module]
+                variance = variances[module]
                 correlations, _ = modules.correlations(module, cross, variance)
                 best.offer(module, np.abs(correlations), cross / variance**0.5)
-        return best, between
+            known = slice(batch.stop)
+            alike.append(self._alike(columns, modules, between[:, known], variances[known], grain))
+        return best, Pairs.join(alike)
 
-    def _likeness(
-        self, columns: Indices, modules: Modules, between: Floats, grain: Grain
-    ) -> Floats:
-        """Return the correlations of the groups' factors where they make one module, else 0."""
-        variances, sizes = np.diag(between), modules.totals()
+    def _alike(
+        self, columns: Indices, modules: Modules, between: Floats, variances: Floats, grain: Grain
+    ) -> Pairs:
+        """Return the pairs of groups that make one module, with their factors' correlations.
+
+        `between`, of shape (b, m), has the covariances of the last b of the first m scores.
+        """
+        b, m = between.shape
+        sizes = modules.totals()[:m]
         # A score is its factor plus its members' own noise, which hides how alike small groups are.
         shared = np.maximum((variances - 1) * sizes / (sizes - 1), 1e-6)
-        factors = between / np.sqrt(np.outer(shared, shared))
-        facet = np.minimum.outer(sizes, sizes) < _FACET_SIZE
+        factors = between / np.sqrt(np.outer(shared[-b:], shared))
+        facet = np.minimum.outer(sizes[-b:], sizes) < _FACET_SIZE
         alike = np.abs(factors) > np.where(facet, grain.with_facet, grain.between_large)
 
         # Merging joins blocks, so it must pass for a link. The search brings together the most
         # correlated of all the groups of these sizes, and one extreme row may be behind that.
         groups = len(self.peaks) / sizes
         chance = critical_correlation(
-            self.operator.n_samples, self.standard.level(np.outer(groups, groups))
+            self.operator.n_samples, self.standard.level(np.outer(groups[-b:], groups))
         )
-        peaks = modules.totals(modules.weights**2 * self.peaks[columns])
-        correlations = np.abs(between) / np.sqrt(np.outer(variances, variances))
-        return factors * (alike & (correlations - np.outer(peaks, peaks) > chance))
+        peaks = modules.totals(modules.weights**2 * self.peaks[columns])[:m]
+        correlations = np.abs(between) / np.sqrt(np.outer(variances[-b:], variances))
+        alike &= correlations - np.outer(peaks[-b:], peaks) > chance
+        row, earlier = np.nonzero(np.tril(alike, m - b - 1))
+        return Pairs(earlier, row + m - b, factors[row, earlier])
 
     def _contest(self, size: int, k: int) -> Best:
         """Start the choice among k modules, which a variable joins only beyond chance."""
@@ -254,14 +266,12 @@ def _loadings(pairs: Eigenpairs, k: int) -> Floats:
     return vectors[:k] * np.sqrt(values[:k, None]).astype(vectors.dtype)
 
 
-def _mergers(correlations: Floats) -> tuple[Indices, Floats]:
+def _mergers(alike: Pairs, k: int) -> tuple[Indices, Floats]:
     """Pair off modules that are the same, closest first. Returns each one's target and sign."""
-    target, sign = np.arange(len(correlations)), np.ones(len(correlations))
-    first, second = np.nonzero(np.triu(correlations, 1))
+    target, sign = np.arange(k), np.ones(k)
     taken: set[int] = set()
-    for pair in np.argsort(-np.abs(correlations[first, second]), kind="stable"):
-        a, b = first[pair], second[pair]
+    for a, b, correlation in zip(*alike.strongest(), strict=True):
         if taken.isdisjoint((a, b)):
             taken |= {a, b}
-            target[b], sign[b] = a, np.sign(correlations[a, b])
+            target[b], sign[b] = a, np.sign(correlation)
     return target, sign
