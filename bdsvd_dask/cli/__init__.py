@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import errno
 import gc
 import importlib
 import logging
@@ -23,6 +24,7 @@ from bdsvd_dask.cli.commands import detect
 
 #: Shells report an end by a signal as this plus its number.
 _SIGNALLED = 128
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 #: After a failure, threads that are stuck in a read get this long before the process ends.
 _LAST_SECONDS = 1.0
 #: At Python's default, the imports spend a fifth of their time looking for garbage.
@@ -67,6 +69,8 @@ def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
         typed = unknown[0].partition("=")[0]
         known = re.findall(r"(?<=[ \[])--[a-z-]+", arguments.usage())
         advice = "".join(f" (did you mean {flag}?)" for flag in get_close_matches(typed, known, 1))
+        if getattr(arguments, "storage_option", None):  # a stray space may have set a secret loose
+            unknown = [word if word.startswith("--") else "***" for word in unknown]
         parser.error(f"unrecognized arguments: {' '.join(unknown)}{advice}")
     return arguments
 
@@ -82,6 +86,7 @@ def _run(arguments: argparse.Namespace, own_process: bool = False) -> int:
             os.environ.setdefault("DASK_LOGGING__DISTRIBUTED", "critical")
             worker_template.start()
         arguments.run(arguments)
+        sys.stdout.flush()
     except BdsvdError as error:
         print(f"bdsvd: error: {error}", file=sys.stderr)
         return 1 if isinstance(error, WorkerError) else 2
@@ -94,12 +99,24 @@ def _run(arguments: argparse.Namespace, own_process: bool = False) -> int:
         print(f"bdsvd: interrupted{advice}", file=sys.stderr)
         return _SIGNALLED + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
     except BrokenPipeError:  # whoever read our output, such as head, has seen enough
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_output()
         return 1
+    except OSError as error:  # as a rule from printing: our own files explain their faults
+        if error.errno not in _NO_ROOM:
+            raise
+        _drop_output()
+        message = f"Cannot write to {error.filename or 'standard output'}: {error.strerror}."
+        print(f"bdsvd: error: {message} Free some space.", file=sys.stderr)
+        return 2
     finally:
         logger.removeHandler(handler)
         logger.setLevel(level)
     return 0
+
+
+def _drop_output() -> None:
+    """Keep the interpreter from failing again, when it flushes standard output on its way out."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def _terminate(*_: object) -> NoReturn:

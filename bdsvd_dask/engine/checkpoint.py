@@ -20,6 +20,7 @@ from typing import Any
 
 import numpy as np
 
+from bdsvd_dask._version import __version__
 from bdsvd_dask.base.errors import CheckpointError
 from bdsvd_dask.base.files import PathLike, check_writable, replacing, writing_to
 from bdsvd_dask.options import Options
@@ -29,6 +30,8 @@ logger = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _MANIFEST = "checkpoint.json"
 _MANIFEST_KEYS = ("format_version", "settings", "stamp", "checksum")
+#: The one release that did not name itself in the manifest.
+_FIRST_RELEASE = "0.1.0"
 _LOCK = ".lock"
 #: In each file, the names of its other arrays.
 _CONTENTS = "_contents"
@@ -125,9 +128,16 @@ class FolderCheckpoint(Checkpoint):
         if self._manifest:
             self.trusted = stamp is not None and stamp == self._manifest["stamp"]
             logger.info("Resuming from the checkpoint in %s", self.folder)
+            if (release := self._manifest["release"]) != __version__:
+                logger.warning(
+                    "The checkpoint was begun by release %s. The answer will be that of %s, whose "
+                    "search may draw some borders differently.",
+                    release,
+                    __version__,
+                )
         else:
             self._manifest = {"format_version": FORMAT_VERSION, "settings": dict(settings)}
-            self._write_manifest(stamp=None, checksum=None)
+            self._write_manifest(release=__version__, stamp=None, checksum=None)
 
     def load(self, name: str) -> Arrays | None:  # noqa: D102
         path = self.folder / f"{name}.npz"
@@ -199,6 +209,7 @@ class FolderCheckpoint(Checkpoint):
             version = manifest["format_version"]
             if version <= FORMAT_VERSION:
                 entries = {key: manifest[key] for key in _MANIFEST_KEYS}
+                entries["release"] = manifest.get("release", _FIRST_RELEASE)
                 return entries | {"settings": {**entries["settings"]}}
         except (OSError, ValueError, KeyError, TypeError):
             raise CheckpointError(f"{path} is damaged. {_ELSEWHERE}") from None

@@ -241,7 +241,7 @@ def test_files_that_a_killed_run_left_half_written_are_removed(X, labels, saved)
     assert (saved / ".mine").exists()
 
 
-def test_a_checkpoint_of_format_version_1_resumes(saved, monkeypatch):
+def test_a_checkpoint_of_format_version_1_resumes(saved, monkeypatch, caplog):
     """Made with these options by version 0.1.0, and stopped with its tree half grown."""
     from bdsvd_dask.pipeline import published
 
@@ -257,3 +257,4 @@ def test_a_checkpoint_of_format_version_1_resumes(saved, monkeypatch):
     monkeypatch.setattr(published, "grow", watched)
     assert bdsvd(X, method="published", checkpoint=saved).labels.tolist() == whole.labels.tolist()
     assert 0 < max(grown) < X.shape[1]
+    assert "begun by release 0.1.0" in caplog.text

@@ -222,3 +222,22 @@ def test_other_formats_are_retried_and_then_refused_alike(X, tmp_path, web, name
     with pytest.raises(ReadError, match="HTTP 500") as caught:
         read(signed(web, name)).data.compute()
     assert not leaks("".join(traceback.format_exception(caught.value)))
+
+
+def test_one_stray_not_found_for_the_metadata_changes_nothing(X, store, web):
+    web.fault = lambda request: 404 if not (request.span or request.repeat) else None
+    assert np.array_equal(read(f"{web.url}/x.zarr").data.compute(), X)
+
+
+def test_a_shard_cut_short_on_its_way_is_read_again(X, tmp_path, web):
+    shards = {"shape": (300, 64), "index_location": "start"}
+    to_zarr(tmp_path / "x.zarr", X, (150, 32), shards=shards, compressors=zarr.codecs.BloscCodec())
+    matrix = read(f"{web.url}/x.zarr")
+    web.fault = lambda request: None if request.repeat else "cut unannounced"
+    assert np.array_equal(matrix.data.compute(), X)
+
+
+def test_a_secret_set_loose_by_a_space_is_not_echoed(capsys):
+    with pytest.raises(SystemExit):
+        main(["info", "x.zarr", "--storage-option", "secret=", TOKEN])
+    assert "unrecognized arguments: ***" in capsys.readouterr().err

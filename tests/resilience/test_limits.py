@@ -1,7 +1,10 @@
 """A full disk, a folder that cannot be written, and too little memory."""
 
 import re
+import subprocess
+import sys
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 
@@ -68,3 +71,12 @@ def test_too_small_a_budget_is_refused_with_one_that_works(store, web, labels, o
     assert web.chunk_reads == 0
     (need,) = re.findall(r"([\d.]+ kB) (?:or more|in all)", str(caught.value))
     assert bdsvd(store, **options | {"memory_limit": need}).labels.tolist() == labels
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_under_the_log_is_a_clear_error(store):
+    command = [sys.executable, "-m", "bdsvd_dask", "info", store]
+    with open("/dev/full", "w") as log:
+        ended = subprocess.run(command, stdout=log, stderr=subprocess.PIPE, text=True)
+    assert ended.returncode == 2
+    assert re.fullmatch(r"bdsvd: error: Cannot write to standard output: .*\n", ended.stderr)
