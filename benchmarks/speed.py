@@ -83,6 +83,10 @@ def tall(setting: Setting) -> None:
             lambda count: in_fresh_process(workloads.on_a_running_cluster, str(store[0]), count)[0]
         )
         report("the same, on a cluster that is already running", "one worker", alone, "0.625", both)
+        alone, both = _best_by_workers(
+            lambda count: in_fresh_process(workloads.read_in_processes, str(store[0]), count)[0]
+        )
+        report("only reading it, in two plain processes", "one process", alone, "", both)
     with simulated_store(setting.scratch, "modules", (n // 10, p), chunks, n_blocks=25) as store:
         tenth = detect(*store, *limit)
         baseline_name = f"{n // 10:,} rows ({byte_size(tenth.peak_bytes)})"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import multiprocessing
 import time
 
 import numpy as np
@@ -22,6 +23,21 @@ def read_and_gram(path: str, rows: int) -> float:
         band = array[top : min(top + step, rows)].astype(np.float32, copy=False)
         gram += band.T @ band
     return (time.perf_counter() - started) * array.shape[0] / rows
+
+
+def read_in_processes(path: str, processes: int) -> float:
+    """Only decode the chunks, dealt out among processes: how far the machine itself scales."""
+    array = zarr.open_array(path, mode="r")
+    chunks = [(array, number) for number in range(array.cdata_shape[0])]
+    with multiprocessing.get_context("spawn").Pool(processes) as pool:
+        pool.starmap(_read_chunk, chunks[: 4 * processes], 1)  # leaves the imports out
+        started = time.perf_counter()
+        pool.starmap(_read_chunk, chunks, 1)
+        return time.perf_counter() - started
+
+
+def _read_chunk(array: zarr.Array, number: int) -> float:
+    return float(array.blocks[number].sum())
 
 
 def gram_in_tiles(path: str, every: int) -> float:

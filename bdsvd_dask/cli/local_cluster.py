@@ -26,6 +26,12 @@ _SETTINGS = {
     "distributed.scheduler.http.routes": [],
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
+    # Statistics for a dashboard that we do not have would take a tenth of a core.
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+    # A pass has few tasks for each worker, so one that waits behind another should move soon.
+    "distributed.scheduler.work-stealing-interval": "100ms",
 }
 
 

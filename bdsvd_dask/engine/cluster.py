@@ -140,6 +140,10 @@ class Cluster(Workers):
         self._started.add(future)
         return future
 
+    def _window(self, at_once: int) -> int:
+        """Give each worker a spare task, to run while a result travels to the driver."""
+        return at_once if at_once < self.slots else 2 * at_once
+
     def _least_busy(self) -> str | None:
         """Return the worker with the fewest of our heavy tasks for each thread, if there is any."""
         with self._explained():
