@@ -20,6 +20,7 @@ from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.matrix import as_names, labelled
 from bdsvd_dask.io.sample_table import read_sample_table
+from bdsvd_dask.io.text.numbers import looks_numeric
 from bdsvd_dask.options import CHOICES, choice
 from bdsvd_dask.pipeline.covariates import (
     Design,
@@ -207,8 +208,8 @@ def _as_dates(text: pd.Series) -> pd.Series | None:
 
 def _stray_text(text: pd.Series) -> str:
     """Notice a measurement that a few entries such as "<5" have turned into text."""
-    distinct = pd.Series(text.unique())
-    words = distinct[pd.to_numeric(distinct, errors="coerce").isna()]
+    distinct = text.unique()
+    words = [value for value in distinct if not looks_numeric(value)]
     if len(words) and len(distinct) > 10 and len(words) < len(distinct) / 4:
         return f"it mixes numbers with {first_few(words, 3)}. Empty those, or make it a category"
     return ""

@@ -98,3 +98,12 @@ def test_modules_without_scores_get_no_p_value_and_do_not_count_as_tests():
     assert table.query("module >= 3")[["correlation", "p_value", "fdr"]].isna().all(axis=None)
     assert_allclose(table.query("module < 3")["fdr"], expected["fdr"])
     assert list(trait_associations(scores[[]], traits)) == list(expected)
+
+
+def test_a_word_among_decimal_commas_does_not_make_categories(tmp_path):
+    scores = study()[0]
+    doses = pd.Series(np.arange(60) % 12 + 0.5, scores.index).astype(str).str.replace(".", ",")
+    doses.iloc[0] = "<0,5"
+    doses.to_csv(tmp_path / "traits.csv", sep=";", header=["dose"], index_label="sample")
+    with pytest.warns(UserWarning, match="mixes numbers with '<0,5'"):
+        assert trait_associations(scores, tmp_path / "traits.csv").empty
