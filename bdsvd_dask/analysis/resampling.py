@@ -108,7 +108,7 @@ def stability(
         check_fitted_data(result, matrix, columns)
         options = Options(**result.options)
         job = make_job(matrix, options, runtime.workers, covariates, "auto", memory_limit)
-        fitted = np.setdiff1d(np.arange(matrix.shape[0]), result.preprocessing.dropped_samples)
+        fitted = np.delete(np.arange(matrix.shape[0]), result.preprocessing.dropped_samples)
         _check_values(result, job, runtime, fitted, columns)
         subsets = (np.sort(rng.choice(fitted, size, replace=False)) for _ in range(n_resamples))
         for modules in _refits(job, runtime, subsets, n_resamples, size):

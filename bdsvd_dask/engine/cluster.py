@@ -39,6 +39,8 @@ class Cluster(Workers):
     """The workers of a client, as they are when the run starts."""
 
     local = False
+    # Each worker needs one to run while its last result travels to the driver.
+    _slots_per_spare_task = 1
 
     def __init__(self, client: Client) -> None:
         self.client = client
@@ -139,10 +141,6 @@ class Cluster(Workers):
             future = self.client.submit(function, *arguments, key=key, pure=False)
         self._started.add(future)
         return future
-
-    def _window(self, at_once: int) -> int:
-        """Give each worker a spare task, to run while a result travels to the driver."""
-        return at_once if at_once < self.slots else 2 * at_once
 
     def _least_busy(self) -> str | None:
         """Return the worker with the fewest of our heavy tasks for each thread, if there is any."""

@@ -62,6 +62,7 @@ class Workers(ABC):
     description: str
     #: The memory limits of the workers on the machine where they add up to least; 0 if unknown.
     machine_memory = 0
+    _slots_per_spare_task = 2
 
     @abstractmethod
     def submit(self, task: Task, *shared: Any) -> Any:
@@ -127,7 +128,8 @@ class Workers(ABC):
 
     def _window(self, at_once: int) -> int:
         """Return how many tasks to have under way: a few spare, unless they would all run."""
-        return at_once if at_once < self.slots else at_once + max(1, at_once // 2)
+        spare = max(1, at_once // self._slots_per_spare_task)
+        return at_once if at_once < self.slots else at_once + spare
 
 
 class Threads(Workers):

@@ -101,11 +101,10 @@ def labelled(
     **rest: Any,
 ) -> Matrix:
     """Wrap a Dask array, making up the names that are not given."""
+    p = data.shape[1]
     return Matrix(
         data,
-        _numbered("x{}".format, data.shape[1])
-        if feature_names is None
-        else as_names(feature_names),
+        _numbered("x{}".format, p) if feature_names is None else as_names(feature_names),
         None if sample_names is None else as_names(sample_names),
         has_feature_names=feature_names is not None,
         has_sample_names=sample_names is not None,
