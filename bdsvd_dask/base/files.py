@@ -16,6 +16,11 @@ from bdsvd_dask.base.errors import WriteError
 PathLike = str | os.PathLike[str]
 
 
+def is_out_of_room(error: OSError) -> bool:
+    """Whether a write failed on a full disk, a quota or a limit on a file's size."""
+    return error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
 @contextmanager
 def writing_to(place: PathLike) -> Iterator[None]:
     """Turn the system's errors into one that names the place and the way out."""
@@ -24,7 +29,7 @@ def writing_to(place: PathLike) -> Iterator[None]:
     except WriteError:
         raise
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        full = is_out_of_room(error)
         advice = "Free some space or choose another disk" if full else "Choose a writable place"
         raise WriteError(f"Cannot write to {place}: {error.strerror or error}. {advice}.") from None
 

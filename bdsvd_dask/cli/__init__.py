@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import errno
 import gc
 import importlib
 import logging
@@ -19,12 +18,12 @@ from typing import NoReturn
 
 from bdsvd_dask._version import __version__
 from bdsvd_dask.base.errors import BdsvdError, WorkerError
+from bdsvd_dask.base.files import is_out_of_room
 from bdsvd_dask.cli import commands, worker_template
 from bdsvd_dask.cli.commands import detect
 
 #: Shells report an end by a signal as this plus its number.
 _SIGNALLED = 128
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 #: After a failure, threads that are stuck in a read get this long before the process ends.
 _LAST_SECONDS = 1.0
 #: At Python's default, the imports spend a fifth of their time looking for garbage.
@@ -102,7 +101,7 @@ def _run(arguments: argparse.Namespace, own_process: bool = False) -> int:
         _drop_output()
         return 1
     except OSError as error:  # as a rule from printing: our own files explain their faults
-        if error.errno not in _NO_ROOM:
+        if not is_out_of_room(error):
             raise
         _drop_output()
         message = f"Cannot write to {error.filename or 'standard output'}: {error.strerror}."
