@@ -9,8 +9,8 @@ import pandas as pd
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
-from bdsvd_dask.engine.checkpoint import FolderCheckpoint, digest
-from bdsvd_dask.engine.runtime import Runtime, running
+from bdsvd_dask.engine.execution.checkpoint import FolderCheckpoint, digest
+from bdsvd_dask.engine.execution.runtime import Runtime, running
 from bdsvd_dask.method.products import run
 from bdsvd_dask.method.published.split import best_split
 from bdsvd_dask.method.published.tree import curve_series

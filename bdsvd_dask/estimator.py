@@ -20,7 +20,7 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.detect import bdsvd
 from bdsvd_dask.io.arrays import as_matrix
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
-from bdsvd_dask.io.transforms import transformed
+from bdsvd_dask.io.steps.transforms import transformed
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES
 
 

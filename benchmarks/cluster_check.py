@@ -22,13 +22,13 @@ import zarr
 from bdsvd_dask import bdsvd
 from bdsvd_dask.base.pairs import PairQuery
 from bdsvd_dask.base.wording import byte_size
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.memory_operators import ColumnOperator
-from bdsvd_dask.engine.rows import DatasetRows
-from bdsvd_dask.engine.runtime import Runtime
-from bdsvd_dask.engine.standardizer import Standardizer
-from bdsvd_dask.engine.survey import survey
-from bdsvd_dask.engine.workers import Workers
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.standardizer import Standardizer
+from bdsvd_dask.engine.execution.runtime import Runtime
+from bdsvd_dask.engine.execution.workers import Workers
+from bdsvd_dask.engine.operators.resident import ColumnOperator
+from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
+from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.method.verified.sample import draw_rows
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import make_job
@@ -108,8 +108,8 @@ def estimate(case: Case) -> tuple[dict[str, int], int]:
     )
     sample.runtime, owner = runtime, np.arange(p) % case.modules
     steps = {
-        "Reading": lambda: survey(data, rows),
-        "Confirming modules": lambda: DatasetRows(scaled, sample, np.ones(p)).score_sums(
+        "Reading": lambda: column_statistics(data, rows),
+        "Confirming modules": lambda: DatasetRowStatistics(scaled, sample, np.ones(p)).score_sums(
             owner, np.ones(p)
         ),
         "Checking pairs": lambda: sample.strong_pairs(PairQuery(owner, 0.1, np.inf, 1000)),

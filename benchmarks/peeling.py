@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bdsvd_dask import bdsvd
-from bdsvd_dask.engine.memory_operators import ColumnOperator
+from bdsvd_dask.engine.operators.resident import ColumnOperator
 from bdsvd_dask.method.products import run
 from bdsvd_dask.method.published.grid import coarse_to_fine
 from bdsvd_dask.method.published.penalties import PENALTIES, Hbic

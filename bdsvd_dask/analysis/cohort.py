@@ -16,15 +16,15 @@ import pandas as pd
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.engine.chunks import ChunkSource
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.survey import survey
+from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix, in_chunks
-from bdsvd_dask.io.lazy import take
+from bdsvd_dask.io.chunked.lazy import take
 from bdsvd_dask.io.matrix import Matrix, describe_shape
 from bdsvd_dask.io.parts import layer_in, part_in
-from bdsvd_dask.io.selection import selections
-from bdsvd_dask.io.transforms import transformed, with_transform_checked
+from bdsvd_dask.io.steps.selection import selections
+from bdsvd_dask.io.steps.transforms import transformed, with_transform_checked
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.results.result import Result
 
@@ -140,7 +140,7 @@ def check_fitted_values(result: Result, means: Floats) -> None:
 
 def in_memory(data: Dataset, change: Callable[[Floats], None] | None = None) -> Dataset:
     """Read a dataset once and keep it. `change` may alter the values, shape (p, n), in place."""
-    columns = survey(data, np.arange(data.shape[0])).kept
+    columns = column_statistics(data, np.arange(data.shape[0])).kept
     if change:
         change(columns)
     budget = data.budget - columns.nbytes

@@ -15,7 +15,7 @@ from bdsvd_dask.analysis.measuring import GroupScores, Measured, measuring
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.engine.sweep import Kernel, Product, sweep
+from bdsvd_dask.engine.passes.sweep import Kernel, Product, sweep
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.scores import without_self
 from bdsvd_dask.options import whole_number

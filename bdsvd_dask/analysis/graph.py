@@ -17,7 +17,7 @@ from bdsvd_dask.base.files import PathLike, replacing, writing_to
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.spreadsheet import write_csv
 from bdsvd_dask.base.wording import byte_size, counted
-from bdsvd_dask.engine.sweep import sweep
+from bdsvd_dask.engine.passes.sweep import sweep
 from bdsvd_dask.options import fraction, whole_number
 from bdsvd_dask.results.result import Result, checked_result
 

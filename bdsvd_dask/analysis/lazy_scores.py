@@ -12,8 +12,8 @@ from scipy import sparse
 from bdsvd_dask.analysis.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.engine.ranks import rank_in_place
-from bdsvd_dask.io.lazy import plain
+from bdsvd_dask.engine.passes.ranks import rank_in_place
+from bdsvd_dask.io.chunked.lazy import plain
 from bdsvd_dask.pipeline.prepare import DROPPED
 from bdsvd_dask.results.result import Result
 

@@ -19,8 +19,8 @@ from bdsvd_dask.analysis.cohort import (
 )
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.runtime import running
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.covariates import order_warnings

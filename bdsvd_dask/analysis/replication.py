@@ -12,8 +12,8 @@ import pandas as pd
 from bdsvd_dask.analysis.chance import generator
 from bdsvd_dask.analysis.measuring import GroupScores, Measured, measuring
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.sweep import sweep
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.passes.sweep import sweep
 from bdsvd_dask.method.groups import NONE, members
 from bdsvd_dask.method.scores import without_self
 from bdsvd_dask.options import whole_number

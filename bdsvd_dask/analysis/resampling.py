@@ -21,12 +21,12 @@ from bdsvd_dask.analysis.cohort import (
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.detect import run_job
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.runtime import Runtime, running
-from bdsvd_dask.engine.stream import Stream
-from bdsvd_dask.engine.survey import gather, survey
-from bdsvd_dask.engine.workers import Task, Threads
-from bdsvd_dask.io.lazy import take
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.stream import Stream
+from bdsvd_dask.engine.execution.runtime import Runtime, running
+from bdsvd_dask.engine.execution.workers import Task, Threads
+from bdsvd_dask.engine.passes.statistics import column_statistics, gather
+from bdsvd_dask.io.chunked.lazy import take
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options, whole_number
 from bdsvd_dask.options import fraction as checked_fraction
@@ -130,7 +130,7 @@ def _check_values(
     """Other values would pass for unstable modules. Ranks have the same means whatever they are."""
     if job.options.correlation == "pearson":
         data = Dataset.over(job.source, runtime, job.plan.workload.budget, job.dtype)
-        means = survey(data.select(rows)).moments.mean[columns]
+        means = column_statistics(data.select(rows)).moments.mean[columns]
         check_fitted_values(result, means * (result.preprocessing.scale > 0))
 
 

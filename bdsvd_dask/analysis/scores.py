@@ -14,14 +14,14 @@ from bdsvd_dask.analysis.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.engine.chunks import ChunkSource
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.ranks import rank_in_place, ranked
-from bdsvd_dask.engine.runtime import running
-from bdsvd_dask.engine.standardizer import Standardizer
-from bdsvd_dask.engine.stream import Stream
-from bdsvd_dask.engine.survey import survey
-from bdsvd_dask.engine.workers import Task
+from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.standardizer import Standardizer
+from bdsvd_dask.engine.data.stream import Stream
+from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.engine.execution.workers import Task
+from bdsvd_dask.engine.passes.ranks import rank_in_place, ranked
+from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.io.matrix import Matrix, Names
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options
@@ -142,7 +142,7 @@ def _complete_samples(
     result: Result, data: Dataset, columns: Indices, basis: Floats | None
 ) -> Dataset:
     counted_columns = np.sort(columns[(columns != NONE) & (result.notes != DROPPED)])
-    complete = survey(data.select(columns=counted_columns)).row_gaps == 0
+    complete = column_statistics(data.select(columns=counted_columns)).row_gaps == 0
     if basis is not None:
         complete &= np.isfinite(basis).all(axis=1)
     if not complete.all():
@@ -158,7 +158,7 @@ def _product(result: Result, data: Dataset, mapping: ScoreMap) -> Floats:
     centring = Standardizer(mapping.mean, np.ones(len(mapping.mean)))
     if result.options["correlation"] == "spearman":
         data = _ranks(data)
-        moments = survey(data, label="Measuring").moments
+        moments = column_statistics(data, label="Measuring").moments
         fitted_count = result.n_samples - result.preprocessing.imputed[mapping.variables]
         centring = Standardizer(moments.mean, fitted_count / np.maximum(moments.present, 1))
     data = replace(data, standardizer=centring)

@@ -78,7 +78,7 @@ class Operator(Protocol):
         """Search all entries of C, one tile at a time."""
 
 
-class Rows(Protocol):
+class RowStatistics(Protocol):
     """All rows of the standardized columns, each column scaled to unit length."""
 
     @property

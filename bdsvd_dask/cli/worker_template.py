@@ -10,7 +10,7 @@ import signal
 import sys
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-_IMPORTS = ["distributed", "zarr", "bdsvd_dask.detect", "bdsvd_dask.engine.cluster"]
+_IMPORTS = ["distributed", "zarr", "bdsvd_dask.detect", "bdsvd_dask.engine.execution.cluster"]
 
 #: How `multiprocessing` is to start workers.
 start_method = "spawn"

@@ -13,12 +13,12 @@ from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.chunked.lazy import band_height, plain, tile_shape
 from bdsvd_dask.io.containers.compressed_rows import check_indices, check_pointers
 from bdsvd_dask.io.containers.hdf5 import Hdf5Array, detached, is_hdf5
-from bdsvd_dask.io.lazy import band_height, plain, tile_shape
+from bdsvd_dask.io.labels.vocabulary import gene_example
 from bdsvd_dask.io.limits import check_chunk_count
 from bdsvd_dask.io.matrix import Matrix, labelled
-from bdsvd_dask.io.vocabulary import gene_example
 
 CHUNK_BYTES = 8 << 20
 _WIDEST_CHUNK = 8192

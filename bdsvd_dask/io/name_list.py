@@ -6,9 +6,9 @@ from contextlib import ExitStack
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
-from bdsvd_dask.io.location import Location
+from bdsvd_dask.io.labels.vocabulary import labels_names
+from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.lines import Lines
-from bdsvd_dask.io.vocabulary import labels_names
 
 
 def read_name_list(path: PathLike) -> list[str]:

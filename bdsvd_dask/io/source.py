@@ -14,9 +14,9 @@ from bdsvd_dask.base.errors import BdsvdError, InputError
 from bdsvd_dask.io.containers.hdf5 import SIGNATURE, open_hdf5
 from bdsvd_dask.io.containers.tree import Tree
 from bdsvd_dask.io.limits import check_expansion
-from bdsvd_dask.io.location import Location, local_files
 from bdsvd_dask.io.request import Request, option
-from bdsvd_dask.io.stores import open_store
+from bdsvd_dask.io.storage.location import Location, local_files
+from bdsvd_dask.io.storage.stores import open_store
 from bdsvd_dask.io.text.sheet import Sheet, open_text
 from bdsvd_dask.io.text.table import Table
 from bdsvd_dask.io.text.workbook import MARKER, open_workbook

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import dask.array as da
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io.lazy import transposed
+from bdsvd_dask.io.chunked.lazy import transposed
+from bdsvd_dask.io.labels.orientation import Axis, choose_axis
 from bdsvd_dask.io.matrix import Matrix, Names, labelled
-from bdsvd_dask.io.orientation import Axis, choose_axis
 
 
 @dataclass(frozen=True, eq=False)

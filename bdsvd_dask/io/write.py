@@ -15,9 +15,9 @@ import zarr
 
 from bdsvd_dask.base.errors import InputError, WriteError
 from bdsvd_dask.base.files import PathLike, writing_to
-from bdsvd_dask.io import lazy
+from bdsvd_dask.io.chunked import lazy
+from bdsvd_dask.io.chunked.rechunk import retiled
 from bdsvd_dask.io.matrix import Matrix, Names
-from bdsvd_dask.io.retile import retiled
 from bdsvd_dask.options import whole_number
 
 ATTRIBUTE, FORMAT_VERSION = "bdsvd", 1

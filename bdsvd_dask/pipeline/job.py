@@ -14,13 +14,13 @@ from dask.utils import parse_bytes
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import byte_size, counted, first_few
-from bdsvd_dask.engine.chunks import ChunkSource
-from bdsvd_dask.engine.plan import Plan, Workload, make_plan
-from bdsvd_dask.engine.ranks import RANK_CELL_BYTES
-from bdsvd_dask.engine.workers import Workers
+from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.execution.workers import Workers
+from bdsvd_dask.engine.passes.ranks import RANK_CELL_BYTES
+from bdsvd_dask.engine.planning.plan import Plan, Workload, make_plan
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.io.matrix import Matrix
-from bdsvd_dask.io.transforms import with_transform_checked
+from bdsvd_dask.io.steps.transforms import with_transform_checked
 from bdsvd_dask.method.verified.sample import sample_size
 from bdsvd_dask.method.verified.search import POOL_WIDTH
 from bdsvd_dask.options import CHOICES, Options, choice

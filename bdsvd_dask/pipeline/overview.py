@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bdsvd_dask.base.protocols import Indices, Operator
-from bdsvd_dask.engine.chunk_operator import ChunkOperator
-from bdsvd_dask.engine.memory_operators import ColumnOperator, GramOperator
-from bdsvd_dask.engine.survey import survey
+from bdsvd_dask.engine.operators.chunked import ChunkOperator
+from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
+from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.method.verified.sample import draw_rows
 
 _MOST_VARIABLES = 1600
@@ -53,4 +53,4 @@ def _some_rows(operator: Operator, picks: Indices) -> np.ndarray:
         return operator.array[np.ix_(picks, rows(operator.array.shape[1]))]
     assert isinstance(operator, ChunkOperator)
     data = operator.data.select(rows(operator.data.shape[0]), picks)
-    return survey(data, np.arange(data.shape[0]), "Drawing").kept
+    return column_statistics(data, np.arange(data.shape[0]), "Drawing").kept

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from bdsvd_dask.engine.runtime import Runtime
+from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.published.tree import build_tree
 from bdsvd_dask.method.verified.modules import BATCH_ENTRIES
-from bdsvd_dask.method.verified.significance import Standard
+from bdsvd_dask.method.verified.significance import LinkThresholds
 from bdsvd_dask.method.verified.verify import Verification
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.prepare import Prepared
@@ -23,7 +23,7 @@ def find_partition(prepared: Prepared, options: Options, runtime: Runtime) -> Pa
         return Partition(np.arange(usable), [], float(usable), tree=tree)
     if options.method == "published":
         return run_published(operator, options, prepared.plan, runtime)
-    standard = Standard(options.tolerance, options.alpha)
+    standard = LinkThresholds(options.tolerance, options.alpha)
     entries = min(BATCH_ENTRIES, prepared.plan.table_entries)
     verification = Verification(
         operator, rows, prepared.heavy, standard, options.random_state, entries

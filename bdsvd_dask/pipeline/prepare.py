@@ -10,15 +10,15 @@ import numpy as np
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices, Mask, Operator
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.engine.chunk_operator import ChunkOperator
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.moments import Moments
-from bdsvd_dask.engine.plan import Plan
-from bdsvd_dask.engine.rows import DatasetRows
-from bdsvd_dask.engine.runtime import Runtime
-from bdsvd_dask.engine.standardizer import Standardizer
-from bdsvd_dask.engine.survey import Survey, survey
-from bdsvd_dask.engine.sweep import back_project, project
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.standardizer import Standardizer
+from bdsvd_dask.engine.execution.runtime import Runtime
+from bdsvd_dask.engine.operators.chunked import ChunkOperator
+from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
+from bdsvd_dask.engine.passes.moments import Moments
+from bdsvd_dask.engine.passes.statistics import ColumnStatistics, column_statistics
+from bdsvd_dask.engine.passes.sweep import back_project, project
+from bdsvd_dask.engine.planning.plan import Plan
 from bdsvd_dask.io.matrix import Names
 from bdsvd_dask.method.eigen import eigenpairs, random_start
 from bdsvd_dask.method.products import run
@@ -26,7 +26,7 @@ from bdsvd_dask.method.verified.sample import heavy_columns, sample_serves
 from bdsvd_dask.pipeline.covariates import Design, incomplete_rows
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, Job
 from bdsvd_dask.pipeline.preprocessing import Preprocessing
-from bdsvd_dask.pipeline.table import Table
+from bdsvd_dask.pipeline.working_matrix import WorkingMatrix
 
 logger = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class Prepared:
     plan: Plan
     #: Their covariance on the search rows, and all their rows. None if no variable is usable.
     operator: Operator | None = None
-    rows: DatasetRows | None = None
+    rows: DatasetRowStatistics | None = None
     #: Positions among the m that a row sample cannot speak for.
     heavy: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     looks_like_counts: bool = False
@@ -68,7 +68,7 @@ class _Preparation:
     def __init__(self, job: Job, runtime: Runtime) -> None:
         self._job, self._options = job, job.options
         data = Dataset.over(job.source, runtime, job.plan.task_budget, job.dtype)
-        self._table = Table(data, job.plan, job.options.random_state)
+        self._table = WorkingMatrix(data, job.plan, job.options.random_state)
         p = job.matrix.shape[1]
         self._notes = np.full(p, "", dtype=object)
         self._imputed = np.zeros(p, np.intp)
@@ -125,7 +125,7 @@ class _Preparation:
                 "cannot hold. Subtract their common offset first."
             )
 
-    def _handle_gaps(self, found: Survey) -> bool:
+    def _handle_gaps(self, found: ColumnStatistics) -> bool:
         table, policy = self._table, self._options.missing
         n = len(table.samples)
         gaps = (n - found.moments.present).astype(np.intp)
@@ -205,7 +205,7 @@ class _Preparation:
         plain = replace(before, basis=None, coefficients=None)
         coefficients = back_project(table.through(plain), basis) / plain.factor
         self._map = replace(plain, basis=basis, coefficients=coefficients)
-        self._moments = survey(table.through(self._map), label="Measuring").moments
+        self._moments = column_statistics(table.through(self._map), label="Measuring").moments
         # What is left of such a column is rounding error, which scaling would blow up.
         explained = self._moments.squares < (100 * np.finfo(self._job.matrix_precision).eps) ** 2
         if explained.all():
@@ -253,7 +253,7 @@ class _Preparation:
         heavy = heavy_columns(self._kurtosis()) if table.is_sampled else np.empty(0, np.intp)
         data, operator = table.finish(final, self._n_samples(), diagonal)
         whole = ChunkOperator(data, self._n_samples(), diagonal) if table.is_sampled else operator
-        rows = DatasetRows(data, whole, np.maximum(moments.high, -moments.low) * gain)
+        rows = DatasetRowStatistics(data, whole, np.maximum(moments.high, -moments.low) * gain)
         record = self._record(final)
         return Prepared(table.variables, self._notes, record, table.plan, operator, rows, heavy)
 

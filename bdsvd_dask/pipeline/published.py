@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from bdsvd_dask.base.protocols import Indices, Operator
-from bdsvd_dask.engine.checkpoint import Arrays
-from bdsvd_dask.engine.chunk_operator import ChunkOperator
-from bdsvd_dask.engine.loading import load_operators, loaded_bytes
-from bdsvd_dask.engine.packs import pack
-from bdsvd_dask.engine.plan import Plan
-from bdsvd_dask.engine.runtime import Runtime
-from bdsvd_dask.engine.stream import Stream
-from bdsvd_dask.engine.workers import Task, one_blas_thread
+from bdsvd_dask.engine.data.stream import Stream
+from bdsvd_dask.engine.execution.checkpoint import Arrays
+from bdsvd_dask.engine.execution.runtime import Runtime
+from bdsvd_dask.engine.execution.workers import Task, one_blas_thread
+from bdsvd_dask.engine.operators.chunked import ChunkOperator
+from bdsvd_dask.engine.operators.group_loading import pack
+from bdsvd_dask.engine.operators.loading import load_operators, loaded_bytes
+from bdsvd_dask.engine.planning.plan import Plan
 from bdsvd_dask.method.groups import labels_of, members
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.published.grow import (

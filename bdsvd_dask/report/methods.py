@@ -12,7 +12,7 @@ import numpy as np
 from bdsvd_dask._version import __version__
 from bdsvd_dask.analysis.origin import origin
 from bdsvd_dask.base.wording import counted
-from bdsvd_dask.io.selection import selections
+from bdsvd_dask.io.steps.selection import selections
 from bdsvd_dask.report.findings import Findings
 from bdsvd_dask.results.result import Result
 

@@ -11,11 +11,11 @@ import pandas as pd
 from bdsvd_dask._version import __version__
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.engine.runtime import Runtime
+from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.method.groups import by_size, labels_of
 from bdsvd_dask.method.partition import Partition
-from bdsvd_dask.method.verified.significance import Standard
+from bdsvd_dask.method.verified.significance import LinkThresholds
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.overview import overview
 from bdsvd_dask.pipeline.prepare import CONSTANT, DROPPED, EXPLAINED, Prepared
@@ -47,7 +47,7 @@ def assemble(
     strongest = detectable = None
     if options.method == "verified" and prepared.operator and prepared.rows:
         n_effective = prepared.rows.operator.n_samples
-        detectable = Standard(options.tolerance, options.alpha).smallest_link(
+        detectable = LinkThresholds(options.tolerance, options.alpha).smallest_link(
             n_effective, len(used)
         )
         exact = prepared.operator.n_samples == n_effective

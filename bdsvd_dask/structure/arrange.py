@@ -15,7 +15,7 @@ from scipy import sparse
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.io.arrays import as_matrix
-from bdsvd_dask.io.lazy import plain
+from bdsvd_dask.io.chunked.lazy import plain
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.structure.checks import checked_blocks
 

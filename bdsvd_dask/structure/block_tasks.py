@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Indices, Operator
-from bdsvd_dask.engine.chunk_operator import ChunkOperator, gram_matrix
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.loading import load_operators, loaded_bytes
-from bdsvd_dask.engine.memory_operators import ColumnOperator
-from bdsvd_dask.engine.stream import Stream
-from bdsvd_dask.engine.workers import Task
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.stream import Stream
+from bdsvd_dask.engine.execution.workers import Task
+from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
+from bdsvd_dask.engine.operators.loading import load_operators, loaded_bytes
+from bdsvd_dask.engine.operators.resident import ColumnOperator
 from bdsvd_dask.structure.opening import Opened
 
 T = TypeVar("T")

@@ -12,14 +12,14 @@ import numpy as np
 from bdsvd_dask.base.errors import BudgetError, InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import byte_size, counted, first_few
-from bdsvd_dask.engine.memory_operators import GramOperator
-from bdsvd_dask.engine.plan import Plan, Workload, make_plan
-from bdsvd_dask.engine.runtime import running
-from bdsvd_dask.engine.workers import Workers
+from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.engine.execution.workers import Workers
+from bdsvd_dask.engine.operators.resident import GramOperator
+from bdsvd_dask.engine.planning.plan import Plan, Workload, make_plan
 from bdsvd_dask.io.arrays import as_matrix
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.method.eigen import eigenpairs, random_start
-from bdsvd_dask.method.verified.normal_rows import NormalRows
+from bdsvd_dask.method.verified.normal_rows import NormalRowStatistics
 from bdsvd_dask.options import Options, whole_number
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, memory_budget
 from bdsvd_dask.pipeline.partition import find_partition
@@ -115,7 +115,7 @@ min_module_size, memory_limit, random_state, progress
             operator = GramOperator(values, n, spread[used] ** 2, plan.spare_bytes)
         notes = np.where(spread > 0, "", CONSTANT).astype(object)
         record = _record(spread if options.scaled else np.sign(spread))
-        rows: Any = NormalRows(values, operator)
+        rows: Any = NormalRowStatistics(values, operator)
         prepared = Prepared(used, notes, record, plan, operator, rows)
         partition = find_partition(prepared, options, runtime)
         unseen = Matrix(da.empty((n, p), chunks=-1), names, as_names([]), matrix.has_feature_names)

@@ -9,9 +9,9 @@ from scipy.linalg import orth
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.stream import Stream
-from bdsvd_dask.engine.sweep import back_project, project
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.stream import Stream
+from bdsvd_dask.engine.passes.sweep import back_project, project
 from bdsvd_dask.method.cross_data import Half, cross_components
 from bdsvd_dask.method.eigen import Eigenpairs
 from bdsvd_dask.structure.block_tasks import in_packs

@@ -12,8 +12,8 @@ import numpy as np
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Indices, Operator
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.runtime import Runtime, running
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.execution.runtime import Runtime, running
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import Job, make_job
 from bdsvd_dask.pipeline.prepare import Prepared, prepare

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from bdsvd_dask.base.protocols import Floats
-from bdsvd_dask.io.lazy import plain, spans
+from bdsvd_dask.io.chunked.lazy import plain, spans
 from bdsvd_dask.io.matrix import Matrix
 
 

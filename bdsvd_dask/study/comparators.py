@@ -12,7 +12,7 @@ from scipy.spatial.distance import squareform
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import first_few
-from bdsvd_dask.engine.memory_operators import GramOperator
+from bdsvd_dask.engine.operators.resident import GramOperator
 from bdsvd_dask.io.arrays import as_matrix
 from bdsvd_dask.method.groups import by_size
 from bdsvd_dask.method.products import run

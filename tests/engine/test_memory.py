@@ -9,15 +9,15 @@ import pytest
 import zarr
 
 from bdsvd_dask.detect import run_job
-from bdsvd_dask.engine.chunks import ChunkSource
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.memory_operators import ColumnOperator
-from bdsvd_dask.engine.rows import DatasetRows
-from bdsvd_dask.engine.runtime import running
+from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.engine.operators.resident import ColumnOperator
+from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
 from bdsvd_dask.method.verified.confirm import confirm
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.method.verified.search import Candidate, Search
-from bdsvd_dask.method.verified.significance import Standard
+from bdsvd_dask.method.verified.significance import LinkThresholds
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import make_job
 from bdsvd_dask.study import simulate
@@ -72,10 +72,13 @@ def test_thousands_of_modules_need_no_table_of_all_their_pairs():
     Z -= Z.mean(axis=1, keepdims=True)
     Z /= np.linalg.norm(Z, axis=1, keepdims=True)
     operator, peaks = ColumnOperator(Z, 100, np.ones(2 * k), 0), np.abs(Z).max(axis=1)
-    modules, standard = Modules.tidied(np.arange(k).repeat(2), np.ones(2 * k)), Standard(0.1, 0.01)
+    modules, standard = (
+        Modules.tidied(np.arange(k).repeat(2), np.ones(2 * k)),
+        LinkThresholds(0.1, 0.01),
+    )
     with running() as runtime:
         data = Dataset.over(ChunkSource(da.from_array(Z.T)), runtime, 20 * MB, Z.dtype)
-        rows = DatasetRows(data, operator, peaks)
+        rows = DatasetRowStatistics(data, operator, peaks)
         (verdict, _), confirming = traced(confirm, rows, modules, standard, 0)
     groups = [Candidate(*group, 2.0) for group in modules.groups()]
     settled, searching = traced(Search(operator, peaks, standard, 0, 0)._reconcile, groups)

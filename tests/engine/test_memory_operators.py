@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from bdsvd_dask.engine.memory_operators import ColumnOperator
+from bdsvd_dask.engine.operators.resident import ColumnOperator
 
 
 def operator_of(columns):

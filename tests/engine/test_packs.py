@@ -3,12 +3,12 @@ import numpy as np
 import pytest
 
 from bdsvd_dask import bdsvd
-from bdsvd_dask.engine import packs
-from bdsvd_dask.engine.chunk_operator import ChunkOperator
-from bdsvd_dask.engine.chunks import ChunkSource
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.memory_operators import ColumnOperator, GramOperator
-from bdsvd_dask.engine.runtime import running
+from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.engine.operators import group_loading as packs
+from bdsvd_dask.engine.operators.chunked import ChunkOperator
+from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.study import simulate
 
 X = np.random.default_rng(0).normal(size=(2000, 60))

@@ -7,14 +7,14 @@ from distributed import Status, get_task_stream, get_worker
 
 from bdsvd_dask import bdsvd
 from bdsvd_dask.base.pairs import PairQuery, Pairs
-from bdsvd_dask.engine import pair_search
-from bdsvd_dask.engine.chunk_operator import ChunkOperator
-from bdsvd_dask.engine.chunks import ChunkSource
-from bdsvd_dask.engine.cluster import Cluster
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.runtime import running
-from bdsvd_dask.engine.tiles import strongest_of
-from bdsvd_dask.engine.workers import Task
+from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.execution.cluster import Cluster
+from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.engine.execution.workers import Task
+from bdsvd_dask.engine.operators.chunked import ChunkOperator
+from bdsvd_dask.engine.passes import pair_search
+from bdsvd_dask.engine.passes.tiles import strongest_of
 from bdsvd_dask.method.published.grow import Branch, split_together
 from bdsvd_dask.method.published.split import SplitRule
 from tests.support import ari, planted, to_zarr
@@ -44,7 +44,7 @@ def test_sibling_sub_blocks_run_on_different_workers(client, tmp_path, sizes, li
 def test_tiles_of_the_pair_check_go_to_the_workers(client, monkeypatch, slots_per_machine):
     workers = Cluster(client)
     workers.slots_per_machine = slots_per_machine
-    monkeypatch.setattr("bdsvd_dask.engine.runtime.current_workers", lambda: workers)
+    monkeypatch.setattr("bdsvd_dask.engine.execution.runtime.current_workers", lambda: workers)
     monkeypatch.setattr(pair_search, "_WORTH_SENDING", 0)
     X, truth = planted(300, (2, 2), alone=1500, loading=0.9)
     with get_task_stream(client) as stream:

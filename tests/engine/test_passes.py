@@ -8,14 +8,14 @@ from hypothesis import strategies as st
 from scipy.stats import rankdata
 
 from bdsvd_dask.base.pairs import PairQuery
-from bdsvd_dask.engine.chunk_operator import ChunkOperator, gram_matrix
-from bdsvd_dask.engine.chunks import ChunkSource
-from bdsvd_dask.engine.dataset import Dataset
-from bdsvd_dask.engine.ranks import ranked
-from bdsvd_dask.engine.rows import DatasetRows
-from bdsvd_dask.engine.runtime import running
-from bdsvd_dask.engine.survey import survey
-from bdsvd_dask.engine.sweep import back_project, project
+from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
+from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
+from bdsvd_dask.engine.passes.ranks import ranked
+from bdsvd_dask.engine.passes.statistics import column_statistics
+from bdsvd_dask.engine.passes.sweep import back_project, project
 
 cases = given(
     seed=st.integers(0, 1000),
@@ -40,8 +40,8 @@ def test_moments_gaps_kept_rows_and_ranks(seed, chunks, budget):
     X[rng.random(X.shape) < 0.1] = np.nan
     with running() as runtime:
         data, X = some_of(runtime, X, chunks, budget, rng)
-        moments, row_gaps, kept = survey(data, np.arange(0, len(X), 3))
-        ranks = survey(ranked(data), np.arange(len(X))).kept
+        moments, row_gaps, kept = column_statistics(data, np.arange(0, len(X), 3))
+        ranks = column_statistics(ranked(data), np.arange(len(X))).kept
     deviations = X - np.nanmean(X, axis=0)
     for power, found in enumerate((moments.squares, moments.cubes, moments.fourths), start=2):
         np.testing.assert_allclose(found, np.nansum(deviations**power, axis=0), rtol=1e-6)
@@ -71,7 +71,7 @@ def test_products_tiles_and_fourth_powers(seed, chunks, budget):
         U = Z @ W.T
         np.testing.assert_allclose(project(data, W), U, atol=1e-10)
         np.testing.assert_allclose(back_project(data, U), U.T @ Z, atol=1e-10)
-        rows = DatasetRows(data, operator, np.ones(p))
+        rows = DatasetRowStatistics(data, operator, np.ones(p))
         sums, others = rows.score_sums(owner, weights), U.T[:, :, None] - W[:, None] * Z
         np.testing.assert_allclose(sums.cross_squares, ((others * Z) ** 2).sum(axis=1))
         np.testing.assert_allclose(sums.between_squares, (U**2).T @ U**2)

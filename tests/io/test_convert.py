@@ -15,7 +15,9 @@ from scipy import sparse
 from bdsvd_dask import BdsvdError, InputError, bdsvd, read
 from bdsvd_dask.cli import main
 from bdsvd_dask.cli.inputs import storage_options
-from bdsvd_dask.io import lazy, shelf, write
+from bdsvd_dask.io import write
+from bdsvd_dask.io.chunked import lazy
+from bdsvd_dask.io.chunked import spill as shelf
 from bdsvd_dask.io.matrix import labelled
 from bdsvd_dask.io.text import sheet, values
 from bdsvd_dask.io.write import write_zarr

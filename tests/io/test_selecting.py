@@ -7,8 +7,8 @@ from scipy import sparse
 
 from bdsvd_dask import InputError, read
 from bdsvd_dask.io.matrix import labelled
-from bdsvd_dask.io.selection import keep_most_variable
-from bdsvd_dask.io.transforms import transformed
+from bdsvd_dask.io.steps.selection import keep_most_variable
+from bdsvd_dask.io.steps.transforms import transformed
 from tests.io.samples import COUNTS, GENES, SAMPLES, VALUES, by_gene, check, is_sparse, read_text
 
 

@@ -2,7 +2,7 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from bdsvd_dask.engine.memory_operators import ColumnOperator
+from bdsvd_dask.engine.operators.resident import ColumnOperator
 from bdsvd_dask.method.eigen import eigenpairs, full_precision, random_start
 from bdsvd_dask.method.products import run
 from tests.support import planted

@@ -9,8 +9,8 @@ def deviates(x, y):
     x, y = (a - a.mean(axis=0) for a in (x, y))
     x, y = (a / np.linalg.norm(a, axis=0) for a in (x, y))
     r, reach = (x * y).sum(axis=0), np.abs(x).max(axis=0) * np.abs(y).max(axis=0)
-    robust = sig.robust_deviate(r, ((x * y) ** 2).sum(axis=0), reach, len(x))
-    return robust, sig.normal_deviate(r, len(x))
+    robust = sig.robust_chi2(r, ((x * y) ** 2).sum(axis=0), reach, len(x))
+    return robust, sig.normal_chi2(r, len(x))
 
 
 @pytest.mark.parametrize("n", [10, 60, 2000])
@@ -26,7 +26,7 @@ def test_the_robust_test_holds_its_level_where_the_t_test_does_not(kind):
     x, y = rng.lognormal(size=shape) if kind == "lognormal" else rng.poisson(0.05, shape) * 1.0
     varies = x.any(axis=0) & y.any(axis=0)
     robust, normal = deviates(x[:, varies], y[:, varies])
-    critical = sig.critical_deviate(1e-3)
+    critical = sig.critical_chi2(1e-3)
     assert np.mean(robust > critical) < 1e-3 < np.mean(normal > critical) / 3
 
 
@@ -45,9 +45,7 @@ def test_noise_passes_its_edge_about_once_in_a_hundred_times_at_most():
 
 def test_a_module_of_two_is_tested_like_a_pair():
     r = np.array([0.2, 0.7])
-    np.testing.assert_allclose(
-        sig.module_deviate(1 + r, np.array([2, 2]), 50), sig.normal_deviate(r, 50)
-    )
+    np.testing.assert_allclose(sig.module_chi2(1 + r, np.array([2, 2]), 50), sig.normal_chi2(r, 50))
 
 
 def test_discoveries_adapt_to_the_share_of_true_signals():

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bdsvd_dask import bdsvd
-from bdsvd_dask.engine.memory_operators import ColumnOperator
+from bdsvd_dask.engine.operators.resident import ColumnOperator
 from bdsvd_dask.method.verified import modules, pairs
 from bdsvd_dask.pipeline import partition
 from bdsvd_dask.study import decouple, simulate, strays

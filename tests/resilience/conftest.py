@@ -7,8 +7,8 @@ import psutil
 import pytest
 
 from bdsvd_dask import bdsvd
-from bdsvd_dask.engine import chunks
-from bdsvd_dask.io import remote
+from bdsvd_dask.engine.data import chunks
+from bdsvd_dask.io.storage import remote
 from tests.resilience.webserver import WebServer
 from tests.support import planted, to_zarr
 

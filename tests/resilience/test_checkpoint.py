@@ -10,7 +10,7 @@ import zarr
 
 from bdsvd_dask import bdsvd, read
 from bdsvd_dask.base.errors import CheckpointError
-from bdsvd_dask.engine.checkpoint import FORMAT_VERSION, FolderCheckpoint
+from bdsvd_dask.engine.execution.checkpoint import FORMAT_VERSION, FolderCheckpoint
 from tests.support import to_zarr
 
 GRAM = {"memory_limit": "300kB", "strategy": "gram"}
@@ -54,7 +54,7 @@ def interrupt(monkeypatch, saves, data, **options):
 def test_a_run_that_is_stopped_again_and_again_does_nothing_twice(
     store, saved, monkeypatch, method, options
 ):
-    from bdsvd_dask.engine.dataset import Dataset
+    from bdsvd_dask.engine.data.dataset import Dataset
 
     matrix, options = read(store), options | {"method": method}
     metered, reads = Dataset.metered, []

@@ -17,9 +17,9 @@ from bdsvd_dask.base.errors import ReadError, WorkerError
 from bdsvd_dask.cli import local_cluster as starting
 from bdsvd_dask.cli import main, worker_template
 from bdsvd_dask.cli.local_cluster import local_cluster
-from bdsvd_dask.engine import cluster as engine_cluster
-from bdsvd_dask.engine import pair_search
-from bdsvd_dask.engine.workers import Task
+from bdsvd_dask.engine.execution import cluster as engine_cluster
+from bdsvd_dask.engine.execution.workers import Task
+from bdsvd_dask.engine.passes import pair_search
 from tests.resilience.deaths import Dies
 
 
@@ -124,7 +124,7 @@ for _ in range(5):
 
 
 def test_workers_read_their_own_chunks(store, labels, web, client, monkeypatch):
-    from bdsvd_dask.io import remote
+    from bdsvd_dask.io.storage import remote
 
     matrix = read(f"{web.url}/x.zarr")
     web.fault = lambda request: 503 if request.reads_chunk and not request.repeat else None
@@ -134,7 +134,7 @@ def test_workers_read_their_own_chunks(store, labels, web, client, monkeypatch):
 
 
 def log_to(path):
-    from bdsvd_dask.io import remote
+    from bdsvd_dask.io.storage import remote
 
     remote.FIRST_PAUSE, logging.getLogger().handlers = 1e-4, [logging.FileHandler(path)]
     for name in ("", "distributed", "distributed.worker"):

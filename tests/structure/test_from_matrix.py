@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from bdsvd_dask import bdsvd, load
 from bdsvd_dask.base.pairs import PairQuery
-from bdsvd_dask.engine.memory_operators import GramOperator
-from bdsvd_dask.method.verified.normal_rows import NormalRows
+from bdsvd_dask.engine.operators.resident import GramOperator
+from bdsvd_dask.method.verified.normal_rows import NormalRowStatistics
 from bdsvd_dask.structure import detect_from_covariance
 from bdsvd_dask.structure.opening import opened
 from bdsvd_dask.study import simulate
@@ -35,7 +35,7 @@ def test_normal_theory_gives_the_sums_of_many_normal_rows():
     X[:, :4] += X[:, 6:]
     owner, weights = np.array([0, 0, 0, 1, 1, 1, -1]), np.linspace(0.3, 0.9, 7)
     correlation = np.corrcoef(X.T)
-    normal = NormalRows(correlation, GramOperator(correlation, len(X), np.ones(7), 0))
+    normal = NormalRowStatistics(correlation, GramOperator(correlation, len(X), np.ones(7), 0))
     pairs, query = np.triu_indices(7, 1), PairQuery(np.arange(7), 0.1, np.inf, 2)
     with opened(X, {}) as source:
         rows = source.prepared.rows

@@ -45,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Check the target, then read and write."""
-    from bdsvd_dask.io.transforms import with_transform_checked
+    from bdsvd_dask.io.steps.transforms import with_transform_checked
     from bdsvd_dask.io.write import check_target, write_zarr
 
     target = check_target(arguments.out, arguments.overwrite)

@@ -116,7 +116,7 @@ def run(arguments: argparse.Namespace) -> None:
     from bdsvd_dask.cli.follow_up import Outcome, SideInputs, follow_up, with_warnings
     from bdsvd_dask.cli.outputs import output_names, write_outputs
     from bdsvd_dask.detect import run_job
-    from bdsvd_dask.engine.runtime import running
+    from bdsvd_dask.engine.execution.runtime import running
     from bdsvd_dask.pipeline.job import make_job
     from bdsvd_dask.results.text import printable
 

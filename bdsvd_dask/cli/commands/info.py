@@ -18,10 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Print the shape, the names and the first values."""
-    from bdsvd_dask.io.glance import glance
+    from bdsvd_dask.io.summary import summarize_matrix
 
     matrix = open_input(arguments)
     if not arguments.quiet:
-        print(describe_input(matrix), glance(matrix), sep="\n\n")
+        print(describe_input(matrix), summarize_matrix(matrix), sep="\n\n")
         for warning in matrix.warnings:
             print(f"Warning: {warning}")

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 
+from bdsvd_dask.io.labels.orientation import ASSUMED, Axis
+from bdsvd_dask.io.labels.vocabulary import labels_samples, labels_variables, squeezed
 from bdsvd_dask.io.matrix import Names
-from bdsvd_dask.io.orientation import ASSUMED, Axis
-from bdsvd_dask.io.vocabulary import labels_samples, labels_variables, squeezed
 
 
 def find_names(

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Indices
-from bdsvd_dask.io import lazy
+from bdsvd_dask.io.chunked import lazy
 from bdsvd_dask.io.limits import check_shape
 
 

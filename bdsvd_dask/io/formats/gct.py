@@ -7,7 +7,7 @@ from itertools import dropwhile, islice
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted
-from bdsvd_dask.io.orientation import by_format
+from bdsvd_dask.io.labels.orientation import by_format
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.text.sheet import Sheet

@@ -9,10 +9,10 @@ from contextlib import ExitStack
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted
-from bdsvd_dask.io.lazy import band_height
+from bdsvd_dask.io.chunked.lazy import band_height
+from bdsvd_dask.io.chunked.spill import regrouped, shelved
+from bdsvd_dask.io.labels.orientation import by_format
 from bdsvd_dask.io.matrix import as_names
-from bdsvd_dask.io.orientation import by_format
-from bdsvd_dask.io.shelf import regrouped, shelved
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.tables.summary_rows import without_summary_rows

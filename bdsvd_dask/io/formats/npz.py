@@ -9,13 +9,13 @@ from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.io.arrays import as_dask, check_form
+from bdsvd_dask.io.chunked.spill import shelved
 from bdsvd_dask.io.containers.companions import find_names
 from bdsvd_dask.io.formats.npy import Header
 from bdsvd_dask.io.limits import check_shape
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.parts import part_note
 from bdsvd_dask.io.request import choose_one
-from bdsvd_dask.io.shelf import shelved
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 

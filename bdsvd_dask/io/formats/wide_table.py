@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bdsvd_dask.base.wording import first_few
-from bdsvd_dask.io.orientation import Axis
+from bdsvd_dask.io.labels.orientation import Axis
 from bdsvd_dask.io.request import option
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored

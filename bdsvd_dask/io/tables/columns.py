@@ -11,8 +11,8 @@ import numpy as np
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Mask
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.io import vocabulary
-from bdsvd_dask.io.orientation import ASSUMED, Axis, choose_axis
+from bdsvd_dask.io.labels import vocabulary
+from bdsvd_dask.io.labels.orientation import ASSUMED, Axis, choose_axis
 from bdsvd_dask.io.request import Request, option
 from bdsvd_dask.io.tables.doubts import ROWS_TO_JUDGE, Doubts
 from bdsvd_dask.io.tables.preview import Preview

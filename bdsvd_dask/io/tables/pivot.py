@@ -11,13 +11,13 @@ import numpy as np
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.io import vocabulary
-from bdsvd_dask.io.entries import Band, entries, into_bands
-from bdsvd_dask.io.lazy import band_height
+from bdsvd_dask.io.chunked.entries import Band, entries, into_bands
+from bdsvd_dask.io.chunked.lazy import band_height
+from bdsvd_dask.io.chunked.spill import SpillBuffer, regrouped, shelved
+from bdsvd_dask.io.labels import vocabulary
+from bdsvd_dask.io.labels.orientation import Axis
 from bdsvd_dask.io.matrix import Names, as_names
-from bdsvd_dask.io.orientation import Axis
 from bdsvd_dask.io.request import Request, find_column, option
-from bdsvd_dask.io.shelf import Shelf, regrouped, shelved
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.tables.preview import Preview
 
@@ -119,7 +119,7 @@ def pivoted(batches: Iterable[Batch], columns: LongColumns, labels: Sequence[str
     """Return samples x variables in the order of first appearance. An absent pair is NaN."""
     samples: dict[str, int] = {}
     variables: dict[str, int] = {}
-    shelf, tickets, count, controls = Shelf(), [], 0, 0
+    shelf, tickets, count, controls = SpillBuffer(), [], 0, 0
     for texts, values in batches:
         wanted = np.ones(len(values), bool)
         for j, word in columns.kinds.items():

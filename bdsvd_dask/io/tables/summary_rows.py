@@ -8,10 +8,10 @@ import numpy as np
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
-from bdsvd_dask.io.lazy import take
-from bdsvd_dask.io.orientation import Axis
+from bdsvd_dask.io.chunked.lazy import take
+from bdsvd_dask.io.labels.orientation import Axis
+from bdsvd_dask.io.labels.vocabulary import labels_summary
 from bdsvd_dask.io.stored import Stored
-from bdsvd_dask.io.vocabulary import labels_summary
 
 _HTSEQ = ("no_feature", "ambiguous", "too_low_aQual", "not_aligned", "alignment_not_unique")
 _STAR = ("N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous")

@@ -9,10 +9,10 @@ from itertools import dropwhile, pairwise
 from statistics import median
 
 from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.io.labels.vocabulary import labels_names, labels_samples
 from bdsvd_dask.io.text.numbers import is_missing, looks_numeric
 from bdsvd_dask.io.text.sheet import Sheet
 from bdsvd_dask.io.text.splitting import Row
-from bdsvd_dask.io.vocabulary import labels_names, labels_samples
 
 #: Of a long row, this many cells at each end are judged.
 _ENDS = 150

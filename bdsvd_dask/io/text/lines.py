@@ -10,8 +10,8 @@ from contextlib import ExitStack
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.io import limits
-from bdsvd_dask.io.location import Location
 from bdsvd_dask.io.request import option
+from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.unpacking import BrokenStreamError, open_unpacked
 
 _MARKS = {

@@ -8,7 +8,7 @@ from itertools import chain
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.io import limits
-from bdsvd_dask.io.location import Location
+from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.lines import Lines
 from bdsvd_dask.io.text.splitting import SEPARATORS, Row, choose_separator, split_lines
 

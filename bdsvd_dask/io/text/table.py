@@ -8,12 +8,12 @@ from itertools import dropwhile
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted
+from bdsvd_dask.io.labels.vocabulary import labels_names
 from bdsvd_dask.io.request import option
 from bdsvd_dask.io.text.header import find_header, usual
 from bdsvd_dask.io.text.numbers import Notation, UnclearNotationError, looks_numeric
 from bdsvd_dask.io.text.sheet import Sheet
 from bdsvd_dask.io.text.splitting import Row
-from bdsvd_dask.io.vocabulary import labels_names
 
 
 class Table:

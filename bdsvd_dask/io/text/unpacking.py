@@ -15,7 +15,7 @@ from typing import IO, Any
 from bdsvd_dask.base.errors import BdsvdError, InputError, require
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.limits import check_expansion
-from bdsvd_dask.io.location import Location
+from bdsvd_dask.io.storage.location import Location
 
 _BUFFER_BYTES = 1 << 16
 

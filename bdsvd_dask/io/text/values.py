@@ -8,11 +8,11 @@ from itertools import islice
 
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import first_few
-from bdsvd_dask.io.lazy import band_height
+from bdsvd_dask.io.chunked.lazy import band_height
+from bdsvd_dask.io.chunked.spill import regrouped, shelved
+from bdsvd_dask.io.labels.orientation import Axis
 from bdsvd_dask.io.matrix import as_names
-from bdsvd_dask.io.orientation import Axis
 from bdsvd_dask.io.request import option
-from bdsvd_dask.io.shelf import regrouped, shelved
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.text.splitting import Row
 from bdsvd_dask.io.text.table import Table

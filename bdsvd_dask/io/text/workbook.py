@@ -10,8 +10,8 @@ from itertools import islice
 from typing import Any
 
 from bdsvd_dask.base.errors import require
-from bdsvd_dask.io.location import Location
 from bdsvd_dask.io.request import choose_one
+from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.sheet import Sheet
 from bdsvd_dask.io.text.splitting import Row
 

@@ -6,38 +6,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, Indices, Mask, Rows
+from bdsvd_dask.base.protocols import Floats, Indices, Mask, RowStatistics
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.scores import ModuleFit, describe
-from bdsvd_dask.method.verified.modules import Best, Modules
+from bdsvd_dask.method.verified.modules import Modules, RunningArgmax
 from bdsvd_dask.method.verified.significance import (
-    Standard,
-    critical_deviate,
+    LinkThresholds,
+    critical_chi2,
     discoveries,
-    module_deviate,
-    normal_deviate,
+    module_chi2,
+    normal_chi2,
     p_value,
-    robust_deviate,
-    selection_deviate,
+    robust_chi2,
+    selection_chi2,
 )
 
 _MOST_PASSES = 3
 
 
-class Verdict(NamedTuple):
+class Assignment(NamedTuple):
     """Who belongs where. Graph nodes 0 to p - 1 are the variables, and p + k is module k."""
 
     #: (p,): each variable's module, and the evidence for that.
     owner: Indices
-    deviate: Floats
+    chi2: Floats
     #: The confirmed links, as two rows of nodes.
     links: Indices
     n_modules: int
 
 
 def confirm(
-    rows: Rows, modules: Modules, standard: Standard, batch_entries: int
-) -> tuple[Verdict, dict[bytes, ModuleFit]]:
+    rows: RowStatistics, modules: Modules, thresholds: LinkThresholds, batch_entries: int
+) -> tuple[Assignment, dict[bytes, ModuleFit]]:
     """Test the modules, and again without those members that could fake a link.
 
     An outsider in a score makes everything that it correlates with look linked to the module. Also
@@ -48,32 +48,32 @@ def confirm(
     for step in range(1, _MOST_PASSES + 1):
         if not modules.n_modules:
             break
-        trial = _Trial(rows, modules, standard, batch_entries)
-        fits = fits or trial.fits
-        doubtful = trial.doubtful_members()
+        tests = ModuleTests(rows, modules, thresholds, batch_entries)
+        fits = fits or tests.fits
+        doubtful = tests.doubtful_members()
         if step == _MOST_PASSES or not doubtful.any():
-            return trial.judge(), fits
+            return tests.judge(), fits
         modules = Modules.tidied(
-            modules.owner, modules.weights * (trial.real[modules.owner] & ~doubtful)
+            modules.owner, modules.weights * (tests.real[modules.owner] & ~doubtful)
         )
-    return Verdict(np.full(p, NONE), np.zeros(p), np.empty((2, 0), np.intp), 0), fits
+    return Assignment(np.full(p, NONE), np.zeros(p), np.empty((2, 0), np.intp), 0), fits
 
 
-class _Trial:
+class ModuleTests:
     """Every variable and every module measured against every module's score."""
 
     def __init__(
-        self, rows: Rows, modules: Modules, standard: Standard, batch_entries: int
+        self, rows: RowStatistics, modules: Modules, thresholds: LinkThresholds, batch_entries: int
     ) -> None:
         k, p = modules.n_modules, len(modules.owner)
-        self._rows, self._modules, self._standard = rows, modules, standard
+        self._rows, self._modules, self._thresholds = rows, modules, thresholds
         self._n = rows.operator.n_samples
-        self._critical = critical_deviate(standard.level(k * p + k * (k - 1) / 2))
+        self._critical = critical_chi2(thresholds.level(k * p + k * (k - 1) / 2))
         #: Bounds on the largest value of each score.
         self._peaks = modules.totals(np.abs(modules.weights) * rows.peaks)
         self.real = np.zeros(k, bool)
         #: Each variable's strongest confirmed link, and its best evidence for any module.
-        self._linked, self._hinted = Best(p), Best(p)
+        self._linked, self._hinted = RunningArgmax(p), RunningArgmax(p)
         #: Members that are linked to their own module.
         self._confirmed = np.zeros(p, bool)
         self._links: list[Indices] = []
@@ -99,15 +99,15 @@ class _Trial:
         carried &= modules.totals(self._confirmed) >= 2
         return np.append(carried, False)[modules.owner] & ~self._confirmed
 
-    def judge(self) -> Verdict:
+    def judge(self) -> Assignment:
         """Return the verdict on these scores."""
         loose = self._linked.owner == NONE
         owner = np.where(loose, self._hinted.owner, self._linked.owner)
-        deviate = self._hinted.bid
+        chi2 = self._hinted.value
         # Variables with no confirmed link may still join a module, at a false discovery rate.
-        best_of_all = 1 - (1 - p_value(deviate[loose])) ** max(self.real.sum(), 1)
-        owner[np.flatnonzero(loose)[~discoveries(best_of_all, self._standard.alpha)]] = NONE
-        return Verdict(owner, deviate, np.hstack(self._links), len(self.real))
+        best_of_all = 1 - (1 - p_value(chi2[loose])) ** max(self.real.sum(), 1)
+        owner[np.flatnonzero(loose)[~discoveries(best_of_all, self._thresholds.alpha)]] = NONE
+        return Assignment(owner, chi2, np.hstack(self._links), len(self.real))
 
     def _measure(self, module: int, cross: Floats, squares: Floats, variance: float) -> None:
         modules, p = self._modules, len(cross)
@@ -117,19 +117,19 @@ class _Trial:
         )
         correlation, variances = modules.correlations(module, cross, variance)
         reach = self._rows.peaks * self._peaks[module] / np.sqrt(variances)
-        deviate = robust_deviate(correlation, squares / variances, reach, self._n)
+        chi2 = robust_chi2(correlation, squares / variances, reach, self._n)
 
         # The module's strength is discounted by as much as its members' tests were.
         size = np.array(len(group))
-        strength = module_deviate(np.array(variance), size, self._n) * deviate[group].sum()
-        undiscounted = normal_deviate(correlation[group], self._n).sum()
-        self.real[module] = strength > selection_deviate(size, p, self._standard) * undiscounted
+        strength = module_chi2(np.array(variance), size, self._n) * chi2[group].sum()
+        undiscounted = normal_chi2(correlation[group], self._n).sum()
+        self.real[module] = strength > selection_chi2(size, p, self._thresholds) * undiscounted
         if not self.real[module]:
             return
-        deviate *= np.abs(correlation) > self._standard.tolerance
-        linked = deviate > self._critical
-        self._linked.offer(module, np.abs(correlation) * linked)
-        self._hinted.offer(module, deviate)
+        chi2 *= np.abs(correlation) > self._thresholds.tolerance
+        linked = chi2 > self._critical
+        self._linked.update(module, np.abs(correlation) * linked)
+        self._hinted.update(module, chi2)
         self._confirmed[group] = linked[group]
         self._add_links(np.flatnonzero(linked), module)
 
@@ -147,6 +147,6 @@ class _Trial:
         scale = np.sqrt(self._variances[earlier] * self._variances[module])
         correlation = between[earlier] / scale
         reach = self._peaks[earlier] * self._peaks[module] / scale
-        deviate = robust_deviate(correlation, squares[earlier] / scale**2, reach, self._n)
-        together = (np.abs(correlation) > self._standard.tolerance) & (deviate > self._critical)
+        chi2 = robust_chi2(correlation, squares[earlier] / scale**2, reach, self._n)
+        together = (np.abs(correlation) > self._thresholds.tolerance) & (chi2 > self._critical)
         self._leader[np.isin(self._leader, self._leader[earlier[together]])] = module

@@ -80,17 +80,17 @@ class Modules(NamedTuple):
         return correlations, variances
 
 
-class Best:
+class RunningArgmax:
     """For each of p variables, the module with the highest bid so far."""
 
     def __init__(self, size: int, floor: float = 0.0) -> None:
-        self.owner, self.bid = np.full(size, NONE), np.full(size, floor)
+        self.owner, self.value = np.full(size, NONE), np.full(size, floor)
         #: What came with the winning bid.
         self.weights = np.zeros(size)
 
-    def offer(self, module: int, bid: Floats, weights: Floats | None = None) -> None:
+    def update(self, module: int, value: Floats, weights: Floats | None = None) -> None:
         """Let a module bid for every variable; on a tie the earlier module stays."""
-        won = np.flatnonzero(bid > self.bid)
-        self.owner[won], self.bid[won] = module, bid[won]
+        won = np.flatnonzero(value > self.value)
+        self.owner[won], self.value[won] = module, value[won]
         if weights is not None:
             self.weights[won] = weights[won]

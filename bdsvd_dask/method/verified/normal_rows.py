@@ -12,8 +12,8 @@ from bdsvd_dask.method.scores import without_self
 
 
 @dataclass(frozen=True)
-class NormalRows:
-    """The `Rows` protocol from a correlation matrix alone."""
+class NormalRowStatistics:
+    """The `RowStatistics` protocol from a correlation matrix alone."""
 
     #: (p, p), and the operator over it.
     correlation: Floats

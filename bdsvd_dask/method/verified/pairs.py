@@ -7,13 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from bdsvd_dask.base.pairs import PairQuery, Pairs
-from bdsvd_dask.base.protocols import Indices, Rows
+from bdsvd_dask.base.protocols import Indices, RowStatistics
 from bdsvd_dask.method.groups import components
 from bdsvd_dask.method.verified.significance import (
-    Standard,
+    LinkThresholds,
+    critical_chi2,
     critical_correlation,
-    critical_deviate,
-    robust_deviate,
+    robust_chi2,
 )
 
 _MOST_CANDIDATES = 1 << 19
@@ -36,9 +36,9 @@ class PairCheck:
         The component of each variable, then of each module. Kept up to date in `labels`.
     """
 
-    def __init__(self, rows: Rows, standard: Standard, labels: Indices) -> None:
+    def __init__(self, rows: RowStatistics, thresholds: LinkThresholds, labels: Indices) -> None:
         self.labels, self.links = labels, Pairs.join([])
-        self._rows, self._standard, self._p = rows, standard, len(rows.peaks)
+        self._rows, self._thresholds, self._p = rows, thresholds, len(rows.peaks)
         self._pairs = self._p * (self._p - 1) / 2
         #: For each search: what it left unlinked, down to what strength, between which labels.
         self._leftovers: list[tuple[Finder, Pairs, float, Indices]] = []
@@ -76,16 +76,16 @@ class PairCheck:
 
     def _test(self, candidates: Pairs) -> Pairs:
         """Test candidates, strongest first, but none whose ends are joined by then."""
-        rows, standard = self._rows, self._standard
-        critical = critical_deviate(standard.level(self._pairs))
+        rows, thresholds = self._rows, self._thresholds
+        critical = critical_chi2(thresholds.level(self._pairs))
         quota, rejected = _FIRST_QUOTA, []
         while len(candidates.first):
             now = candidates.spanning(self.labels, quota)
             first, second, _ = candidates.select(now)
             correlation, squares = rows.pair_sums(first, second)
             reach = rows.peaks[first] * rows.peaks[second]
-            deviate = robust_deviate(correlation, squares, reach, rows.operator.n_samples)
-            linked = (deviate > critical) & (np.abs(correlation) > standard.tolerance)
+            chi2 = robust_chi2(correlation, squares, reach, rows.operator.n_samples)
+            linked = (chi2 > critical) & (np.abs(correlation) > thresholds.tolerance)
             tested = Pairs(first, second, correlation)
             rejected.append(tested.select(~linked))
             self.links = Pairs.join([self.links, tested.select(linked)])

@@ -17,18 +17,18 @@ from bdsvd_dask.base.protocols import Floats, Indices, Operator
 from bdsvd_dask.method.eigen import Eigenpairs, eigenpairs, random_start
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.products import Computation, run, run_together
-from bdsvd_dask.method.verified.modules import Best, Modules
+from bdsvd_dask.method.verified.modules import Modules, RunningArgmax
 from bdsvd_dask.method.verified.rotation import simplicity, varimax
 from bdsvd_dask.method.verified.significance import (
-    Standard,
+    LinkThresholds,
     critical_correlation,
-    module_deviate,
+    module_chi2,
     noise_edge,
-    selection_deviate,
+    selection_chi2,
 )
 
 
-class Grain(NamedTuple):
+class MergeThresholds(NamedTuple):
     """How coarse modules are: the correlation of factors beyond which two groups are one."""
 
     between_large: float
@@ -36,11 +36,11 @@ class Grain(NamedTuple):
     with_facet: float
 
 
-_AMONG_MODULES = Grain(0.6, 0.6)
+_AMONG_MODULES = MergeThresholds(0.6, 0.6)
 #: A small part of a module is a facet of it, and less keeps it in.
-_WITHIN_MODULE = Grain(0.6, 0.3)
+_WITHIN_MODULE = MergeThresholds(0.6, 0.3)
 #: Only parts that are not linked at all come apart.
-_ANY_LINK = Grain(0.0, 0.0)
+_ANY_LINK = MergeThresholds(0.0, 0.0)
 _FACET_SIZE = 20
 #: Vectors in a batch: for all unassigned variables, and within one module.
 POOL_WIDTH, _MODULE_WIDTH = 32, 12
@@ -67,7 +67,7 @@ class Search:
     operator: Operator
     #: (p,): the largest absolute value in each unit-length column.
     peaks: Floats
-    standard: Standard
+    thresholds: LinkThresholds
     seed: int
     batch_entries: int
 
@@ -81,7 +81,7 @@ class Search:
                 self.operator.subset(pool), self._divide(pool, POOL_WIDTH, _AMONG_MODULES)
             )
             first_eigenvalue = max(first_eigenvalue, top)
-            fresh = self._beyond_chance(self.untie([group.columns for group in groups]))
+            fresh = self._beyond_chance(self.split_recursively([group.columns for group in groups]))
             if not fresh:
                 break
             found += fresh
@@ -90,24 +90,26 @@ class Search:
                 break
         return Modules.of([group[:2] for group in self._reconcile(found)], p), first_eigenvalue
 
-    def untie(self, groups: list[Indices], grain: Grain = _WITHIN_MODULE) -> list[Candidate]:
+    def split_recursively(
+        self, groups: list[Indices], merge: MergeThresholds = _WITHIN_MODULE
+    ) -> list[Candidate]:
         """Split groups until each has one component. Near-tied blocks mix in singular vectors."""
-        return self._untie(np.arange(len(self.peaks)), self.operator, groups, grain)
+        return self._split_recursively(np.arange(len(self.peaks)), self.operator, groups, merge)
 
-    def _untie(
-        self, columns: Indices, operator: Operator, groups: list[Indices], grain: Grain
+    def _split_recursively(
+        self, columns: Indices, operator: Operator, groups: list[Indices], merge: MergeThresholds
     ) -> list[Candidate]:
         """Untie groups within the `columns` that `operator` holds; in memory, once they fit."""
 
-        def untie_loaded(places: Indices, loaded: Operator) -> list[Candidate]:
-            return self._untie(columns[places], loaded, [columns[places]], grain)
+        def split_loaded(places: Indices, loaded: Operator) -> list[Candidate]:
+            return self._split_recursively(columns[places], loaded, [columns[places]], merge)
 
         finished: list[Candidate] = []
         while groups:
             places = [np.searchsorted(columns, group) for group in groups]
-            if rest := operator.map_loaded(untie_loaded, places):
+            if rest := operator.map_loaded(split_loaded, places):
                 return finished + [part for parts in rest for part in parts]
-            jobs = [(some, self._divide(columns[some], _MODULE_WIDTH, grain)) for some in places]
+            jobs = [(some, self._divide(columns[some], _MODULE_WIDTH, merge)) for some in places]
             outcomes = [parts for parts, _ in run_together(operator, jobs)]
             finished += [parts[0] for parts in outcomes if len(parts) == 1]
             groups = [part.columns for parts in outcomes if len(parts) > 1 for part in parts]
@@ -117,18 +119,20 @@ class Search:
         """Let the modules of all rounds compete for all variables."""
         p = len(self.peaks)
         before = Modules.of([group[:2] for group in found], p)
-        settled = run(self.operator, self._settle(np.arange(p), before, _AMONG_MODULES))
+        settled = run(
+            self.operator, self._reassign_until_stable(np.arange(p), before, _AMONG_MODULES)
+        )
         # A tight group that no round found can join a module whole, on one chance correlation.
         grown = [len(np.unique(before.owner[group.columns])) > 1 for group in settled]
         suspects = [group.columns for group, grew in zip(settled, grown, strict=True) if grew]
         others = [group for group, grew in zip(settled, grown, strict=True) if not grew]
-        return self._beyond_chance(others + self.untie(suspects, _ANY_LINK))
+        return self._beyond_chance(others + self.split_recursively(suspects, _ANY_LINK))
 
     def _divide(
-        self, columns: Indices, width: int, grain: Grain
+        self, columns: Indices, width: int, merge: MergeThresholds
     ) -> Computation[tuple[list[Candidate], float]]:
         """Find the groups within a set, and its first eigenvalue."""
-        inside_module = grain is not _AMONG_MODULES
+        inside_module = merge is not _AMONG_MODULES
         rough = yield from eigenpairs(
             random_start(len(columns), width, self.seed, self.operator.dtype),
             wanted=2 if inside_module else width,
@@ -142,19 +146,21 @@ class Search:
             return [Candidate(columns, rough.vectors[0], top)], top
         loadings = varimax(_loadings(rough, k))
         if simplicity(loadings) < _CLEAR_CUT:
-            loadings = varimax((yield from self._pinned_down(rough, k, inside_module)))
+            loadings = varimax((yield from self._refine_eigenvectors(rough, k, inside_module)))
             k = len(loadings)
         best = self._contest(len(columns), k)
         for module, loading in enumerate(loadings):
-            best.offer(module, np.abs(loading), loading)
+            best.update(module, np.abs(loading), loading)
         modules = Modules.tidied(best.owner, best.weights)
         del rough, loadings
         # With more components than the batch holds, each group is still a mixture of modules. A
         # mixture's factor is mostly what its modules share, so that any two would look alike.
-        merging = grain if k < width or grain is _ANY_LINK else Grain(np.inf, np.inf)
-        return (yield from self._settle(columns, modules, merging)), top
+        merging = merge if k < width or merge is _ANY_LINK else MergeThresholds(np.inf, np.inf)
+        return (yield from self._reassign_until_stable(columns, modules, merging)), top
 
-    def _pinned_down(self, pairs: Eigenpairs, k: int, inside_module: bool) -> Computation[Floats]:
+    def _refine_eigenvectors(
+        self, pairs: Eigenpairs, k: int, inside_module: bool
+    ) -> Computation[Floats]:
         """Return the loadings from exact eigenvectors.
 
         Where modules shade into each other, the last trace of the random start would draw their
@@ -169,14 +175,14 @@ class Search:
             k = max(k, self._above_noise(pairs.values, pairs.vectors.shape[1], inside_module))
         return _loadings(pairs, k)
 
-    def _settle(
-        self, columns: Indices, modules: Modules, grain: Grain
+    def _reassign_until_stable(
+        self, columns: Indices, modules: Modules, merge: MergeThresholds
     ) -> Computation[list[Candidate]]:
         """Move each variable to the score it follows best, joining modules that are the same."""
         for _ in range(_POWER_STEPS):
             if not modules.n_modules:
                 break
-            best, alike = yield from self._power_step(columns, modules, grain)
+            best, alike = yield from self._power_step(columns, modules, merge)
             owner, weights = best.owner, best.weights
             target, sign = _mergers(alike, modules.n_modules)
             before = modules.owner
@@ -189,8 +195,8 @@ class Search:
         ]
 
     def _power_step(
-        self, columns: Indices, modules: Modules, grain: Grain
-    ) -> Computation[tuple[Best, Pairs]]:
+        self, columns: Indices, modules: Modules, merge: MergeThresholds
+    ) -> Computation[tuple[RunningArgmax, Pairs]]:
         """Return each variable's best module and new weight, and the groups that are alike."""
         k = modules.n_modules
         best, variances, alike = self._contest(len(modules.owner), k), np.empty(k), []
@@ -201,13 +207,18 @@ class Search:
             for module, cross in enumerate(products, batch.start):
                 variance = variances[module]
                 correlations, _ = modules.correlations(module, cross, variance)
-                best.offer(module, np.abs(correlations), cross / variance**0.5)
+                best.update(module, np.abs(correlations), cross / variance**0.5)
             known = slice(batch.stop)
-            alike.append(self._alike(columns, modules, between[:, known], variances[known], grain))
+            alike.append(self._alike(columns, modules, between[:, known], variances[known], merge))
         return best, Pairs.join(alike)
 
     def _alike(
-        self, columns: Indices, modules: Modules, between: Floats, variances: Floats, grain: Grain
+        self,
+        columns: Indices,
+        modules: Modules,
+        between: Floats,
+        variances: Floats,
+        merge: MergeThresholds,
     ) -> Pairs:
         """Return the pairs of groups that make one module, with their factors' correlations.
 
@@ -219,13 +230,13 @@ class Search:
         shared = np.maximum((variances - 1) * sizes / (sizes - 1), 1e-6)
         factors = between / np.sqrt(np.outer(shared[-b:], shared))
         facet = np.minimum.outer(sizes[-b:], sizes) < _FACET_SIZE
-        alike = np.abs(factors) > np.where(facet, grain.with_facet, grain.between_large)
+        alike = np.abs(factors) > np.where(facet, merge.with_facet, merge.between_large)
 
         # Merging joins blocks, so it must pass for a link. The search brings together the most
         # correlated of all the groups of these sizes, and one extreme row may be behind that.
         groups = len(self.peaks) / sizes
         chance = critical_correlation(
-            self.operator.n_samples, self.standard.level(np.outer(groups[-b:], groups))
+            self.operator.n_samples, self.thresholds.level(np.outer(groups[-b:], groups))
         )
         peaks = modules.totals(modules.weights**2 * self.peaks[columns])[:m]
         correlations = np.abs(between) / np.sqrt(np.outer(variances[-b:], variances))
@@ -233,10 +244,10 @@ class Search:
         row, earlier = np.nonzero(np.tril(alike, m - b - 1))
         return Pairs(earlier, row + m - b, factors[row, earlier])
 
-    def _contest(self, size: int, k: int) -> Best:
+    def _contest(self, size: int, k: int) -> RunningArgmax:
         """Start the choice among k modules, which a variable joins only beyond chance."""
-        chance = critical_correlation(self.operator.n_samples, self.standard.alpha / k)
-        return Best(size, floor=max(self.standard.tolerance, chance))
+        chance = critical_correlation(self.operator.n_samples, self.thresholds.alpha / k)
+        return RunningArgmax(size, floor=max(self.thresholds.tolerance, chance))
 
     def _above_noise(self, values: Floats, size: int, inside_module: bool) -> int:
         """Count leading eigenvalues beyond the noise edge of the variance that is left to them."""
@@ -244,7 +255,7 @@ class Search:
         # A component with less than one variable's variance is no group of variables. But within a
         # module, a second group loses to the first whatever the two share by chance.
         least = 1 - inside_module * critical_correlation(
-            n, self.standard.level(len(self.peaks) ** 2)
+            n, self.thresholds.level(len(self.peaks) ** 2)
         )
         left = float(size)
         for k, value in enumerate(values[: min(size, n - 1) - 1]):
@@ -256,8 +267,8 @@ class Search:
     def _beyond_chance(self, groups: list[Candidate]) -> list[Candidate]:
         n, p = self.operator.n_samples, len(self.operator.diagonal)
         sizes = np.array([len(group.columns) for group in groups])
-        strength = module_deviate(np.array([group.variance for group in groups]), sizes, n)
-        real = strength > selection_deviate(sizes, p, self.standard)
+        strength = module_chi2(np.array([group.variance for group in groups]), sizes, n)
+        real = strength > selection_chi2(sizes, p, self.thresholds)
         return [group for group, keep in zip(groups, real, strict=True) if keep]
 
 

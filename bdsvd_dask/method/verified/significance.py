@@ -23,7 +23,7 @@ _TRACY_WIDOM_99 = 2.02
 
 
 @dataclass(frozen=True)
-class Standard:
+class LinkThresholds:
     """When a correlation counts."""
 
     tolerance: float = 0.1
@@ -38,27 +38,27 @@ class Standard:
         return max(self.tolerance, float(critical_correlation(n, self.level(p * (p - 1) / 2))))
 
 
-def critical_deviate(level: Number) -> Number:
+def critical_chi2(level: Number) -> Number:
     """Return the squared deviate that has this two-sided p-value."""
     return special.ndtri(np.minimum(level, 1) / 2) ** 2
 
 
-def p_value(deviate: Floats) -> Floats:
+def p_value(chi2: Floats) -> Floats:
     """Return the two-sided p-value of a squared deviate."""
-    return special.erfc(np.sqrt(deviate / 2))
+    return special.erfc(np.sqrt(chi2 / 2))
 
 
-def normal_deviate(correlation: Floats, n: int) -> Floats:
+def normal_chi2(correlation: Floats, n: int) -> Floats:
     """Return the t test's verdict, by Wallace's (1959) tight and conservative approximation."""
     return -max(n - 2.5, 0.5) * np.log1p(-np.minimum(correlation**2, 1 - 1e-12))
 
 
 def critical_correlation(n: int, level: Number) -> Number:
-    """Return the correlation at which `normal_deviate` reaches a two-sided level."""
-    return np.sqrt(-np.expm1(-critical_deviate(level) / max(n - 2.5, 0.5)))
+    """Return the correlation at which `normal_chi2` reaches a two-sided level."""
+    return np.sqrt(-np.expm1(-critical_chi2(level) / max(n - 2.5, 0.5)))
 
 
-def robust_deviate(correlation: Floats, squares: Floats, reach: Floats, n: int) -> Floats:
+def robust_chi2(correlation: Floats, squares: Floats, reach: Floats, n: int) -> Floats:
     """Test correlations of unit-length x and y in a way that shared outliers cannot fool.
 
     The t test must agree, and so must one of two tests that assume no light tails.
@@ -79,7 +79,7 @@ def robust_deviate(correlation: Floats, squares: Floats, reach: Floats, n: int) 
     jump = r * reach * (n - 1)
     exponent = 2 * ((1 + jump) * np.log1p(jump) - jump) / (reach**2 * (n - 1))
     bennett = exponent - np.log1p(2 * np.pi * exponent)
-    return np.minimum(normal_deviate(r, n), np.maximum(self_normalised, bennett))
+    return np.minimum(normal_chi2(r, n), np.maximum(self_normalised, bennett))
 
 
 def noise_edge(n: int, p: int) -> float:
@@ -88,20 +88,20 @@ def noise_edge(n: int, p: int) -> float:
     return float((a + b) ** 2 + _TRACY_WIDOM_99 * (a + b) * (1 / a + 1 / b) ** (1 / 3)) / (n - 1)
 
 
-def module_deviate(eigenvalue: Floats, size: Indices, n: int) -> Floats:
+def module_chi2(eigenvalue: Floats, size: Indices, n: int) -> Floats:
     """Return the likelihood ratio, as 2 log, of equal correlations against none at all."""
     first = np.clip(eigenvalue, 1, size * (1 - 1e-12))
     return -max(n - 2.5, 0.5) * (np.log(first) + (size - 1) * np.log((size - first) / (size - 1)))
 
 
-def selection_deviate(size: Indices, p: int, standard: Standard) -> Floats:
-    """Return the `module_deviate` that the best of all signed sets of this size reaches in noise.
+def selection_chi2(size: Indices, p: int, thresholds: LinkThresholds) -> Floats:
+    """Return the `module_chi2` that the best of all signed sets of this size reaches in noise.
 
     A union bound over the sets, their signs and, with weights 1 / (m (m - 1)), all sizes m.
     """
     sets = special.gammaln(p + 1) - special.gammaln(size + 1) - special.gammaln(p - size + 1)
     signs = (size - 1) * np.log(2)
-    return 2 * (sets + signs + np.log(size * (size - 1.0)) - np.log(standard.level(1)))
+    return 2 * (sets + signs + np.log(size * (size - 1.0)) - np.log(thresholds.level(1)))
 
 
 def discoveries(p_values: Floats, rate: float) -> np.ndarray:

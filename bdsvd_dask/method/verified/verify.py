@@ -9,15 +9,15 @@ from functools import partial
 import numpy as np
 
 from bdsvd_dask.base.pairs import Pairs
-from bdsvd_dask.base.protocols import Floats, Indices, Operator, Rows
+from bdsvd_dask.base.protocols import Floats, Indices, Operator, RowStatistics
 from bdsvd_dask.method.groups import NONE, by_size, components, members
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.scores import ModuleFit, describe_all, first_components
-from bdsvd_dask.method.verified.confirm import Verdict, confirm
+from bdsvd_dask.method.verified.confirm import Assignment, confirm
 from bdsvd_dask.method.verified.modules import BATCH_ENTRIES, Modules
 from bdsvd_dask.method.verified.pairs import PairCheck
 from bdsvd_dask.method.verified.search import Search
-from bdsvd_dask.method.verified.significance import Standard
+from bdsvd_dask.method.verified.significance import LinkThresholds
 
 #: Linked variables up to this many make one module without a search among them.
 _TOO_FEW_TO_SPLIT = 3
@@ -29,10 +29,10 @@ class Verification:
 
     #: Correlations on the rows that are searched: all of them, or a sample.
     search: Operator
-    rows: Rows
+    rows: RowStatistics
     #: Columns that the sample cannot speak for; none if all rows are searched.
     heavy: Indices
-    standard: Standard
+    thresholds: LinkThresholds
     seed: int = 0
     batch_entries: int = BATCH_ENTRIES
 
@@ -41,18 +41,18 @@ class Verification:
         p = len(self.search.diagonal)
         light = np.setdiff1d(np.arange(p), self.heavy)
         found, first_eigenvalue = self._find_modules(self.search.subset(light), light)
-        verdict, fits = self._confirm(Modules.of(found, p))
-        unplaced = self.heavy[verdict.owner[self.heavy] == NONE]
+        assignment, fits = self._confirm(Modules.of(found, p))
+        unplaced = self.heavy[assignment.owner[self.heavy] == NONE]
         if len(unplaced) > 1:  # their own modules show only on all rows
             more, _ = self._find_modules(self.rows.operator_of(unplaced), unplaced)
             if more:
-                verdict, fits = self._confirm(Modules.of(found + more, p))
+                assignment, fits = self._confirm(Modules.of(found + more, p))
         check = PairCheck(
-            self.rows, self.standard, components(p + verdict.n_modules, *verdict.links)
+            self.rows, self.thresholds, components(p + assignment.n_modules, *assignment.links)
         )
         if check_pairs:
             self._check_pairs(check)
-        blocks, owner, attached = _attach(check.labels, verdict)
+        blocks, owner, attached = _attach(check.labels, assignment)
         groups = members(owner) + self._modules_among(owner == NONE, check.links)
         groups = [group for group in groups if len(group) >= min_module_size]
         return Partition(
@@ -64,10 +64,10 @@ class Verification:
         )
 
     def _search(self, operator: Operator, peaks: Floats) -> Search:
-        return Search(operator, peaks, self.standard, self.seed, self.batch_entries)
+        return Search(operator, peaks, self.thresholds, self.seed, self.batch_entries)
 
-    def _confirm(self, modules: Modules) -> tuple[Verdict, dict[bytes, ModuleFit]]:
-        return confirm(self.rows, modules, self.standard, self.batch_entries)
+    def _confirm(self, modules: Modules) -> tuple[Assignment, dict[bytes, ModuleFit]]:
+        return confirm(self.rows, modules, self.thresholds, self.batch_entries)
 
     def _find_modules(
         self, operator: Operator, columns: Indices
@@ -80,8 +80,8 @@ class Verification:
 
     def _check_pairs(self, check: PairCheck) -> None:
         n = self.rows.operator.n_samples
-        threshold = self.standard.smallest_link(n, len(self.search.diagonal))
-        margin = self.standard.tolerance / 2 if self.search.n_samples < n else 0
+        threshold = self.thresholds.smallest_link(n, len(self.search.diagonal))
+        margin = self.thresholds.tolerance / 2 if self.search.n_samples < n else 0
         check.check(self.search.strong_pairs, self.search.n_samples, threshold - margin)
         if len(self.heavy):
             check.check(partial(self.rows.strong_pairs_of, self.heavy), n, threshold)
@@ -95,7 +95,7 @@ class Verification:
         for group in groups:
             small = len(group) <= _TOO_FEW_TO_SPLIT or self._has_heavy(group)
             (whole if small else divisible).append(group)
-        parts = self._search(self.search, self.rows.peaks).untie(divisible)
+        parts = self._search(self.search, self.rows.peaks).split_recursively(divisible)
         return whole + [part.columns for part in parts]
 
     def _describe(
@@ -119,19 +119,19 @@ class Verification:
         return bool(len(self.heavy) and np.isin(group, self.heavy).any())
 
 
-def _attach(labels: Indices, verdict: Verdict) -> tuple[Indices, Indices, Indices]:
+def _attach(labels: Indices, assignment: Assignment) -> tuple[Indices, Indices, Indices]:
     """Let weaker memberships attach what is linked to no module. They never join two modules.
 
     Returns the blocks, each variable's module within its block, and the attached variables.
     """
-    p = len(verdict.owner)
-    blocks, homes = labels[:p], np.append(labels[p:], NONE)[verdict.owner]
-    adrift = np.flatnonzero((verdict.owner != NONE) & ~np.isin(blocks, labels[p:]))
-    adrift = adrift[np.argsort(-verdict.deviate[adrift], kind="stable")]
+    p = len(assignment.owner)
+    blocks, homes = labels[:p], np.append(labels[p:], NONE)[assignment.owner]
+    adrift = np.flatnonzero((assignment.owner != NONE) & ~np.isin(blocks, labels[p:]))
+    adrift = adrift[np.argsort(-assignment.chi2[adrift], kind="stable")]
     drifting, strongest = np.unique(blocks[adrift], return_index=True)
     destination = np.arange(len(labels))
     destination[drifting] = homes[adrift[strongest]]
     attached = np.flatnonzero(np.isin(blocks, drifting))
     blocks = destination[blocks]
-    owner = by_size(np.where(homes == blocks, verdict.owner, NONE), smallest=2)
+    owner = by_size(np.where(homes == blocks, assignment.owner, NONE), smallest=2)
     return by_size(blocks), owner, attached

@@ -1,0 +1,1 @@
+"""From the chunks of a Dask array to prepared slabs of rows."""

@@ -1,0 +1,202 @@
+"""Some rows and columns of a chunked matrix, prepared on the fly, and cut into tasks."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Indices, Selection
+from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.standardizer import Standardizer
+from bdsvd_dask.engine.data.stream import Piece, Stream
+from bdsvd_dask.engine.execution.checkpoint import Arrays, digest
+from bdsvd_dask.engine.execution.runtime import Runtime, in_groups
+from bdsvd_dask.engine.execution.workers import Sums, Task, Workers
+from bdsvd_dask.engine.planning.layout import Layout, lay_out
+
+#: A task reads about this much: enough to hide its overhead, and little to lose with a worker.
+_TASK_BYTES = 512 << 20
+_NARROW_CELLS, _NARROW_COLUMNS = 4 << 20, 8192
+
+
+class RowRange(NamedTuple):
+    """Consecutive bands, each a list of row chunks, and the dataset's rows that lie in them."""
+
+    bands: Sequence[list[int]]
+    rows: slice
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A lazy view of a chunk source. Positions count within the view, not within the source."""
+
+    source: ChunkSource
+    runtime: Runtime
+    #: Bytes that the tasks on one machine may hold together.
+    budget: int
+    #: The precision of slabs and products.
+    dtype: np.dtype[Any]
+    #: Ascending rows and columns of the source.
+    rows: Indices
+    columns: Indices
+    standardizer: Standardizer | None = None
+    #: False for data in the driver's memory, whose passes are neither counted nor saved.
+    stored: bool = True
+    #: Tells apart sources of one shape within a run, in a checkpoint.
+    tag: str = "input"
+
+    @classmethod
+    def over(
+        cls, source: ChunkSource, runtime: Runtime, budget: int, dtype: np.dtype[Any], **rest: Any
+    ) -> Dataset:
+        """Return the view of everything, as it is."""
+        n, p = source.shape
+        return cls(source, runtime, budget, dtype, np.arange(n), np.arange(p), **rest)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns in the view."""
+        return len(self.rows), len(self.columns)
+
+    @property
+    def workers(self) -> Workers:
+        """Who runs this dataset's tasks."""
+        return self.runtime.workers if self.stored else self.runtime.threads
+
+    @cached_property
+    def layout(self) -> Layout:
+        """The sizes that keep its tasks within the budget."""
+        source, workers = self.source, self.workers
+        geometry = source.shape, source.chunk_shape, source.cell_bytes
+        return lay_out(*geometry, self.budget, workers.slots, workers.slots_per_machine)
+
+    def select(self, rows: Selection = slice(None), columns: Selection = slice(None)) -> Dataset:
+        """Return the view of some ascending positions."""
+        standardizer = self.standardizer and self.standardizer.select(rows, columns)
+        return replace(
+            self, rows=self.rows[rows], columns=self.columns[columns], standardizer=standardizer
+        )
+
+    def panels(self, columns: Indices, width: int | None = None) -> list[Indices]:
+        """Cut ascending positions into panels that a task can hold, if possible between chunks."""
+        width = max(1, width or self.layout.panel_width)
+        borders = np.searchsorted(self.columns[columns], self.source.column_edges)
+        panels, start = [], 0
+        while start < len(columns):
+            stop = borders[np.searchsorted(borders, start + width, side="right") - 1]
+            stop = stop if stop > start else start + width
+            panels.append(columns[start:stop])
+            start = stop
+        return panels
+
+    def narrow_panels(self, columns: Indices | None = None) -> list[Indices]:
+        """Cut positions, by default all, for work that gains nothing from whole rows."""
+        height, chunk_width = self.source.chunk_shape
+        width = min(_NARROW_CELLS // height, _NARROW_COLUMNS, self.layout.panel_width)
+        if len(self._bands) < self.layout.at_once:
+            width = min(width, math.ceil(self.shape[1] / self.layout.at_once))
+        columns = np.arange(self.shape[1]) if columns is None else columns
+        return self.panels(columns, max(width, chunk_width))
+
+    def runs(self, panels: int = 1, task_bytes: float = _TASK_BYTES) -> list[RowRange]:
+        """Cut the rows so that, with this many panels, there are tasks for all workers."""
+        at_once = self.layout.at_once
+        size = self.source.shape[0] * self.shape[1] * self.source.cell_bytes
+        tasks = at_once * math.ceil(size / task_bytes / at_once)
+        return [self._run(bands) for bands in in_groups(self._bands, math.ceil(tasks / panels))]
+
+    def whole_run(self) -> RowRange:
+        """Return the run of all rows."""
+        return self._run(self._bands)
+
+    def stream(self, run: RowRange, columns: Indices) -> Stream:
+        """Describe the reading of a run's rows for some ascending positions."""
+        source = self.source
+        strips = list(_by_chunk(self.columns[columns], source.column_edges))
+        lines = dict(_by_chunk(self.rows[run.rows], source.row_edges))
+        bands = [
+            [[Piece(source.recipe(i, j), lines[i], wanted) for j, wanted in strips] for i in band]
+            for band in run.bands
+        ]
+        stream = Stream(
+            bands,
+            shape=(run.rows.stop - run.rows.start, len(columns)),
+            dtype=self.dtype,
+            standardizer=self.standardizer and self.standardizer.select(run.rows, columns),
+            slab_rows=max(1, self.layout.slab_bytes // (len(columns) * self.dtype.itemsize)),
+            read_ahead=self.layout.read_ahead if self.stored else 0,
+            one_core=not self.workers.local,
+        )
+        if source.futures:
+            keys = {key for piece in stream.pieces() for key in piece.recipe.graph}
+            stream.resident = {key: source.futures[key] for key in keys & source.futures.keys()}
+        return stream
+
+    def each(
+        self, label: str, tasks: Iterable[Task], count: int, at_once: int | None = None
+    ) -> Iterator[Any]:
+        """Run `count` tasks, no more than `at_once` together, and yield their results in order."""
+        at_once = min(self.layout.at_once, at_once or count, count)
+        results = self.workers.each(map(self.metered, tasks), at_once)
+        with self.runtime.bar(label, count, visible=self.stored) as bar:
+            for result in results:
+                yield result
+                bar.update()
+
+    def total(self, label: str, tasks: Iterable[Task], shared: Any = None) -> Sums:
+        """Run tasks, each also given `shared`, and add up their results."""
+        tasks = [self.metered(task) for task in tasks]
+        with self.runtime.bar(label, len(tasks), visible=self.stored) as bar:
+            return self.workers.total(tasks, self.layout.at_once, shared, bar.update)
+
+    def remember(self, kind: str, key: list[Any], compute: Callable[[], Arrays]) -> Arrays:
+        """Do a pass over this dataset, unless the checkpoint has its result."""
+        if not self.stored or self.runtime.checkpoint.folder is None:
+            return compute()
+        return self.runtime.checkpoint.remember(kind, [self._identity, *key], compute)
+
+    def metered(self, task: Task) -> Task:
+        """Count the chunks that a task is about to read."""
+        if self.stored and task.stream:
+            chunks = sum(1 for _ in task.stream.pieces())
+            self.runtime.reads += chunks / self.source.array.npartitions
+        return task
+
+    @cached_property
+    def _identity(self) -> str:
+        mapping = self.standardizer.identity() if self.standardizer else None
+        return digest([self.tag, self.dtype.str, self.rows, self.columns, mapping])
+
+    @cached_property
+    def _bands(self) -> list[list[int]]:
+        """Stack the row chunks that hold any of our rows, until each band is worth a product."""
+        edges, layout = self.source.row_edges, self.layout
+        row_bytes = layout.panel_width * self.source.cell_bytes
+        tallest = min(layout.band_bytes / row_bytes, edges[-1] / layout.at_once)
+        bands: list[list[int]] = []
+        height = np.inf
+        for chunk in np.flatnonzero(np.diff(np.searchsorted(self.rows, edges))).tolist():
+            rows = edges[chunk + 1] - edges[chunk]
+            if height + rows > tallest:
+                bands.append([])
+                height = 0
+            bands[-1].append(chunk)
+            height += rows
+        return bands
+
+    def _run(self, bands: Sequence[list[int]]) -> RowRange:
+        limits = self.source.row_edges[[bands[0][0], bands[-1][-1] + 1]]
+        return RowRange(bands, slice(*np.searchsorted(self.rows, limits).tolist()))
+
+
+def _by_chunk(wanted: Indices, edges: Indices) -> Iterator[tuple[int, Indices | None]]:
+    """Yield each chunk that holds wanted positions, with those positions, or None for all."""
+    borders = np.searchsorted(wanted, edges)
+    for chunk in np.flatnonzero(np.diff(borders)).tolist():
+        inside = wanted[borders[chunk] : borders[chunk + 1]] - edges[chunk]
+        yield chunk, None if len(inside) == edges[chunk + 1] - edges[chunk] else inside

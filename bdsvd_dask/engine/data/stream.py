@@ -1,0 +1,144 @@
+"""What one task reads: some rows of some columns, a slab at a time, with reads running ahead."""
+
+from __future__ import annotations
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.engine.data.chunks import ChunkGraph
+from bdsvd_dask.engine.data.scratch import release_scratch, scratch
+from bdsvd_dask.engine.data.standardizer import Standardizer
+from bdsvd_dask.engine.execution.cancel import stop_if_cancelled
+
+#: A read that lasts this many times its processor time was waiting for a disk or a network.
+_WAITING = 1.5
+
+
+class Piece(NamedTuple):
+    """A chunk, and the rows and columns wanted from it; None means all."""
+
+    recipe: ChunkGraph
+    rows: Indices | None
+    columns: Indices | None
+
+
+@dataclass
+class Stream:
+    """Yields ``(rows, slab)``: a slice of the stream's rows, and a new dense array of them.
+
+    Sparse chunks stay sparse; only the slab in hand is dense.
+    """
+
+    #: Each band is a grid of pieces, by row then column, that is held in memory together.
+    bands: list[list[list[Piece]]]
+    shape: tuple[int, int]
+    dtype: np.dtype[Any]
+    standardizer: Standardizer | None
+    slab_rows: int
+    read_ahead: int
+    #: Whether to keep to the task's own core: reads then run ahead only if they turn out to wait.
+    one_core: bool = False
+    #: The futures that the recipes need; on a worker, their values.
+    resident: dict[Any, Any] = field(default_factory=dict)
+
+    def pieces(self) -> Iterator[Piece]:
+        """Yield all pieces in reading order."""
+        return (piece for band in self.bands for line in band for piece in line)
+
+    def __iter__(self) -> Iterator[tuple[slice, Floats]]:
+        return self._slabs(np.empty)
+
+    def fleeting(self) -> Iterator[tuple[slice, Floats]]:
+        """Iterate faster, with each slab valid only until the next."""
+        try:
+            yield from self._slabs(partial(scratch, "slab"))
+        finally:
+            release_scratch()
+
+    def _slabs(self, allocate: Callable[..., Floats]) -> Iterator[tuple[slice, Floats]]:
+        arrivals, done = self._read_all(), 0
+        for band in self.bands:
+            strips = _strips([list(islice(arrivals, len(line))) for line in band])
+            height = strips[0].shape[0]
+            step = -(-height // -(-height // self.slab_rows))
+            for top in range(0, height, step):
+                stop_if_cancelled()
+                slab = allocate((min(step, height - top), self.shape[1]), self.dtype)
+                _fill(slab, strips, top)
+                rows = slice(done, done := done + len(slab))
+                if self.standardizer:
+                    self.standardizer.select(rows).apply(slab)
+                yield rows, slab
+            del strips  # before the next band arrives
+
+    def tall_slabs(self, least_rows: int) -> Iterator[Floats]:
+        """Yield slabs of at least this height, which makes products between columns efficient."""
+        held: list[Floats] = []
+        for rows, slab in self:
+            held.append(slab)
+            if sum(map(len, held)) >= least_rows or rows.stop == self.shape[0]:
+                slab, held = np.vstack(held) if len(held) > 1 else slab, []
+                yield slab
+
+    def _read(self, piece: Piece) -> Any:
+        chunk = piece.recipe.fetch(self.resident)
+        if piece.rows is not None:
+            chunk = chunk[piece.rows]
+        if piece.columns is not None:
+            is_sparse = sparse.issparse(chunk)
+            chunk = chunk[:, piece.columns] if is_sparse else chunk.take(piece.columns, axis=1)
+        return chunk
+
+    def _read_all(self) -> Iterator[Any]:
+        pieces = self.pieces()
+        if self.one_core or not self.read_ahead:
+            for piece in pieces:
+                clock, processor = time.perf_counter(), time.process_time()
+                arrived = [self._read(piece)]
+                waited = time.perf_counter() - clock > _WAITING * (time.process_time() - processor)
+                yield arrived.pop()  # we must not hold it while the next one is read
+                if waited and self.read_ahead:
+                    break
+        pool = ThreadPoolExecutor(max(self.read_ahead, 1), thread_name_prefix="bdsvd-read")
+        pending: deque[Future[Any]] = deque()
+        try:
+            for piece in pieces:
+                pending.append(pool.submit(self._read, piece))
+                if len(pending) > self.read_ahead:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _strips(grid: Iterable[list[Any]]) -> list[Any]:
+    """Join a band's chunks vertically, leaving one array for each column of the grid."""
+    return [_stack(chunks) for chunks in zip(*grid, strict=True)]
+
+
+def _stack(chunks: tuple[Any, ...]) -> Any:
+    if len(chunks) == 1:
+        return chunks[0]
+    if any(map(sparse.issparse, chunks)):
+        return sparse.vstack([sparse.csr_array(chunk) for chunk in chunks], format="csr")
+    return np.vstack(chunks)
+
+
+def _fill(slab: Floats, strips: list[Any], top: int) -> None:
+    left = 0
+    for strip in strips:
+        part = strip[top : top + len(slab)]
+        right = left + part.shape[1]
+        slab[:, left:right] = part.toarray() if sparse.issparse(part) else part
+        left = right

@@ -1,0 +1,64 @@
+"""What every pass of a run shares: the workers, the checkpoint, the progress bar, the meter."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from tqdm import tqdm
+
+from bdsvd_dask.engine.execution.checkpoint import Checkpoint
+from bdsvd_dask.engine.execution.workers import Threads, Workers, current_workers
+
+
+@dataclass
+class Runtime:
+    """The surroundings of a run. Open one with `running`."""
+
+    workers: Workers
+    #: For data that is in the driver's memory, which is not worth sending anywhere.
+    threads: Workers
+    #: Closed when the run ends.
+    cleanup: ExitStack
+    show_progress: bool = False
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    #: How many times over the stored matrix has been read.
+    reads: float = 0.0
+
+    @property
+    def passes(self) -> int:
+        """Passes over storage so far, rounded up."""
+        return math.ceil(self.reads - 1e-9)
+
+    def bar(self, label: str, total: int, items: Any = None, visible: bool = True) -> tqdm[Any]:
+        """Return a progress bar on standard error, which draws only if progress was asked for."""
+        return tqdm(
+            items,
+            label,
+            total,
+            leave=False,
+            disable=not (self.show_progress and visible),
+            bar_format="{desc} {percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}",
+        )
+
+
+@contextmanager
+def running(show_progress: bool = False) -> Iterator[Runtime]:
+    """Find the workers, and abandon their tasks if the body fails or is interrupted."""
+    with ExitStack() as cleanup:
+        workers = current_workers()
+        threads = workers if workers.local else Threads()
+        try:
+            yield Runtime(workers, threads, cleanup, show_progress)
+        finally:
+            workers.close()
+            threads.close()
+
+
+def in_groups(items: Sequence[Any], count: int) -> list[Sequence[Any]]:
+    """Cut a sequence into at most `count` consecutive parts of nearly equal length."""
+    count = max(1, min(count, len(items)))
+    return [items[len(items) * k // count : len(items) * (k + 1) // count] for k in range(count)]

@@ -1,0 +1,206 @@
+"""Where tasks run: the interface, and its implementation on local threads."""
+
+from __future__ import annotations
+
+import contextvars
+import sys
+import threading
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from concurrent import futures
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import dask
+from dask.system import CPU_COUNT
+from threadpoolctl import ThreadpoolController
+
+from bdsvd_dask.engine.data.stream import Stream
+from bdsvd_dask.engine.execution import cancel
+
+#: Partial results by name. Tasks' values under one name are added up.
+Sums = dict[str, Any]
+Tick = Callable[[], object]
+
+
+@dataclass
+class Task:
+    """A call of ``function(stream, *arguments)``, without `stream` if there is none."""
+
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...] = ()
+    stream: Stream | None = None
+    #: Bytes of data in the arguments, where that is enough to matter to a cluster.
+    payload: int = 0
+
+    def __call__(self, *shared: Any) -> Any:
+        """Run the task; `shared` arguments come last."""
+        leading = () if self.stream is None else (self.stream,)
+        return self.function(*leading, *self.arguments, *shared)
+
+
+def add_sums(total: Sums, *parts: Sums) -> Sums:
+    """Add partial results by name, changing none of them."""
+    total = dict(total)
+    for part in parts:
+        for name, value in part.items():
+            total[name] = total[name] + value if name in total else value
+    return total
+
+
+class Workers(ABC):
+    """Something that runs tasks. The driver owns every queue; tasks never submit tasks."""
+
+    #: Tasks that can run at once, in all and on the fullest machine.
+    slots: int
+    slots_per_machine: int
+    #: Whether tasks see the driver's memory.
+    local: bool
+    description: str
+    #: The memory limits of the workers on the machine where they add up to least; 0 if unknown.
+    machine_memory = 0
+    _slots_per_spare_task = 2
+
+    @abstractmethod
+    def submit(self, task: Task, *shared: Any) -> Any:
+        """Start a task and return its future."""
+
+    @abstractmethod
+    def result(self, future: Any) -> Any:
+        """Wait for a future's value."""
+
+    @abstractmethod
+    def first_done(self, pending: Collection[Any]) -> Any:
+        """Wait for any of the futures and return it."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Abandon whatever is still running."""
+
+    def share(self, value: Any) -> Any:
+        """Return what to put among tasks' arguments so that `value` is sent only once."""
+        return value
+
+    def sharing_cores(self, tasks: int) -> AbstractContextManager[None]:
+        """Keep this many simultaneous tasks from each starting a full set of BLAS threads."""
+        return nullcontext()
+
+    def each(self, tasks: Iterable[Task], at_once: int, *shared: Any) -> Iterator[Any]:
+        """Yield the tasks' results in order, with few finished results held at any time."""
+        window = self._window(at_once)
+        pending: deque[Any] = deque()
+        with self.sharing_cores(at_once):
+            for task in tasks:
+                pending.append(self.submit(task, *shared))
+                del task
+                if len(pending) >= window:
+                    yield self.result(pending.popleft())
+            while pending:
+                yield self.result(pending.popleft())
+
+    def as_finished(self, tasks: Iterable[Task]) -> Iterator[Any]:
+        """Yield the tasks' results in any order, so that a slow task keeps no worker waiting."""
+        pending: list[Any] = []
+
+        def next_result() -> Any:
+            pending.remove(done := self.first_done(pending))
+            return self.result(done)
+
+        with self.sharing_cores(self.slots):
+            for task in tasks:
+                # Data binds a task to the worker that gets it, so it must wait for a free one.
+                while len(pending) >= (self.slots if task.payload else self._window(self.slots)):
+                    yield next_result()
+                pending.append(self.submit(task))
+            while pending:
+                yield next_result()
+
+    def total(self, tasks: Sequence[Task], at_once: int, shared: Any, tick: Tick) -> Sums:
+        """Add up the tasks' results, always in the same order. Each also gets `shared`."""
+        total: Sums = {}
+        for part in self.each(tasks, min(at_once, len(tasks)), shared):
+            total = add_sums(total, part)
+            tick()
+        return total
+
+    def _window(self, at_once: int) -> int:
+        """Return how many tasks to have under way: a few spare, unless they would all run."""
+        spare = max(1, at_once // self._slots_per_spare_task)
+        return at_once if at_once < self.slots else at_once + spare
+
+
+class Threads(Workers):
+    """Threads in this process, as many as Dask's threaded scheduler would use."""
+
+    local = True
+
+    def __init__(self, count: int | None = None) -> None:
+        self.slots = count or dask.config.get("num_workers", None) or CPU_COUNT
+        self.slots_per_machine = self.slots
+        self.description = f"{self.slots} thread{'s' * (self.slots != 1)}"
+        self._abandoned = threading.Event()
+        self._pool = futures.ThreadPoolExecutor(
+            self.slots, "bdsvd", cancel.watch, (self._abandoned,)
+        )
+
+    def submit(self, task: Task, *shared: Any) -> futures.Future[Any]:  # noqa: D102
+        return self._pool.submit(contextvars.copy_context().run, task, *shared)
+
+    def result(self, future: futures.Future[Any]) -> Any:  # noqa: D102
+        return future.result()
+
+    def first_done(self, pending: Collection[Any]) -> futures.Future[Any]:  # noqa: D102
+        return futures.wait(pending, return_when=futures.FIRST_COMPLETED).done.pop()
+
+    def close(self) -> None:  # noqa: D102
+        self._abandoned.set()
+        self._pool.shutdown(wait=False, cancel_futures=True)
+
+    def sharing_cores(self, tasks: int) -> AbstractContextManager[None]:  # noqa: D102
+        return _fewer_blas_threads(tasks) if tasks > 1 else nullcontext()
+
+
+def current_workers() -> Workers:
+    """Return the current `distributed.Client`'s workers if there is one, else local threads."""
+    distributed = sys.modules.get("distributed")  # no client exists unless it was imported
+    if distributed is None:
+        return Threads()
+    if getattr(distributed.worker.thread_state, "execution_state", None):
+        return Threads(1)  # we are a task ourselves, and waiting for other tasks could deadlock
+    try:
+        client = distributed.Client.current()
+    except ValueError:
+        return Threads()
+    from bdsvd_dask.engine.execution.cluster import Cluster
+
+    return Cluster(client)
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
+    """Keep this process's products to one core."""
+    return _fewer_blas_threads(sys.maxsize)
+
+
+_blas_lock = threading.Lock()
+
+
+@cache
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _fewer_blas_threads(tasks: int) -> Iterator[None]:
+    # The setting belongs to the process, so only the first of overlapping runs touches it.
+    if not _blas_lock.acquire(blocking=False):
+        yield
+        return
+    try:
+        threads = min((library["num_threads"] for library in _blas().info()), default=1)
+        with _blas().limit(limits=max(1, threads // tasks)):
+            yield
+    finally:
+        _blas_lock.release()

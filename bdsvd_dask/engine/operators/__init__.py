@@ -1,0 +1,1 @@
+"""The protocols of `base`, over chunks in storage and over arrays in memory."""

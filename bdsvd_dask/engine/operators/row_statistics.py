@@ -1,0 +1,133 @@
+"""Sums over all rows that a Gram matrix cannot give, because they involve fourth powers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.protocols import Floats, Indices, Operator, ScoreSums
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.scratch import scratch
+from bdsvd_dask.engine.data.stream import Stream
+from bdsvd_dask.engine.execution.checkpoint import Arrays
+from bdsvd_dask.engine.execution.workers import Sums, Task
+from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
+from bdsvd_dask.engine.operators.resident import GramOperator
+from bdsvd_dask.engine.passes.sweep import sweep
+
+#: Up to this many scores, BLAS beats a sparse product despite all the zeros.
+_DENSE_SCORES = 64
+
+
+@dataclass(frozen=True)
+class DatasetRowStatistics:
+    """The `RowStatistics` protocol over a dataset of unit-length columns."""
+
+    data: Dataset
+    operator: Operator
+    peaks: Floats
+
+    def score_sums(self, owner: Indices, weights: Floats, batch: slice = slice(None)) -> ScoreSums:  # noqa: D102
+        kernel = _ScoreKernel(owner, weights.astype(self.data.dtype), batch)
+        (sums,) = sweep(self.data, [kernel], "Confirming modules")
+        first, stop, _ = batch.indices(kernel.width)
+        inside = np.flatnonzero((owner >= first) & (owner < stop))
+        sums["cross_squares"][owner[inside] - first, inside] = sums["own_squares"][inside]
+        between: Floats = np.vstack(
+            [np.bincount(owner + 1, row * weights)[1:] for row in sums["cross"]]
+        )
+        return ScoreSums(sums["cross"], sums["cross_squares"], between, sums["between_squares"])
+
+    def pair_sums(self, first: Indices, second: Indices) -> tuple[Floats, Floats]:  # noqa: D102
+        data = self.data
+        batches = _batches(data, first, second)
+        tasks = (
+            Task(
+                _confirm_pairs,
+                (*np.searchsorted(columns, [first[pairs], second[pairs]]), str(number)),
+                data.stream(run, columns),
+            )
+            for run in data.runs(len(batches))
+            for number, (pairs, columns) in enumerate(batches)
+        )
+
+        def compute() -> Arrays:
+            parts, sums = data.total("Confirming pairs", tasks), np.empty((2, len(first)))
+            for number, (pairs, _) in enumerate(batches):
+                sums[:, pairs] = parts[str(number)]
+            return {"sums": sums}
+
+        products, squares = data.remember("confirm", [first, second], compute)["sums"]
+        return products, squares
+
+    def operator_of(self, columns: Indices) -> Operator:  # noqa: D102
+        data, whole = self.data.select(columns=columns), self.operator
+        if whole.in_memory or len(columns) > data.layout.tile_width(len(columns)):
+            return whole.subset(columns)
+        gram = gram_matrix(data)
+        return GramOperator(gram, whole.n_samples, whole.diagonal[columns], gram.nbytes)
+
+    def strong_pairs_of(self, columns: Indices, query: PairQuery) -> Pairs:  # noqa: D102
+        operator = ChunkOperator(self.data, self.operator.n_samples, self.operator.diagonal)
+        return operator.strong_pairs(query, focus=columns)
+
+
+class _ScoreKernel:
+    """The sweep kernel behind `score_sums`."""
+
+    def __init__(self, owner: Indices, weights: Floats, batch: slice) -> None:
+        self.columns, self.width = np.arange(len(owner)), int(owner.max()) + 1
+        self._owner, self._weights = np.maximum(owner, 0), weights * (owner >= 0)
+        self._batch = batch
+
+    def project(self, slab: Floats, part: slice) -> Floats:
+        places = np.arange(slab.shape[1]), self._owner[part]
+        matrix = csr_array((self._weights[part], places), (slab.shape[1], self.width))
+        return slab @ (matrix.toarray() if self.width <= _DENSE_SCORES else matrix)
+
+    def compare(self, slab: Floats, scores: Floats, part: slice) -> dict[str, Floats]:
+        squared_scores = scores * scores
+        sums: dict[str, Floats] = {"cross": scores[:, self._batch].T @ slab}
+        # Own terms are subtracted row by row: in the sums, an outlier's would swamp the rest.
+        others, work = (scratch(slot, slab.shape, slab.dtype) for slot in ("others", "work"))
+        scores.take(self._owner[part], axis=1, out=others, mode="clip")  # "raise" would buffer
+        np.multiply(slab, self._weights[part], out=work)
+        others -= work
+        others *= slab
+        sums["own_squares"] = np.einsum("ij,ij->j", others, others)
+        sums["cross_squares"] = squared_scores[:, self._batch].T @ np.square(slab, out=work)
+        if part.start == 0:
+            sums["between_squares"] = squared_scores[:, self._batch].T @ squared_scores
+        return sums
+
+    def identity(self) -> list[Any]:
+        return ["scores", self._owner, self._weights, self._batch.indices(self.width)]
+
+
+def _batches(data: Dataset, first: Indices, second: Indices) -> list[tuple[Indices, Indices]]:
+    """Group pairs so that a task can hold each group's columns. Returns pairs and columns."""
+    columns, width = np.union1d(first, second), data.layout.panel_width
+    if len(columns) <= width:
+        return [(np.arange(len(first)), columns)]
+    panels = np.searchsorted(columns, [first, second]) // max(width // 2, 1)
+    batch = panels[0] * len(columns) + panels[1]
+    order = np.argsort(batch, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(batch[order])) + 1)
+    return [(pairs, np.union1d(first[pairs], second[pairs])) for pairs in groups]
+
+
+def _confirm_pairs(stream: Stream, first: Indices, second: Indices, name: str, _: None) -> Sums:
+    sums, step = np.zeros((2, len(first))), max(stream.shape[1] // 2, 256)
+    for _rows, slab in stream:
+        columns = np.ascontiguousarray(slab.T)
+        for start in range(0, len(first), step):
+            pairs = slice(start, start + step)
+            products = columns[first[pairs]]
+            products *= columns[second[pairs]]
+            sums[0, pairs] += products.sum(axis=1)
+            sums[1, pairs] += np.vecdot(products, products)
+    return {name: sums}

@@ -1,0 +1,1 @@
+"""Each way of going once through the data."""

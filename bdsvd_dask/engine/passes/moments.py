@@ -1,0 +1,92 @@
+"""Column moments that merge without losing digits (Pébay 2008)."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Floats
+from bdsvd_dask.engine.data.scratch import scratch
+
+#: Fourth powers of values outside this range leave float32's range once they are summed.
+_FLOAT32_SAFE = (1e-7, 1e7)
+
+
+class Moments(NamedTuple):
+    """Statistics of the finite values in p columns, each a float64 array of shape (p,)."""
+
+    present: Floats
+    mean: Floats
+    #: Sums of the second, third and fourth powers of the deviations from the mean.
+    squares: Floats
+    cubes: Floats
+    fourths: Floats
+    low: Floats
+    high: Floats
+    #: How many of the other values are infinite rather than NaN.
+    infinite: Floats
+
+    def merge(self, other: Moments) -> Moments:
+        """Return the moments of both sets of rows together."""
+        present = self.present + other.present
+        a, b = (part.present / np.maximum(present, 1) for part in (self, other))
+        gap = other.mean - self.mean
+        spread = gap * gap * present * a * b
+        return Moments(
+            present,
+            self.mean + gap * b,
+            self.squares + other.squares + spread,
+            self.cubes
+            + other.cubes
+            + gap * (spread * (a - b) + 3 * (a * other.squares - b * self.squares)),
+            self.fourths
+            + other.fourths
+            + gap * gap * spread * (a * a - a * b + b * b)
+            + 6 * gap * gap * (a * a * other.squares + b * b * self.squares)
+            + 4 * gap * (a * other.cubes - b * self.cubes),
+            np.minimum(self.low, other.low),
+            np.maximum(self.high, other.high),
+            self.infinite + other.infinite,
+        )
+
+
+def no_moments(size: int) -> Moments:
+    """Return the moments of no rows, from which merging starts."""
+    empty = Moments(*np.zeros((len(Moments._fields), size)))
+    empty.low[:], empty.high[:] = np.inf, -np.inf
+    return empty
+
+
+def moments_of(slab: Floats) -> tuple[Moments, np.ndarray | None]:
+    """Return the moments of a slab, which is overwritten, and a mask of its gaps if it has any."""
+    low, high = slab.min(axis=0), slab.max(axis=0)
+    present, infinite = np.full(slab.shape[1], float(len(slab))), np.zeros(slab.shape[1])
+    gaps = None
+    if not (np.isfinite(low).all() and np.isfinite(high).all()):
+        gaps = ~np.isfinite(slab)
+        present -= gaps.sum(axis=0)
+        infinite += np.isinf(slab).sum(axis=0)
+        low = slab.min(axis=0, where=~gaps, initial=np.inf)
+        high = slab.max(axis=0, where=~gaps, initial=-np.inf)
+        slab[gaps] = 0
+    low, high = low.astype(np.float64), high.astype(np.float64)
+    varying = high > low
+    too_large = np.maximum(high, -low).max() > _FLOAT32_SAFE[1]
+    if too_large or (high - low)[varying].min(initial=1) < _FLOAT32_SAFE[0]:
+        slab = slab.astype(np.float64, copy=False)
+
+    # Centre on a rough mean, in the slab's precision, then correct the sums in float64.
+    ones, count = np.ones(len(slab), slab.dtype), np.maximum(present, 1)
+    rough = (ones @ slab / count).astype(slab.dtype)
+    slab -= rough
+    if gaps is not None:
+        slab[gaps] = 0
+    squared = np.square(slab, out=scratch("work", slab.shape, slab.dtype))
+    s1, s2 = (ones @ slab).astype(np.float64), (ones @ squared).astype(np.float64)
+    s3, s4 = np.einsum("ij,ij->j", squared, slab), np.einsum("ij,ij->j", squared, squared)
+    shift = s1 / count
+    squares = (s2 - shift * s1) * varying
+    cubes = (s3 - shift * (3 * s2 - 2 * shift * s1)) * varying
+    fourths = (s4 - shift * (4 * s3 - shift * (6 * s2 - 3 * shift * s1))) * varying
+    return Moments(present, rough + shift, squares, cubes, fourths, low, high, infinite), gaps

@@ -1,0 +1,181 @@
+"""Exact column ranks. They need whole columns, so stored data is turned around in scratch files."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+import zlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import dask
+import dask.array as da
+import numpy as np
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.files import replacing, writing_to
+from bdsvd_dask.base.protocols import Floats
+from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.stream import Stream
+from bdsvd_dask.engine.execution.checkpoint import digest
+from bdsvd_dask.engine.execution.workers import Task
+from bdsvd_dask.engine.passes.statistics import gather
+
+#: Ranking sorts whole columns, and holds this much for each of their cells.
+RANK_CELL_BYTES = 56
+_SORT_CELLS = 1 << 18
+_PANEL_BYTES = 256 << 20
+_CHUNK_BYTES = 8 << 20
+
+
+def rank_in_place(columns: Floats) -> None:
+    """Replace each row of a (p, n) array by its ranks. Ties share their mean; gaps stay gaps."""
+    n = columns.shape[1]
+    position = np.arange(1, n + 1, dtype=np.float64)
+    step = max(1, _SORT_CELLS // n)
+    for top in range(0, len(columns), step):
+        part = np.where(np.isfinite(columns[top : top + step]), columns[top : top + step], np.nan)
+        order = part.argsort(axis=1)
+        ordered = np.take_along_axis(part, order, axis=1)
+        starts = np.ones((len(part), n + 1), bool)
+        starts[:, 1:-1] = ordered[:, 1:] != ordered[:, :-1]
+        first = np.maximum.accumulate(np.where(starts[:, :-1], position, 0), axis=1)
+        last = np.minimum.accumulate(np.where(starts[:, 1:], position, n)[:, ::-1], axis=1)[:, ::-1]
+        ranks = np.where(np.isnan(ordered), np.nan, (first + last) / 2)
+        np.put_along_axis(columns[top : top + step], order, ranks, axis=1)
+
+
+def ranked(data: Dataset) -> Dataset:
+    """Return a dataset of the ranks, after one pass over `data` and one over its scratch copy.
+
+    Needs twice the matrix's size on a disk that all workers see: the checkpoint's folder, or Dask's
+    ``temporary-directory``.
+    """
+    n, p = data.shape
+    room = min(data.layout.spare_bytes // 4, _PANEL_BYTES)
+    width = int(np.clip(room // (n * data.dtype.itemsize), 1, -(-p // data.layout.at_once)))
+    folder = _scratch_folder(data, digest([data.rows, data.columns, width]))
+    files = _RankFiles(folder, (n, p), data.dtype, width)
+    starts = [start for start in range(0, p, width) if not _is_whole(files.path(start))]
+    if starts:
+        tiles = _turn_around(data, folder, room)
+        tasks = (Task(_rank_panel, (files, start, tiles)) for start in starts)
+        machines = data.layout.at_once // data.layout.per_machine
+        at_once = machines * max(1, data.budget // (n * RANK_CELL_BYTES))
+        list(data.each("Ranking", tasks, len(starts), at_once))
+        for tile in tiles:
+            tile.path.unlink()
+    chunk_cells = min(_CHUNK_BYTES, data.budget // 16) // data.dtype.itemsize
+    chunks = (max(1, chunk_cells // p), p)
+    array = da.from_array(files, chunks, name=False, meta=np.empty((0, 0), data.dtype), fancy=False)
+    return replace(
+        data, source=ChunkSource(array), rows=np.arange(n), columns=np.arange(p), tag="ranks"
+    )
+
+
+@dataclass(frozen=True)
+class _Tile:
+    """A scratch file with some rows of some columns, column after column."""
+
+    path: Path
+    rows: slice
+    columns: slice
+
+
+@dataclass(frozen=True)
+class _RankFiles:
+    """An array made of one file for each panel of columns, row after row."""
+
+    folder: Path
+    shape: tuple[int, int]
+    dtype: np.dtype[np.floating]
+    width: int
+    ndim: int = 2
+
+    def path(self, start: int) -> Path:
+        return self.folder / f"ranks-{start}.bin"
+
+    def __getitem__(self, index: tuple[slice, slice]) -> Floats:
+        rows, p = range(self.shape[0])[index[0]], self.shape[1]
+        band = np.empty((len(rows), p), self.dtype)
+        for start in range(0, p, self.width):
+            panel = band[:, start : start + self.width]
+            panel[:] = _read_lines(self.path(start), self.dtype, rows.start, panel.shape)
+        return band[:, index[1]]
+
+
+def _scratch_folder(data: Dataset, name: str) -> Path:
+    runtime = data.runtime
+    if runtime.checkpoint.folder:
+        folder = runtime.checkpoint.folder.absolute() / f"ranks-{name}"
+        with writing_to(folder):
+            folder.mkdir(exist_ok=True)
+        return folder
+    parent = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+    with writing_to(parent):
+        folder = Path(tempfile.mkdtemp(prefix="bdsvd-ranks-", dir=parent)).absolute()
+    runtime.cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+def _turn_around(data: Dataset, folder: Path, room: int) -> list[_Tile]:
+    panels = data.narrow_panels()
+    runs = data.runs(len(panels), room * data.source.cell_bytes / data.dtype.itemsize)
+    places = [(run, panel) for run in runs for panel in panels]
+    tiles = [
+        _Tile(folder / f"tile-{number}.bin", run.rows, slice(int(panel[0]), int(panel[-1]) + 1))
+        for number, (run, panel) in enumerate(places)
+    ]
+    tasks = (
+        Task(_write_tile, (tile.path,), data.stream(*place))
+        for tile, place in zip(tiles, places, strict=True)
+    )
+    list(data.each("Sorting out columns", tasks, len(tiles)))
+    return tiles
+
+
+def _write_tile(stream: Stream, path: Path) -> None:
+    if not path.parent.is_dir():
+        raise InputError(
+            f"Ranking a matrix this large needs a folder that all workers share, and one of them "
+            f"cannot see {path.parent}. Put the checkpoint, or Dask's temporary-directory, on a "
+            "shared disk."
+        )
+    _write(path, gather(stream))
+
+
+def _rank_panel(files: _RankFiles, start: int, tiles: list[_Tile]) -> None:
+    stop = min(start + files.width, files.shape[1])
+    columns = np.empty((stop - start, files.shape[0]), files.dtype)
+    for tile in tiles:
+        low, high = max(start, tile.columns.start), min(stop, tile.columns.stop)
+        if low < high:
+            part = columns[low - start : high - start, tile.rows]
+            part[:] = _read_lines(tile.path, files.dtype, low - tile.columns.start, part.shape)
+    rank_in_place(columns)
+    ranks = np.ascontiguousarray(columns.T)
+    _write(files.path(start), ranks)
+    _write(files.path(start).with_suffix(".crc.bin"), np.array([zlib.crc32(ranks.data)], "<u4"))
+
+
+def _is_whole(path: Path) -> bool:
+    """Return whether an earlier run left this file, and it still has its checksum."""
+    checksum = 0
+    try:
+        with path.open("rb") as file:
+            while block := file.read(_CHUNK_BYTES):
+                checksum = zlib.crc32(block, checksum)
+        return path.with_suffix(".crc.bin").read_bytes() == checksum.to_bytes(4, "little")
+    except OSError:
+        return False
+
+
+def _write(path: Path, values: np.ndarray) -> None:
+    with replacing(path) as draft:
+        draft.write_bytes(values.data)
+
+
+def _read_lines(path: Path, dtype: np.dtype, first: int, shape: tuple[int, ...]) -> Floats:
+    offset = first * shape[1] * dtype.itemsize
+    return np.fromfile(path, dtype, shape[0] * shape[1], offset=offset).reshape(shape)

@@ -1,0 +1,212 @@
+"""The pass behind every product: form scores U = Z W, then compare the columns Z with them.
+
+If a task can hold a band of all the columns, each chunk is read once. Otherwise the scores are
+summed over panels of columns first, and the chunks are read a second time.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.engine.data.dataset import Dataset, RowRange
+from bdsvd_dask.engine.data.stream import Stream
+from bdsvd_dask.engine.execution.workers import Sums, Task, add_sums
+
+
+class Kernel(Protocol):
+    """The arithmetic of a sweep for one set of columns. `part` is the slab's share of that set."""
+
+    @property
+    def columns(self) -> Indices:
+        """Ascending positions in the dataset."""
+
+    @property
+    def width(self) -> int:
+        """The number of scores."""
+
+    def project(self, slab: Floats, part: slice) -> Floats:
+        """Return these columns' contribution to the scores, shape (rows, width)."""
+
+    def compare(self, slab: Floats, scores: Floats, part: slice) -> dict[str, Floats]:
+        """Return named sums over the slab's rows, to be joined along their last axis."""
+
+    def identity(self) -> list[Any]:
+        """Return everything that the sums depend on, for a checkpoint's key."""
+
+
+class Product:
+    """The kernel for ``vectors @ Z'Z``."""
+
+    def __init__(self, columns: Indices, vectors: Floats) -> None:
+        self.columns, self.vectors, self.width = columns, vectors, len(vectors)
+
+    def project(self, slab: Floats, part: slice) -> Floats:  # noqa: D102
+        return slab @ self.vectors[:, part].T
+
+    def compare(self, slab: Floats, scores: Floats, part: slice) -> dict[str, Floats]:  # noqa: D102
+        return {"product": scores.T @ slab}
+
+    def identity(self) -> list[Any]:  # noqa: D102
+        return ["product", self.columns, self.vectors]
+
+
+def sweep(data: Dataset, kernels: Sequence[Kernel], label: str) -> list[dict[str, Floats]]:
+    """Serve all kernels in one pass. Returns each one's sums, in float64."""
+    panels = _panels(data, kernels)
+
+    def compute() -> Sums:
+        if len(panels) == 1:
+            tasks = (Task(_sweep, (panels[0],), data.stream(run, panels[0])) for run in data.runs())
+            return data.total(label, tasks, kernels)
+        total: Sums = {}
+        for runs in _waves(data, len(panels), kernels):
+            scores = _scores(data, runs, panels, kernels, label)
+            tasks = (
+                Task(_compare, (panel, scores[number]), data.stream(run, panel))
+                for number, run in enumerate(runs)
+                for panel in panels
+            )
+            total = add_sums(total, data.total(label, tasks, kernels))
+        return total
+
+    sums = data.remember("sweep", [kernel.identity() for kernel in kernels], compute)
+    joined: list[dict[str, list[Floats]]] = [{} for _ in kernels]
+    for key in sorted(sums):
+        number, _, name = key.split("/")
+        joined[int(number)].setdefault(name, []).append(sums[key])
+    return [
+        {name: np.hstack(parts) if len(parts) > 1 else parts[0] for name, parts in one.items()}
+        for one in joined
+    ]
+
+
+def project(data: Dataset, weights: Floats, label: str = "Scoring") -> Floats:
+    """Return ``Z @ weights.T``, shape (n, k), in one pass. `weights` has shape (k, p)."""
+    used = np.flatnonzero(weights.any(axis=0))
+    if not len(used):
+        return np.zeros((data.shape[0], len(weights)))
+    kernels = [Product(used, weights[:, used].astype(data.dtype))]
+    panels = data.narrow_panels(used)
+
+    def compute() -> Sums:
+        scores = _scores(data, data.runs(len(panels)), panels, kernels, label)
+        return {"scores": np.vstack([part["0"] for part in scores])}
+
+    return data.remember("project", kernels[0].identity(), compute)["scores"]
+
+
+def back_project(data: Dataset, scores: Floats, label: str = "Regressing") -> Floats:
+    """Return ``scores.T @ Z``, shape (k, p), in one pass. `scores` has shape (n, k)."""
+    panels = data.narrow_panels()
+    tasks = (
+        Task(_back_project, (scores[run.rows], str(panel[0])), data.stream(run, panel))
+        for run in data.runs(len(panels))
+        for panel in panels
+    )
+
+    def compute() -> Sums:
+        sums = data.total(label, tasks)
+        return {"product": np.hstack([sums[str(panel[0])] for panel in panels])}
+
+    return data.remember("regress", [scores], compute)["product"]
+
+
+def _panels(data: Dataset, kernels: Sequence[Kernel]) -> list[Indices]:
+    columns = np.unique(np.concatenate([kernel.columns for kernel in kernels]))
+    # Whole rows spare a second read of storage, unless they would leave a cluster idle.
+    shared_out = data.workers.local or 2 * len(data.runs()) > data.layout.at_once
+    return data.panels(columns) if data.stored and shared_out else data.narrow_panels(columns)
+
+
+def _waves(data: Dataset, panels: int, kernels: Sequence[Kernel]) -> Iterator[list[RowRange]]:
+    """Group the runs so that the scores of one group fit in memory."""
+    row_bytes = 8 * sum(kernel.width for kernel in kernels)
+    most_rows = data.layout.spare_bytes * data.layout.per_machine / (8 * row_bytes)
+    run_bytes = most_rows / data.layout.at_once * data.shape[1] * data.source.cell_bytes
+    wave: list[RowRange] = []
+    for run in data.runs(1, max(run_bytes, 1)):
+        if wave and run.rows.stop - wave[0].rows.start > most_rows:
+            yield wave
+            wave = []
+        wave.append(run)
+    yield wave
+
+
+def _scores(
+    data: Dataset,
+    runs: list[RowRange],
+    panels: list[Indices],
+    kernels: Sequence[Kernel],
+    label: str,
+) -> list[Sums]:
+    """Return, for each run, each kernel's scores under its number."""
+    tasks = (
+        Task(_project, (panel, number), data.stream(run, panel))
+        for number, run in enumerate(runs)
+        for panel in panels
+    )
+    by_run: list[Sums] = [{} for _ in runs]
+    for key, scores in data.total(label, tasks, kernels).items():
+        run, kernel = key.split("/")
+        by_run[int(run)][kernel] = scores
+    return by_run
+
+
+def _shares(
+    stream: Stream, panel: Indices, kernels: Sequence[Kernel]
+) -> Iterator[tuple[int, slice, Floats, slice]]:
+    """For each slab and kernel, yield its number, the rows, its columns there, and their part."""
+    shares = []
+    for number, kernel in enumerate(kernels):
+        part = slice(*np.searchsorted(kernel.columns, [panel[0], panel[-1] + 1]).tolist())
+        if part.stop > part.start:
+            shares.append((number, part, np.searchsorted(panel, kernel.columns[part])))
+    for rows, slab in stream.fleeting():
+        for number, part, places in shares:
+            yield number, rows, slab if len(places) == len(panel) else slab.take(places, 1), part
+
+
+def _accumulate(total: Sums, number: int, part: slice, sums: dict[str, Floats]) -> None:
+    for name, value in sums.items():
+        key = f"{number}/{part.start:012d}/{name}"
+        if key in total:
+            total[key] += value
+        else:
+            total[key] = value.astype(np.float64)
+
+
+def _sweep(stream: Stream, panel: Indices, kernels: Sequence[Kernel]) -> Sums:
+    total: Sums = {}
+    for number, _, slab, part in _shares(stream, panel, kernels):
+        scores = kernels[number].project(slab, part)
+        _accumulate(total, number, part, kernels[number].compare(slab, scores, part))
+    return total
+
+
+def _project(stream: Stream, panel: Indices, run: int, kernels: Sequence[Kernel]) -> Sums:
+    scores: Sums = {}
+    for number, rows, slab, part in _shares(stream, panel, kernels):
+        key = f"{run}/{number}"
+        if key not in scores:
+            scores[key] = np.empty((stream.shape[0], kernels[number].width))
+        scores[key][rows] = kernels[number].project(slab, part)
+    return scores
+
+
+def _compare(stream: Stream, panel: Indices, scores: Sums, kernels: Sequence[Kernel]) -> Sums:
+    total: Sums = {}
+    for number, rows, slab, part in _shares(stream, panel, kernels):
+        own_scores = scores[str(number)][rows].astype(slab.dtype)
+        _accumulate(total, number, part, kernels[number].compare(slab, own_scores, part))
+    return total
+
+
+def _back_project(stream: Stream, scores: Floats, name: str, _: None) -> Sums:
+    total = np.zeros((scores.shape[1], stream.shape[1]))
+    for rows, slab in stream.fleeting():
+        total += scores[rows].astype(slab.dtype).T @ slab
+    return {name: total}

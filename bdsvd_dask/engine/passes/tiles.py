@@ -1,0 +1,123 @@
+"""The correlation matrix, one tile at a time: which tiles there are, and the best of each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.engine.data.stream import Stream
+
+#: Slabs this tall keep the float64 sum cheap beside the product.
+TALL_SLAB = 2048
+#: A tile this wide is an efficient product, and stays in the cache while it is searched.
+TILE_WIDTH = 2048
+#: Float32 sums are handed over to float64 after this many rows.
+FLOAT32_ROWS = 1 << 15
+
+
+class Tile(NamedTuple):
+    """Two sets of ascending positions, which are either the same or have nothing in common."""
+
+    first: Indices
+    second: Indices
+
+    @property
+    def on_diagonal(self) -> bool:
+        """Whether both sets are the same."""
+        return bool(self.first[0] == self.second[0])
+
+    @property
+    def columns(self) -> Indices:
+        """All positions, ascending."""
+        return np.union1d(self.first, self.second)
+
+
+def cut(columns: Indices, width: int) -> list[Indices]:
+    """Cut positions into nearly equal panels no wider than `width`."""
+    return np.array_split(columns, -(-len(columns) // max(width, 1))) if len(columns) else []
+
+
+def upper_tiles(panels: list[Indices]) -> list[Tile]:
+    """Cover every pair among the panels' columns once."""
+    return [Tile(first, second) for k, first in enumerate(panels) for second in panels[k:]]
+
+
+def tiles_between(labels: Indices, width: int, focus: Indices | None = None) -> list[Tile]:
+    """Cover once every pair with different labels and, if given, an end in `focus`."""
+    everything = np.arange(len(labels))
+    if focus is None:
+        sizes = np.bincount(labels)
+        # Where one block has most columns, the pairs inside it are most of the work.
+        outside = labels != sizes.argmax() if 2 * sizes.max() > len(labels) else slice(None)
+        focus = everything[outside]
+    width = min(width, -(-len(labels) // 2))  # never all of p x p
+    panels, others = cut(focus, width), cut(np.setdiff1d(everything, focus), width)
+    return upper_tiles(panels) + [Tile(first, second) for first in panels for second in others]
+
+
+def tile_product(stream: Stream, tile: Tile) -> Floats:
+    """Return a tile of Z'Z, summed in float64, from a stream of its columns."""
+    first, second = (_as_index(np.searchsorted(tile.columns, side)) for side in tile)
+    total = np.zeros((len(tile.first), len(tile.second)))
+    for slab in stream.tall_slabs(min(TALL_SLAB, stream.shape[1] // 2)):
+        total += slab.T @ slab if tile.on_diagonal else slab[:, first].T @ slab[:, second]
+    return total
+
+
+def row_products(first: Floats, second: Floats) -> Floats:
+    """Return ``first @ second.T``, with long float32 sums finished in float64."""
+    n = first.shape[1]
+    if n <= FLOAT32_ROWS or first.dtype == np.float64:
+        return first @ second.T
+    total = np.zeros((len(first), len(second)))
+    for left in range(0, n, FLOAT32_ROWS):
+        total += first[:, left : left + FLOAT32_ROWS] @ second[:, left : left + FLOAT32_ROWS].T
+    return total.astype(first.dtype)
+
+
+def take_rows(array: Floats, positions: Indices) -> Floats:
+    """Return some ascending rows, as a view if they are consecutive."""
+    return array[_as_index(positions)]
+
+
+def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
+    """Return a tile's pairs within a query's range. `values` is overwritten."""
+    first, second = (query.labels[side].astype(np.int32) for side in tile)
+    if np.isin(first, second).any():
+        values *= first[:, None] != second
+    if query.ceiling < np.inf:
+        values *= np.abs(values) <= query.ceiling
+    peaks = np.maximum(values.max(axis=1), -values.min(axis=1))
+    if not peaks.any():
+        return Pairs.join([])
+    # On the diagonal a pair appears twice, and rounding may favour either copy.
+    floor = min(query.floor, peaks.max() * (1 - 1e-5))
+    lines = np.flatnonzero(peaks >= floor)
+    sizes = np.abs(values[lines])
+    if tile.on_diagonal:
+        sizes *= lines[:, None] < np.arange(len(second))
+    line, column = np.nonzero(sizes >= floor)
+    found = values[lines[line], column].astype(np.float64)
+    a, b = tile.first[lines[line]], tile.second[column]
+    return Pairs(np.minimum(a, b), np.maximum(a, b), found)
+
+
+def strongest_of(parts: Iterable[Pairs], query: PairQuery) -> Pairs:
+    """Merge the pairs of tiles into the answer, never holding many more than it has."""
+    held: list[Pairs] = []
+    added = 0
+    for part in parts:
+        held.append(part)
+        added += len(part.first)
+        if added > query.most:
+            held, added = [query.condense(Pairs.join(held))], 0
+    return query.condense(Pairs.join(held))
+
+
+def _as_index(positions: Indices) -> Indices | slice:
+    consecutive = positions[-1] - positions[0] + 1 == len(positions)
+    return slice(positions[0], positions[-1] + 1) if consecutive else positions

@@ -1,0 +1,151 @@
+"""The choice of strategy and the estimate of memory, made in one place before anything is read."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+from bdsvd_dask.base.errors import BudgetError
+from bdsvd_dask.base.wording import byte_size, counted
+from bdsvd_dask.engine.passes.tiles import FLOAT32_ROWS
+from bdsvd_dask.engine.planning.layout import TILE_ENTRY_BYTES, Layout, lay_out, least_task_bytes
+
+Holding = Literal["gram", "memory", "chunks"]
+
+#: Like the interpreter itself, this much working memory is outside the budget.
+_UNCOUNTED_BYTES = 32 << 20
+#: What is held needs this much again for copies of its subsets.
+_SUBSET_SHARE = 0.25
+#: A Gram matrix that costs more multiplications than this is the cluster's job, not the driver's.
+_DRIVER_GRAM_WORK = 1e12
+#: Two float64 sums: three times on the driver; in a task, with their terms and a waiting result.
+_TABLE_ENTRY_BYTES = 48, 40
+#: The rest of the budget is left for what the allocator keeps.
+_USABLE = 0.9
+
+
+@dataclass(frozen=True)
+class Workload:
+    """Everything that the plan depends on."""
+
+    shape: tuple[int, int]
+    chunk_shape: tuple[int, int]
+    #: Bytes per stored cell once read, and per cell in the precision of products.
+    cell_bytes: float
+    itemsize: int
+    #: Rows that the search looks at: all, or a sample.
+    search_rows: int
+    #: Bytes of vectors, covariates and the like that the driver needs whatever the strategy.
+    working_bytes: int
+    #: Bytes that may be held on one machine.
+    budget: int
+    slots: int
+    slots_per_machine: int
+    on_cluster: bool
+    strategy: str = "auto"
+    #: Bytes that go with the number of rows and that no plan can shrink. They are estimated, but
+    #: are outside the budget.
+    row_bytes: int = 0
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a job will run."""
+
+    workload: Workload
+    #: The form in which the search sees the data.
+    holding: Holding
+    #: Whether the first pass keeps the search rows in memory.
+    keeps_rows: bool
+    reason: str
+    #: Bytes for all tasks on one machine, and for copies of subsets on the driver.
+    task_budget: int
+    spare_bytes: int
+    layout: Layout
+    #: The most bytes that one machine is expected to hold, beyond the interpreters.
+    peak_bytes: int
+
+    @property
+    def strategy(self) -> str:
+        """The public name of the strategy: "gram" or "matvec"."""
+        return "gram" if self.holding == "gram" else "matvec"
+
+    @property
+    def table_entries(self) -> int:
+        """The most entries of a table of sums, of which every task and the driver hold copies."""
+        on_driver, in_task = _TABLE_ENTRY_BYTES
+        return self.spare_bytes // (on_driver + in_task * self.layout.per_machine)
+
+
+def make_plan(workload: Workload) -> Plan:
+    """Choose the cheapest strategy that fits, or raise `BudgetError`."""
+    p = workload.shape[1]
+    chunk_bytes = int(workload.chunk_shape[0] * workload.chunk_shape[1] * workload.cell_bytes)
+    working = max(workload.working_bytes - _UNCOUNTED_BYTES, 0)
+    reading = least_task_bytes(chunk_bytes)
+    if working + reading > workload.budget:
+        raise BudgetError(
+            f"The memory limit of {byte_size(workload.budget)} is too small: reading one chunk of "
+            f"{byte_size(chunk_bytes)} takes {byte_size(reading)}"
+            + (f", and the search's vectors {byte_size(working)}" if working else "")
+            + f". Raise memory_limit (--memory-limit) to {byte_size((working + reading) * 1.01)} "
+            "or more, or store the matrix in smaller chunks."
+        )
+    room = workload.budget * _USABLE - working
+    rows, gram = workload.search_rows * p * workload.itemsize, p * p * workload.itemsize
+
+    def fits(held: float, searched: float) -> bool:
+        return held + max(reading, searched * _SUBSET_SHARE) <= room
+
+    if workload.strategy == "gram" and not fits(gram, gram):
+        need = (gram + max(reading, gram * _SUBSET_SHARE) + working) / _USABLE * 1.01
+        raise BudgetError(
+            f"{counted(p, 'variable')} need a Gram matrix of {byte_size(gram)}, and "
+            f"{byte_size(need)} in all, but the memory limit is {byte_size(workload.budget)}. Use "
+            'strategy="matvec" (--strategy matvec), or raise the limit.'
+        )
+    holding, reason = _choose_holding(workload, fits(rows, rows), fits(gram, gram), rows, gram)
+    keeps_rows = holding == "memory" or (
+        holding == "gram" and _gram_from_rows(workload, fits, rows)
+    )
+    held = rows * keeps_rows + gram * (holding == "gram")
+    task_budget = int(max(room - held, reading))
+    geometry = workload.shape, workload.chunk_shape, workload.cell_bytes
+    layout = lay_out(*geometry, task_budget, workload.slots, workload.slots_per_machine)
+    tasks: float = layout.per_machine * layout.stream_bytes
+    if not keeps_rows:
+        tasks += layout.per_machine * layout.tile_width(p) ** 2 * TILE_ENTRY_BYTES
+    copies = min(task_budget / 2, {"gram": gram, "memory": rows, "chunks": 2 * rows}[holding] / 2)
+    peak = held + min(max(tasks, copies), task_budget) + workload.working_bytes + workload.row_bytes
+    return Plan(
+        workload, holding, keeps_rows, reason, task_budget, task_budget // 2, layout, int(peak)
+    )
+
+
+def _choose_holding(
+    workload: Workload, rows_fit: bool, gram_fits: bool, rows: int, gram: int
+) -> tuple[Holding, str]:
+    data = "the row sample" if workload.search_rows < workload.shape[0] else "the data"
+    data, matrix = f"{data} ({byte_size(rows)})", f"the Gram matrix ({byte_size(gram)})"
+    if workload.strategy == "gram":
+        return "gram", f"as asked; {matrix} fits"
+    if workload.strategy == "matvec":
+        if rows_fit:
+            return "memory", f"as asked; {data} fits in memory"
+        return "chunks", f"as asked; {data} does not fit, so products run over the chunks"
+    if gram_fits and gram <= rows:
+        return "gram", f"{matrix} fits and is no larger than {data}"
+    if rows_fit:
+        return "memory", f"{data} fits in memory and is smaller than {matrix}"
+    return "chunks", f"neither {data} nor {matrix} fits, so products run over the chunks"
+
+
+def _gram_from_rows(workload: Workload, fits: Callable[[float, float], bool], rows: int) -> bool:
+    """Whether to form the Gram matrix from kept rows, which saves a pass, or on the workers."""
+    p = workload.shape[1]
+    gram = p * p * workload.itemsize
+    if workload.on_cluster and workload.search_rows * p * p > _DRIVER_GRAM_WORK:
+        return False
+    summed_in_parts = workload.search_rows > FLOAT32_ROWS
+    return fits(rows + gram, 3 * gram / _SUBSET_SHARE if summed_in_parts else gram)

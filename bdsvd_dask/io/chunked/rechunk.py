@@ -1,0 +1,72 @@
+"""Cut a matrix into other chunks, reading it once and in bounded memory, whatever both shapes."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from scipy import sparse
+
+from bdsvd_dask.io.chunked import lazy
+from bdsvd_dask.io.chunked.spill import SpillBuffer, SpillHandle
+
+#: Where a piece lies in its tile, and its arrays.
+_Piece = tuple[tuple[slice, slice], list[SpillHandle]]
+
+
+def retiled(
+    data: da.Array, shape: tuple[int, int], scratch: str
+) -> Iterator[tuple[slice, slice, Any]]:
+    """Yield the rows, columns and values of each tile. Tiles of whole rows come in order.
+
+    Pieces of tiles that are not complete yet wait in memory, or in a file in `scratch`.
+    """
+    sources = [lazy.spans(sizes) for sizes in data.chunks]
+    targets = [lazy.cut(length, step) for length, step in zip(data.shape, shape, strict=True)]
+    shelf = SpillBuffer(scratch)
+    waiting: dict[tuple[int, int], list[_Piece]] = defaultdict(list)
+    for i, j, chunk in lazy.each_chunk(data):
+        for top, from_rows, to_rows in _overlaps(sources[0][i], shape[0]):
+            for left, from_columns, to_columns in _overlaps(sources[1][j], shape[1]):
+                parts = _arrays(chunk[from_rows, from_columns])
+                waiting[top, left].append(((to_rows, to_columns), [*map(shelf.put, parts)]))
+                rows, columns = targets[0][top], targets[1][left]
+                size = rows.stop - rows.start, columns.stop - columns.start
+                if (to_rows.stop, to_columns.stop) == size:  # its last corner comes last
+                    yield rows, columns, _joined(waiting.pop((top, left)), size, data, shelf)
+
+
+def _overlaps(span: slice, step: int) -> Iterator[tuple[int, slice, slice]]:
+    """Yield each tile that a span touches, and the shared part as seen from the span and tile."""
+    for number in range(span.start // step, -(-span.stop // step)):
+        origin = number * step
+        start, stop = max(span.start, origin), min(span.stop, origin + step)
+        if start < stop:
+            in_span = slice(start - span.start, stop - span.start)
+            yield number, in_span, slice(start - origin, stop - origin)
+
+
+def _arrays(piece: Any) -> list[Any]:
+    if not sparse.issparse(piece):
+        return [piece]
+    entries = piece.tocoo()
+    return [entries.data, entries.row, entries.col]
+
+
+def _joined(
+    pieces: list[_Piece], shape: tuple[int, int], like: da.Array, shelf: SpillBuffer
+) -> Any:
+    if not lazy.is_sparse(like):
+        tile = np.empty(shape, like.dtype)
+        for place, (ticket,) in pieces:
+            tile[place] = shelf.take(ticket)
+        return tile
+    parts = [
+        (shelf.take(values), shelf.take(rows) + down.start, shelf.take(columns) + across.start)
+        for (down, across), (values, rows, columns) in pieces
+    ]
+    values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape, dtype=like.dtype)

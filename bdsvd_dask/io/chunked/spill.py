@@ -1,0 +1,113 @@
+"""A place for arrays that cannot be read again cheaply: memory at first, then a scratch file."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from numpy.typing import NDArray
+
+from bdsvd_dask.base.errors import ReadError
+from bdsvd_dask.base.files import writing_to
+from bdsvd_dask.io.chunked.lazy import from_bands
+
+MEMORY_BYTES = 64 << 20
+
+#: Returns an array that was put on a shelf. Can be sent to another process.
+SpillHandle = Callable[[], NDArray[Any]]
+
+
+class SpillBuffer:
+    """Its file, in `folder` or the system's temporary one, goes when the last ticket does."""
+
+    def __init__(self, folder: str | None = None) -> None:
+        self._folder, self._room = folder, MEMORY_BYTES
+        self._file: _ScratchFile | None = None
+
+    def put(self, values: NDArray[Any]) -> SpillHandle:
+        """Keep an array."""
+        if values.nbytes <= self._room:
+            self._room -= values.nbytes
+            return _Held(values if values.flags.owndata else values.copy())
+        with writing_to(self._folder or f"{tempfile.gettempdir()} (set by TMPDIR)"):
+            self._file = self._file or _ScratchFile(self._folder)
+            with open(self._file.path, "ab") as file:
+                ticket = _Filed(self._file, file.tell(), values.dtype, values.shape)
+                file.write(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
+        return ticket
+
+    def take(self, ticket: SpillHandle) -> NDArray[Any]:
+        """Return an array for the last time, which makes room for others."""
+        values = ticket()
+        self._room += values.nbytes if isinstance(ticket, _Held) else 0
+        return values
+
+
+def shelved(bands: Iterable[NDArray[Any]]) -> da.Array:
+    """Return one array made of at least one band of rows, in bounded memory."""
+    shelf, tickets, heights = SpillBuffer(), [], []
+    for band in bands:
+        tickets.append(shelf.put(band))
+        heights.append(len(band))
+    return from_bands(tickets, heights, band.shape[1], np.empty((0, 0), band.dtype))
+
+
+def regrouped(parts: Iterable[NDArray[Any]], length: int) -> Iterator[NDArray[Any]]:
+    """Join consecutive arrays until each is at least `length` long."""
+    held, count = [], 0
+    for part in parts:
+        held.append(part)
+        count += len(part)
+        if count >= length:
+            yield np.concatenate(held)
+            held, count = [], 0
+    if held:
+        yield np.concatenate(held)
+
+
+class _ScratchFile:
+    """Copies in other processes can read the file, and do not delete it."""
+
+    def __init__(self, folder: str | None) -> None:
+        handle, self.path = tempfile.mkstemp(prefix="bdsvd-", suffix=".tmp", dir=folder)
+        os.close(handle)
+        weakref.finalize(self, _remove, self.path, os.getpid())
+
+
+def _remove(path: str, owner: int) -> None:
+    if os.getpid() == owner:
+        with suppress(OSError):
+            os.unlink(path)
+
+
+@dataclass(frozen=True, eq=False)
+class _Held:
+    values: NDArray[Any]
+
+    def __call__(self) -> NDArray[Any]:
+        return self.values
+
+
+@dataclass(frozen=True, eq=False)
+class _Filed:
+    file: _ScratchFile
+    offset: int
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+
+    def __call__(self) -> NDArray[Any]:
+        try:
+            values = np.fromfile(self.file.path, self.dtype, np.prod(self.shape), "", self.offset)
+            return values.reshape(self.shape)
+        except (OSError, ValueError):
+            raise ReadError(
+                f"The parsed input was kept in {self.file.path}, which is gone or is on another "
+                "machine. Run bdsvd convert first, to a place that all workers can read."
+            ) from None

@@ -1,0 +1,1 @@
+"""What may be done to a matrix once it is open: selection and transforms."""

@@ -1,0 +1,94 @@
+"""Keeping some variables or samples, by name or by variance. Their order stays the input's."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.io.chunked import lazy
+from bdsvd_dask.io.matrix import Matrix, Names
+from bdsvd_dask.io.request import option
+
+
+def keep_named(matrix: Matrix, kind: str, wanted: Sequence[str]) -> Matrix:
+    """Keep the listed names of one `kind`, "variable" or "sample", and warn of those not found."""
+    names = matrix.feature_names if kind == "variable" else matrix.sample_names
+    positions = np.flatnonzero(pd.Index(names).isin(wanted))
+    listing = option(f"keep_{kind}s")
+    if not len(positions):
+        raise InputError(
+            f"None of the names in {listing} is a {kind} of the input. The list has "
+            f"{first_few(wanted, 3) or 'no names'}, and the input has {first_few(names[:3])}. "
+            "Check the spelling, and which axis holds the variables."
+        )
+    found = set(names[positions])
+    absent = [name for name in dict.fromkeys(wanted) if name not in found]
+    warnings = matrix.warnings
+    if absent:
+        missed = counted(len(absent), kind)
+        warnings += (f"The input lacks {missed} of {listing}: {first_few(absent)}.",)
+    note = f"kept {len(positions):,} of {counted(len(names), kind)}, by name"
+    return _kept(matrix, kind, names, positions, note, warnings=warnings)
+
+
+def keep_most_variable(matrix: Matrix, count: int) -> Matrix:
+    """Keep the `count` variables with the largest variance, found in one pass. Gaps are skipped."""
+    p = matrix.shape[1]
+    if count >= p:
+        return matrix
+    positions = np.sort(np.argsort(-_variances(matrix.data), kind="stable")[:count])
+    note = f"kept the {count:,} of {p:,} variables with the largest variance"
+    return _kept(matrix, "variable", matrix.feature_names, positions, note)
+
+
+def selections(notes: Sequence[str], kind: str = "") -> list[str]:
+    """Return those of a matrix's notes that record a choice of samples, variables or either."""
+    return [note for note in notes if note.startswith("kept ") and kind in note]
+
+
+def _kept(
+    matrix: Matrix, kind: str, names: Names, positions: Indices, note: str, **changes: Any
+) -> Matrix:
+    axis, field = ("columns", "feature_names") if kind == "variable" else ("rows", "sample_names")
+    changes |= {"data": lazy.take(matrix.data, **{axis: positions}), field: names[positions]}
+    # A made-up name now differs from the position, and is all that identifies its owner.
+    changes[f"has_{field}"] = kind == "variable" or matrix.has_sample_names
+    return matrix._derived(note, hashlib.sha256(positions.tobytes()).hexdigest(), **changes)
+
+
+def _variances(data: da.Array) -> Floats:
+    present, mean, squares = np.zeros((3, data.shape[1]))
+    columns = lazy.spans(data.chunks[1])
+    for _, j, (count, centre, spread) in lazy.each_chunk(data, _moments, lazy.SUMMARIES_AT_ONCE):
+        at = columns[j]
+        share, step = count / np.maximum(present[at] + count, 1), centre - mean[at]
+        squares[at] += spread + step**2 * present[at] * share
+        mean[at] += step * share
+        present[at] += count
+    return squares / np.maximum(present - 1, 1)
+
+
+def _moments(chunk: Any) -> tuple[Any, Floats, Floats]:
+    """Return each column's count of finite values, their mean, and their squares about it."""
+    chunk = lazy.plain(chunk)
+    if not sparse.issparse(chunk):
+        finite = np.isfinite(chunk)
+        count = finite.sum(axis=0)
+        mean = chunk.sum(axis=0, dtype=np.float64, where=finite) / np.maximum(count, 1)
+        return count, mean, np.square(chunk - mean).sum(axis=0, where=finite)
+    n, p = chunk.shape
+    finite = np.isfinite(chunk.data)
+    values, columns = chunk.data[finite].astype(np.float64), chunk.indices[finite]
+    count = n - np.bincount(chunk.indices[~finite], minlength=p)
+    mean = np.bincount(columns, values, p) / np.maximum(count, 1)
+    zeros = count - np.bincount(columns, minlength=p)
+    return count, mean, np.bincount(columns, (values - mean[columns]) ** 2, p) + zeros * mean**2

@@ -1,0 +1,1 @@
+"""Bytes on a disk or behind a URL: locations, credentials, retries and Zarr stores."""

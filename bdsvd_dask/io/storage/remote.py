@@ -1,0 +1,134 @@
+"""Requests to remote storage: tried again when they fail, and never showing a credential."""
+
+from __future__ import annotations
+
+import asyncio
+import logging
+import os
+import pickle
+import random
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, TypeVar
+
+from bdsvd_dask.base.errors import InputError, ReadError, require
+from bdsvd_dask.io.storage.credentials import Credentials
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+ATTEMPTS = 8
+#: Doubles after each attempt, so that storage gets 6 to 13 seconds to recover.
+FIRST_PAUSE = 0.05
+#: Being refused is seldom a passing fault, and a wrong key should not take long to report.
+_ATTEMPTS_WHEN_REFUSED = 5
+WEB_PROTOCOLS = ("http", "https")
+#: Where a folder cannot be listed, a Zarr store is still known by one of these files.
+ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+_PACKAGES = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs"}
+_MOST_FILE_SYSTEMS = 16
+
+_file_systems: dict[tuple[int, str, bytes], Any] = {}
+
+
+class RefusedError(ReadError):
+    """Storage answered, and denied access."""
+
+
+def file_system(protocol: str, credentials: Credentials) -> Any:
+    """Return this process's fsspec file system, so that all tasks share its connections."""
+    key = (os.getpid(), protocol, pickle.dumps(credentials))
+    if (found := _file_systems.get(key)) is None:
+        if len(_file_systems) >= _MOST_FILE_SYSTEMS:
+            _file_systems.clear()
+        found = _file_systems[key] = _connect(protocol, credentials)
+    return found
+
+
+def is_refusal(error: Exception) -> bool:
+    """Whether storage denied access. gcsfs has no class for that, only a text or a status."""
+    return (
+        isinstance(error, PermissionError)
+        or "Credentials" in type(error).__name__
+        or str(error).startswith("Forbidden")
+        or vars(error).get("code") == 401
+    )
+
+
+async def persist(
+    request: Callable[[], Awaitable[T]], what: str, credentials: Credentials, expected: bool = False
+) -> T | None:
+    """Make a request until it succeeds. None means that storage says there is no such thing.
+
+    Where the thing is `expected` to be there, that answer is a failure like any other.
+    """
+    for attempt in range(1, ATTEMPTS + 1):
+        try:
+            return await request()
+        except Exception as error:  # every client library has its own kinds
+            if isinstance(error, FileNotFoundError) and not expected:
+                return None
+            # Only text leaves this block: the error itself holds the request, with its signature.
+            cause = credentials.hide(f"{type(error).__name__}: {error}".removesuffix(": "))
+            refused = is_refusal(error)
+            mistaken = isinstance(error, TypeError)
+        if mistaken:
+            raise InputError(f"Cannot read {what} ({cause}). Check the storage options.")
+        if refused and attempt >= _ATTEMPTS_WHEN_REFUSED:
+            raise RefusedError(
+                f"Access to {what} was refused ({cause}). Check the address, and that the "
+                "credentials are valid and have not expired. A public bucket needs the storage "
+                "option anon=true on S3, or token=anon on Google Cloud."
+            )
+        if attempt < ATTEMPTS:
+            logger.debug("Reading %s again after %s", what, cause)
+            jitter = random.SystemRandom().uniform(1, 2)
+            await asyncio.sleep(FIRST_PAUSE * 2 ** (attempt - 1) * jitter)
+    raise ReadError(
+        f"{what} could not be read in {ATTEMPTS} attempts ({cause}). Check that the storage is "
+        "reachable and the data is whole, then run again; with a checkpoint, finished passes are "
+        "not repeated."
+    )
+
+
+def wait_for(work: Coroutine[Any, Any, T]) -> T:
+    """Run a coroutine on fsspec's event loop, where the connections live, and wait for it."""
+    from fsspec.asyn import get_loop
+
+    future = asyncio.run_coroutine_threadsafe(work, get_loop())
+    try:
+        return future.result()
+    finally:
+        future.cancel()
+
+
+async def hand_over(work: Coroutine[Any, Any, T]) -> T:
+    """Await a coroutine on fsspec's event loop from another loop, such as Zarr's."""
+    from fsspec.asyn import get_loop
+
+    return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, get_loop()))
+
+
+def _connect(protocol: str, credentials: Credentials) -> Any:
+    import fsspec
+    from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+
+    purpose, defaults = f"Reading from {protocol}://", dict[str, Any]()
+    if protocol in WEB_PROTOCOLS:
+        for package in ("aiohttp", "requests"):
+            require(package, "cloud", purpose)
+    elif protocol in _PACKAGES:
+        require(_PACKAGES[protocol], "cloud", purpose)
+        defaults["use_listings_cache"] = False  # a stale listing would hide changed data
+        if _PACKAGES[protocol] == "s3fs":
+            defaults["max_concurrency"] = 1  # or each read is two requests, the first for its size
+    try:
+        if protocol in WEB_PROTOCOLS:
+            from bdsvd_dask.io.storage.web import WebFileSystem
+
+            return WebFileSystem(credentials)
+        found = fsspec.filesystem(protocol, **{**defaults, **credentials.options})
+        return found if found.async_impl else AsyncFileSystemWrapper(found, asynchronous=False)
+    except Exception as error:
+        cause = credentials.hide(str(error))
+    raise InputError(f"{purpose} failed ({cause}). Check the address and the storage options.")
