@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import inspect
 import os
 import warnings
@@ -20,10 +19,8 @@ from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix, in_chunks
-from bdsvd_dask.io.chunked.lazy import take
 from bdsvd_dask.io.matrix import Matrix, describe_shape
-from bdsvd_dask.io.parts import layer_in, part_in
-from bdsvd_dask.io.steps.selection import selections
+from bdsvd_dask.io.steps.selection import keep_positions
 from bdsvd_dask.io.steps.transforms import transformed, with_transform_checked
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.results.result import Result
@@ -77,12 +74,12 @@ def open_cohort(
 
 def _fitted_layer(result: Result, X: Any, chunk_bytes: int) -> Matrix:
     """Open `X` at the layer that was fitted, if there was one and `X` has it."""
-    layer = layer_in(result.reading)
+    layer = result._provenance.layer
     if layer is not None and not isinstance(X, Matrix):
         with suppress(InputError):  # any fault but the layer's absence comes up again below
             return as_matrix(X, chunk_bytes, layer=layer)
     matrix = as_matrix(X, chunk_bytes)
-    if layer not in (None, layer_in(matrix.notes)) and (part := part_in(matrix.notes)):
+    if layer not in (None, matrix._provenance.layer) and (part := matrix._provenance.part):
         warn(
             f"The fit was of the layer {layer!r}, and this data is {part}. Check that they are "
             "normalised alike, or give the data such a layer."
@@ -92,18 +89,16 @@ def _fitted_layer(result: Result, X: Any, chunk_bytes: int) -> Matrix:
 
 def _has_fewer_counts(result: Result, matrix: Matrix, columns: Indices) -> bool:
     if matrix.transform:  # it may have been selected from afterwards
-        return not selections(matrix.notes, "variable") and bool((columns == NONE).any())
+        return matrix._provenance.has_all_variables and bool((columns == NONE).any())
     only_the_selected = (
-        selections(result.reading, "variable") and matrix.shape[1] <= result.n_features
+        not result._provenance.has_all_variables and matrix.shape[1] <= result.n_features
     )
     return bool(only_the_selected or (columns == NONE).any())
 
 
 def keep_columns(matrix: Matrix, kept: Indices) -> Matrix:
     """Return the matrix of some ascending columns."""
-    data, names = take(matrix.data, columns=kept), matrix.feature_names[kept]
-    detail = hashlib.sha256(kept.tobytes()).hexdigest()
-    return matrix._derived(f"kept {len(kept):,} variables", detail, data=data, feature_names=names)
+    return keep_positions(matrix, "variable", kept)
 
 
 def check_covariates(result: Result, covariates: Any) -> None:

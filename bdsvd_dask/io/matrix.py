@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from bdsvd_dask.base.wording import counted
+from bdsvd_dask.io.provenance import Provenance
 
 Names = NDArray[np.object_]
 
@@ -69,6 +70,7 @@ class Matrix:
     _stamp: Callable[[], str | None] = field(default=_unknown, repr=False)
     #: The values before `transform`, until they have been checked.
     _untransformed: da.Array | None = field(default=None, repr=False)
+    _provenance: Provenance = field(default_factory=Provenance, repr=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -98,6 +100,8 @@ def labelled(
     data: da.Array,
     feature_names: Iterable[Any] | None = None,
     sample_names: Iterable[Any] | None = None,
+    *,
+    part: str | None = None,
     **rest: Any,
 ) -> Matrix:
     """Wrap a Dask array, making up the names that are not given."""
@@ -108,6 +112,8 @@ def labelled(
         None if sample_names is None else as_names(sample_names),
         has_feature_names=feature_names is not None,
         has_sample_names=sample_names is not None,
+        notes=() if part is None else (f"the matrix is {part}",),
+        _provenance=Provenance(part),
         **rest,
     )
 

@@ -16,7 +16,6 @@ from bdsvd_dask.io.containers.tree import Tree
 from bdsvd_dask.io.formats import anndata_tree, array_tree
 from bdsvd_dask.io.labels.orientation import by_dimensions
 from bdsvd_dask.io.matrix import Matrix, as_names, labelled
-from bdsvd_dask.io.parts import part_note
 from bdsvd_dask.io.read import read
 from bdsvd_dask.io.request import Request, choose_one
 from bdsvd_dask.io.stored import Stored
@@ -51,8 +50,8 @@ def _from_anndata(adata: Any, chunk_bytes: int, layer: str | None) -> Matrix:
         layers = [name for name in getattr(adata, "layers", ()) if name is not None]
         layer = choose_one(layer, layers, "layer", "layer", "The AnnData object")
     values = adata.X if layer is None else adata.layers[layer]
-    notes = (part_note("X" if layer is None else f"layers/{layer}"),)
-    return labelled(_values(values, chunk_bytes), adata.var_names, adata.obs_names, notes=notes)
+    part = "X" if layer is None else f"layers/{layer}"
+    return labelled(_values(values, chunk_bytes), adata.var_names, adata.obs_names, part=part)
 
 
 def _values(values: Any, chunk_bytes: int) -> da.Array:

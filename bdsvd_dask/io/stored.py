@@ -26,6 +26,8 @@ class Stored:
     transform: str | None = None
     #: True if `data` and the names are the transpose of what the format calls rows and columns.
     flipped: bool = False
+    #: The path of the matrix within its container.
+    part: str | None = None
 
     def check_names(self) -> None:
         """Refuse names that do not fit the matrix."""
@@ -45,7 +47,7 @@ class Stored:
         axis = choose_axis(variables, self.axis, rows, columns)
         if axis.in_rows != self.flipped:
             data, rows, columns = transposed(data), columns, rows
-        notes = (axis.describe(), *self.notes)
-        return labelled(
-            data, columns, rows, notes=notes, warnings=self.warnings, transform=self.transform
+        matrix = labelled(
+            data, columns, rows, part=self.part, warnings=self.warnings, transform=self.transform
         )
+        return matrix._with(notes=(axis.describe(), *matrix.notes, *self.notes))

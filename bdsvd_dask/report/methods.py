@@ -12,7 +12,6 @@ import numpy as np
 from bdsvd_dask._version import __version__
 from bdsvd_dask.analysis.origin import origin
 from bdsvd_dask.base.wording import counted
-from bdsvd_dask.io.steps.selection import selections
 from bdsvd_dask.report.findings import Findings
 from bdsvd_dask.results.result import Result
 
@@ -54,7 +53,7 @@ def _preprocessing(result: Result) -> Iterator[str]:
         yield "The input was their covariance or correlation matrix, without the samples' values."
     if fitted.transform:
         yield f"Values were transformed ({fitted.transform})."
-    for selection in selections(result.reading):
+    for selection in result._provenance.selections:
         yield f"We {selection}."
     if dropped := len(fitted.dropped_samples):
         yield f"We had first dropped {counted(dropped, 'incomplete sample')}."

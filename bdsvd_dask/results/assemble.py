@@ -75,6 +75,7 @@ def assemble(
         n_samples=n,
         n_searched=min(n, prepared.plan.workload.search_rows),
         reading=matrix.notes,
+        _provenance=matrix._provenance,
         options=options.to_dict(),
         strategy=prepared.plan.strategy,
         passes=runtime.passes,

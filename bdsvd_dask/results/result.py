@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.io.matrix import Names
+from bdsvd_dask.io.provenance import Provenance
 from bdsvd_dask.method.groups import members
 from bdsvd_dask.method.published.tree import SplitTree
 from bdsvd_dask.pipeline.overview import Overview
@@ -96,6 +97,7 @@ class Result:
     n_samples: int
     n_searched: int
     reading: tuple[str, ...]
+    _provenance: Provenance = field(default_factory=Provenance)
     options: dict[str, Any]
     strategy: str
     passes: int

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import json
+import re
 import zipfile
 import zlib
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +15,7 @@ import numpy as np
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike, replacing
 from bdsvd_dask.io.matrix import as_names
+from bdsvd_dask.io.provenance import Provenance, Selection
 from bdsvd_dask.method.published.tree import tree_from_arrays, tree_to_arrays
 from bdsvd_dask.pipeline.covariates import Design
 from bdsvd_dask.pipeline.overview import Overview
@@ -49,6 +52,7 @@ def save(result: Result, path: PathLike) -> None:
     }
     document |= {name: getattr(result, name).tolist() for name in _TEXTS}
     document |= {"transform": fitted.transform, "covariate_levels": design and design.levels}
+    document["provenance"] = asdict(result._provenance)
     arrays: dict[str, Any] = {name: getattr(result, name) for name in _ARRAYS}
     arrays |= {name: getattr(fitted, name) for name in _FITTED}
     arrays |= {f"overview_{name}": value for name, value in result._overview._asdict().items()}
@@ -115,7 +119,25 @@ def _build(document: dict[str, Any], arrays: Any) -> Result:
         strongest_between=pair and StrongestPair(*pair),
         _overview=Overview(*(arrays[f"overview_{name}"] for name in Overview._fields)),
         reading=tuple(document["reading"]),
+        _provenance=_provenance(document),
         warnings=tuple(document["warnings"]),
         tree=tree_from_arrays(arrays) if "tree_nodes" in arrays else None,
         preprocessing=Preprocessing(**fitted, transform=document["transform"], _design=design),
     )
+
+
+def _provenance(document: dict[str, Any]) -> Provenance:
+    if saved := document.get("provenance"):
+        return Provenance(saved["part"], tuple(Selection(*row) for row in saved["selections"]))
+    # Format 1 has these facts only in its notes, whose wording is fixed by the files that exist.
+    part, selections = None, []
+    for note in document["reading"]:
+        if note.startswith("the matrix is "):
+            part = note.removeprefix("the matrix is ")
+        elif found := re.match(
+            r"kept (?:the )?(\d+) (?:of (\d+) )?(sample|variable)", note.replace(",", "")
+        ):
+            kept, total, kind = found.groups()
+            by = "position" if total is None else "name" if "by name" in note else "variance"
+            selections.append(Selection(kind, by, int(kept), int(total) if total else None))
+    return Provenance(part, tuple(selections))

@@ -1,5 +1,5 @@
 import json
-from dataclasses import fields, is_dataclass
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -45,6 +45,17 @@ def test_files_of_format_version_1_still_open(method):
     assert result.preprocessing.covariates == ["batch"]
     assert (result.tree is None) == (method == "verified")
     assert "2 modules" in result.summary()
+
+
+def test_the_layer_and_selections_of_format_1_become_fields(tmp_path):
+    result = load(RELEASED / "v1-selected.npz")
+    selections = [("sample", "name", 30, 40), ("variable", "name", 1100, 1200)]
+    selections.append(("variable", "variance", 12, 1100))
+    assert result._provenance.layer == "clean"
+    assert list(result._provenance.selections) == selections
+    assert [str(kept) for kept in result._provenance.selections] == list(result.reading[-3:])
+    replace(result, reading=("worded in another way",)).save(tmp_path / "again")
+    assert load(tmp_path / "again")._provenance == result._provenance
 
 
 def test_other_files_are_refused(tmp_path):

@@ -9,7 +9,6 @@ from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.containers.tree import Tree, is_array, text_attribute
 from bdsvd_dask.io.labels.orientation import by_format
 from bdsvd_dask.io.matrix import Names, as_names
-from bdsvd_dask.io.parts import part_note
 from bdsvd_dask.io.request import Request, option
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
@@ -60,8 +59,8 @@ def from_tree(tree: Tree, request: Request) -> Stored:
             tree.choose(layer, tree.members(f"{base}/layers"), "layer", "layer")
     data = tree.matrix(f"{base}/{path}")
     samples, features = _names(tree, f"{base}/obs", None), _names(tree, var, request.name_column)
-    notes = (part_note(f"{base}/{path}".lstrip("/")),)
-    return Stored(data, samples, features, by_format(in_rows=False), notes, tree.warnings)
+    axis, part = by_format(in_rows=False), f"{base}/{path}".lstrip("/")
+    return Stored(data, samples, features, axis, warnings=tree.warnings, part=part)
 
 
 def _base(tree: Tree, key: str | None) -> tuple[str, str] | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import posixpath
+from functools import partial
 from typing import Any
 
 from bdsvd_dask.base.errors import InputError, require
@@ -11,7 +12,6 @@ from bdsvd_dask.io.containers.hdf5 import is_hdf5
 from bdsvd_dask.io.containers.tree import Tree, is_array, is_matrix, text_attribute
 from bdsvd_dask.io.labels.orientation import by_dimensions
 from bdsvd_dask.io.matrix import Names, as_names
-from bdsvd_dask.io.parts import part_note
 from bdsvd_dask.io.request import Request, option
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
@@ -48,11 +48,11 @@ def from_tree(tree: Tree, request: Request) -> Stored:
         node = tree.need(path)
     data = tree.matrix(path)
     folder, dimensions = posixpath.dirname(path), _dimensions(node)
-    notes = (part_note(path),) if path else ()
+    stored = partial(Stored, data, part=path or None)
     if dimensions:
         rows, columns = (_coordinate(tree, f"{folder}/{name}") for name in dimensions)
         if rows is not None or columns is not None or by_dimensions(dimensions):
-            return Stored(data, rows, columns, by_dimensions(dimensions), notes, tree.warnings)
+            return stored(rows, columns, by_dimensions(dimensions), warnings=tree.warnings)
     lengths = {
         name: sibling.shape[0]
         for name in _siblings(tree, folder)
@@ -61,7 +61,7 @@ def from_tree(tree: Tree, request: Request) -> Stored:
     rows, columns, axis = find_names(
         data.shape, lengths, lambda name: tree.names(f"{folder}/{name}"), request.variables
     )
-    return Stored(data, rows, columns, axis, notes, tree.warnings)
+    return stored(rows, columns, axis, warnings=tree.warnings)
 
 
 def _siblings(tree: Tree, folder: str) -> list[str]:

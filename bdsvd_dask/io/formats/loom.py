@@ -6,7 +6,6 @@ from bdsvd_dask.io.containers.tree import Tree, is_array
 from bdsvd_dask.io.labels.orientation import by_format
 from bdsvd_dask.io.labels.vocabulary import labels_names
 from bdsvd_dask.io.matrix import Names
-from bdsvd_dask.io.parts import part_note
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 
@@ -32,8 +31,7 @@ def load(source: Source) -> Stored:
         path = f"layers/{tree.choose(request.layer, tree.members('layers'), 'layer', 'layer')}"
     genes = _names(tree, "row_attrs", _GENES, request.name_column)
     cells = _names(tree, "col_attrs", _CELLS, None)
-    notes = (part_note(path),)
-    return Stored(tree.matrix(path), genes, cells, by_format(in_rows=True), notes)
+    return Stored(tree.matrix(path), genes, cells, by_format(in_rows=True), part=path)
 
 
 def _names(tree: Tree, group: str, usual: tuple[str, ...], wanted: str | None) -> Names | None:

@@ -14,7 +14,6 @@ from bdsvd_dask.io.containers.companions import find_names
 from bdsvd_dask.io.formats.npy import Header
 from bdsvd_dask.io.limits import check_shape
 from bdsvd_dask.io.matrix import Names, as_names
-from bdsvd_dask.io.parts import part_note
 from bdsvd_dask.io.request import choose_one
 from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
@@ -60,8 +59,8 @@ def load(source: Source) -> Stored:
 
     lengths = {name: part.shape[0] for name, part in headers.items() if len(part.shape) == 1}
     rows, columns, axis = find_names(header.shape, lengths, names, request.variables)
-    notes = (part_note(key),) if len(matrices) > 1 else ()
-    return Stored(data.T if header.is_fortran else data, rows, columns, axis, notes)
+    part = key if len(matrices) > 1 else None
+    return Stored(data.T if header.is_fortran else data, rows, columns, axis, part=part)
 
 
 def _sparse(source: Source, archive: ZipFile) -> Stored:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import dask.array as da
@@ -15,7 +16,8 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.chunked import lazy
-from bdsvd_dask.io.matrix import Matrix, Names
+from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.io.provenance import Selection
 from bdsvd_dask.io.request import option
 
 
@@ -36,33 +38,29 @@ def keep_named(matrix: Matrix, kind: str, wanted: Sequence[str]) -> Matrix:
     if absent:
         missed = counted(len(absent), kind)
         warnings += (f"The input lacks {missed} of {listing}: {first_few(absent)}.",)
-    note = f"kept {len(positions):,} of {counted(len(names), kind)}, by name"
-    return _kept(matrix, kind, names, positions, note, warnings=warnings)
+    return keep_positions(matrix._with(warnings=warnings), kind, positions, "name")
 
 
 def keep_most_variable(matrix: Matrix, count: int) -> Matrix:
     """Keep the `count` variables with the largest variance, found in one pass. Gaps are skipped."""
-    p = matrix.shape[1]
-    if count >= p:
+    if count >= matrix.shape[1]:
         return matrix
     positions = np.sort(np.argsort(-_variances(matrix.data), kind="stable")[:count])
-    note = f"kept the {count:,} of {p:,} variables with the largest variance"
-    return _kept(matrix, "variable", matrix.feature_names, positions, note)
+    return keep_positions(matrix, "variable", positions, "variance")
 
 
-def selections(notes: Sequence[str], kind: str = "") -> list[str]:
-    """Return those of a matrix's notes that record a choice of samples, variables or either."""
-    return [note for note in notes if note.startswith("kept ") and kind in note]
-
-
-def _kept(
-    matrix: Matrix, kind: str, names: Names, positions: Indices, note: str, **changes: Any
-) -> Matrix:
+def keep_positions(matrix: Matrix, kind: str, positions: Indices, by: str = "position") -> Matrix:
+    """Keep some ascending positions, and record that they were chosen `by` something."""
     axis, field = ("columns", "feature_names") if kind == "variable" else ("rows", "sample_names")
-    changes |= {"data": lazy.take(matrix.data, **{axis: positions}), field: names[positions]}
-    # A made-up name now differs from the position, and is all that identifies its owner.
-    changes[f"has_{field}"] = kind == "variable" or matrix.has_sample_names
-    return matrix._derived(note, hashlib.sha256(positions.tobytes()).hexdigest(), **changes)
+    names, before = getattr(matrix, field), matrix._provenance
+    selection = Selection(kind, by, len(positions), len(names))
+    changes = {"data": lazy.take(matrix.data, **{axis: positions}), field: names[positions]}
+    if kind == "variable" and by != "position":
+        # A made-up name now differs from the position, and is all that identifies its owner.
+        changes["has_feature_names"] = True
+    changes["_provenance"] = replace(before, selections=(*before.selections, selection))
+    detail = hashlib.sha256(positions.tobytes()).hexdigest()
+    return matrix._derived(str(selection), detail, **changes)
 
 
 def _variances(data: da.Array) -> Floats:
