@@ -135,14 +135,21 @@ def test_hostile_names_stay_text_and_fit_a_phone(visit):
     assert fits_its_window(page)
 
 
-def test_print_keeps_the_findings_and_drops_the_controls(visit):
-    many = [("site", f"clinic {number}") for number in range(30)]
+#: The page's own choice, the wide font of a bare Linux, and one wider than any that is installed.
+FONTS = ["", "font-family: 'DejaVu Sans'", "font-family: monospace; letter-spacing: 0.3em"]
+
+
+@pytest.mark.parametrize("levels", [10, 30])
+def test_print_keeps_the_findings_and_drops_the_controls(visit, levels):
+    many = [("site", f"clinic {number}") for number in range(levels)]
     page = visit(example("verified"), traits=associations(3, many))
     page.emulate_media(media="print")
     page.set_viewport_size({"width": 700, "height": 1000})
     assert all(map(page.is_visible, ["#correlations", "#modules table", "#traits", "#methods"]))
     assert not any(map(page.is_visible, ["nav", "#query", "#copy-methods"]))
-    assert fits_its_window(page)
+    for font in FONTS:
+        page.evaluate("(font) => (document.body.style = font)", font)
+        assert fits_its_window(page), font
 
 
 def test_without_scripts_the_page_says_what_is_missing(visit):
