@@ -1,19 +1,73 @@
-"""Imports point down the table in docs/architecture.md."""
+"""Imports point down the table in docs/architecture.md, and never go round in a circle."""
 
 import ast
 import re
+from collections import defaultdict
+from functools import cache
+from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "bdsvd_dask"
 
 
+@cache
 def imports(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+    """Return all that a module imports, also within functions and for type checking."""
+    names = []
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
+            names += [alias.name for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+            assert not node.level, f"{path} has a relative import"
+            names += [f"{node.module}.{alias.name}" for alias in node.names]
+    return names
+
+
+def import_graph(package):
+    """Return, for each module of a package, those of its modules that it imports."""
+    modules = {}
+    for path in package.rglob("*.py"):
+        dotted = ".".join(path.relative_to(package.parent).with_suffix("").parts)
+        modules[dotted.removesuffix(".__init__")] = path
+    return {
+        module: {name if name in modules else name.rpartition(".")[0] for name in imports(path)}
+        & modules.keys()
+        for module, path in modules.items()
+    }
+
+
+def circle(graph):
+    try:
+        TopologicalSorter(graph).prepare()
+    except CycleError as error:
+        return " imports ".join(reversed(error.args[1]))
+    return None
+
+
+@pytest.mark.xfail(reason="results, base and execution still have circles")
+def test_no_modules_import_each_other_in_a_circle():
+    assert circle(import_graph(PACKAGE)) is None
+
+
+def test_a_late_import_counts_towards_a_circle(tmp_path):
+    (package := tmp_path / "p").mkdir()
+    (package / "a.py").write_text("from p import b")
+    (package / "b.py").write_text("def f():\n    from p.a import thing")
+    assert circle(import_graph(package)).count("imports") == 2
+
+
+def test_the_folders_of_io_are_layers_too():
+    def folder(module):
+        return ".".join(module.split(".")[:3])
+
+    folders = defaultdict(set)
+    for module, used in import_graph(PACKAGE).items():
+        if module.startswith("bdsvd_dask.io."):
+            folders[folder(module)] |= set(map(folder, used)) - {folder(module)}
+    assert circle(folders) is None
 
 
 def test_imports_point_down():

@@ -18,7 +18,8 @@ from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.passes.statistics import column_statistics
-from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix, in_chunks
+from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
+from bdsvd_dask.io.containers.wrap import in_chunks
 from bdsvd_dask.io.matrix import Matrix, describe_shape
 from bdsvd_dask.io.steps.selection import keep_positions
 from bdsvd_dask.io.steps.transforms import transformed, with_transform_checked

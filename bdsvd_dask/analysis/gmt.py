@@ -12,8 +12,8 @@ from bdsvd_dask.analysis.hub_variables import hubs
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike, replacing
 from bdsvd_dask.base.spreadsheet import as_text
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.request import Request
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.lines import Lines
 from bdsvd_dask.results.result import Result

@@ -19,7 +19,7 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.matrix import as_names, labelled
-from bdsvd_dask.io.sample_table import read_sample_table
+from bdsvd_dask.io.samples.table import read_sample_table
 from bdsvd_dask.io.text.numbers import looks_numeric
 from bdsvd_dask.options import CHOICES, choice
 from bdsvd_dask.pipeline.covariates import (

@@ -18,7 +18,7 @@ from bdsvd_dask import analysis
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.matrix import Matrix
-from bdsvd_dask.io.sample_table import read_sample_table
+from bdsvd_dask.io.samples.table import read_sample_table
 from bdsvd_dask.results.result import Result
 
 logger = logging.getLogger(__name__)

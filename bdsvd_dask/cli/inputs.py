@@ -70,7 +70,7 @@ def open_input(arguments: argparse.Namespace) -> Matrix:
     options = {name: getattr(arguments, name) for name in _PASSED_ON}
     for name in ("keep_variables", "keep_samples"):
         if (path := getattr(arguments, name)) is not None:
-            from bdsvd_dask.io.name_list import read_name_list
+            from bdsvd_dask.io.text.name_list import read_name_list
 
             options[name] = read_name_list(path)
     return read(arguments.input, storage_options=storage_options(arguments), **options)

@@ -10,10 +10,10 @@ from typing import Any
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
-from bdsvd_dask.io.formats import find_reader
+from bdsvd_dask.io.formats.registry import find_reader
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.matrix import Matrix, as_names, extended_stamp
 from bdsvd_dask.io.request import Request
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.steps.selection import keep_most_variable, keep_named
 from bdsvd_dask.io.steps.transforms import TRANSFORMS, transformed
 from bdsvd_dask.io.storage.location import Location

@@ -16,7 +16,7 @@ import zarr
 from bdsvd_dask.base.errors import InputError, WriteError
 from bdsvd_dask.base.files import PathLike, writing_to
 from bdsvd_dask.io.chunked import lazy
-from bdsvd_dask.io.chunked.rechunk import retiled
+from bdsvd_dask.io.chunked.rechunk import rechunked
 from bdsvd_dask.io.matrix import Matrix, Names
 from bdsvd_dask.options import whole_number
 
@@ -117,7 +117,7 @@ def _write_dense(root: Any, data: da.Array, chunks: tuple[int, int] | None, draf
         attributes=_encoded("array", "0.2.0"),
         config=_EVERY_CHUNK,
     )
-    for rows, columns, tile in retiled(data, (height, width), str(draft)):
+    for rows, columns, tile in rechunked(data, (height, width), str(draft)):
         array[rows, columns] = tile
 
 
@@ -135,7 +135,7 @@ def _write_sparse(root: Any, data: da.Array, draft: Path) -> None:
 
     values, indices = growing("data", data.dtype), growing("indices", np.int32)
     lengths = np.zeros(n + 1, np.int64)
-    for rows, _, band in retiled(data, (max(1, _SPARSE_BAND_CELLS // p), p), str(draft)):
+    for rows, _, band in rechunked(data, (max(1, _SPARSE_BAND_CELLS // p), p), str(draft)):
         lengths[rows.start + 1 : rows.stop + 1] = np.diff(band.indptr)
         if band.nnz:
             values.append(band.data)

@@ -16,7 +16,7 @@ from bdsvd_dask.engine.passes.moments import Moments
 from bdsvd_dask.engine.passes.ranks import rank_in_place, ranked
 from bdsvd_dask.engine.passes.statistics import ColumnStatistics, column_statistics
 from bdsvd_dask.engine.planning.plan import Plan
-from bdsvd_dask.io.arrays import CHUNK_BYTES, in_chunks
+from bdsvd_dask.io.containers.wrap import CHUNK_BYTES, in_chunks
 from bdsvd_dask.method.verified.sample import draw_rows
 
 _STEP_CELLS = 1 << 21

@@ -15,7 +15,7 @@ from scipy import sparse
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.io.arrays import as_matrix
-from bdsvd_dask.io.chunked.lazy import plain
+from bdsvd_dask.io.chunked.lazy import to_numpy_or_csr
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.structure.checks import checked_blocks
 
@@ -106,7 +106,7 @@ def _take_columns(data: da.Array, columns: Indices) -> da.Array:
 
 
 def _pick(chunk: Any, columns: Indices) -> Any:
-    return plain(chunk)[:, columns]
+    return to_numpy_or_csr(chunk)[:, columns]
 
 
 def _join(parts: list[Any], order: Indices) -> Any:

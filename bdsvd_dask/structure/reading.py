@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from bdsvd_dask.base.protocols import Floats
-from bdsvd_dask.io.chunked.lazy import plain, spans
+from bdsvd_dask.io.chunked.lazy import spans, to_numpy_or_csr
 from bdsvd_dask.io.matrix import Matrix
 
 
@@ -24,7 +24,7 @@ def compute_near(source: Any, *lazy: Any) -> tuple[Any, ...]:
 def dense_values(source: Any, matrix: Matrix, dtype: Any = np.float64) -> Floats:
     """Return all of the matrix that was made from `source`, as a new array."""
     values = np.empty(matrix.shape, dtype)
-    chunks = map(plain, compute_near(source, *matrix.data.to_delayed().flat))
+    chunks = map(to_numpy_or_csr, compute_near(source, *matrix.data.to_delayed().flat))
     for place, chunk in zip(product(*map(spans, matrix.data.chunks)), chunks, strict=True):
         values[place] = chunk.toarray() if sparse.issparse(chunk) else chunk
     return values

@@ -11,7 +11,7 @@ from scipy import sparse
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.io.arrays import as_matrix
-from bdsvd_dask.io.chunked.lazy import plain
+from bdsvd_dask.io.chunked.lazy import to_numpy_or_csr
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.method.groups import by_size, components
 from bdsvd_dask.structure.checks import check_square, non_negative
@@ -72,7 +72,7 @@ def _links(source: Any, matrix: Matrix, threshold: float) -> Indices:
 
 def _chunk_links(chunk: Any, threshold: float, top: int, left: int) -> Indices:
     """Reduce a chunk's large entries to a few for each row and column, connecting the same."""
-    chunk = plain(chunk)
+    chunk = to_numpy_or_csr(chunk)
     if not np.isfinite(chunk.data if sparse.issparse(chunk) else chunk).all():
         raise InputError("The matrix has missing or infinite entries. Replace them, such as by 0.")
     rows, columns = (abs(chunk.astype(np.float64)) > threshold).nonzero()

@@ -16,10 +16,10 @@ from bdsvd_dask import BdsvdError, InputError, bdsvd, read
 from bdsvd_dask.cli import main
 from bdsvd_dask.cli.inputs import storage_options
 from bdsvd_dask.io import write
-from bdsvd_dask.io.chunked import lazy
-from bdsvd_dask.io.chunked import spill as shelf
+from bdsvd_dask.io.chunked import lazy, spill
 from bdsvd_dask.io.matrix import labelled
-from bdsvd_dask.io.text import sheet, values
+from bdsvd_dask.io.tables import values
+from bdsvd_dask.io.text import sheet
 from bdsvd_dask.io.write import write_zarr
 from tests.io.samples import COUNTS, GENES, SAMPLES, VALUES, by_gene, check, dense, is_sparse
 from tests.support import planted
@@ -27,7 +27,7 @@ from tests.support import planted
 
 @pytest.fixture
 def little_memory(monkeypatch, tmp_path):
-    monkeypatch.setattr(shelf, "MEMORY_BYTES", 100)
+    monkeypatch.setattr(spill, "MEMORY_BYTES", 100)
     monkeypatch.setattr(write, "_SPARSE_BAND_CELLS", 40)
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bdsvd_dask import read
-from bdsvd_dask.io.sample_table import read_sample_table
+from bdsvd_dask.io.samples.table import read_sample_table
 from tests.io.samples import dense
 
 NAME = st.text("abXY019 _-.,;#'\"=é基", max_size=6).map(lambda text: f"q{text}z")

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from bdsvd_dask import InputError
-from bdsvd_dask.io.name_list import read_name_list
-from bdsvd_dask.io.sample_table import read_sample_table
+from bdsvd_dask.io.samples.table import read_sample_table
+from bdsvd_dask.io.text.name_list import read_name_list
 
 TABLE = pd.DataFrame(
     {"age": [31, 45, 52], "bmi": [21.5, np.nan, 30.25], "drug": ["None", np.nan, "dose 5 mg"]},

@@ -17,7 +17,7 @@ from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 
 from bdsvd_dask.base.errors import BdsvdError, ReadError
-from bdsvd_dask.io.chunked.lazy import plain
+from bdsvd_dask.io.chunked.lazy import to_numpy_or_csr
 
 logger = logging.getLogger(__name__)
 
@@ -36,7 +36,7 @@ class ChunkGraph(NamedTuple):
         graph = {key: resident.get(key, task) for key, task in self.graph.items()}
         for attempt in range(1, READ_ATTEMPTS + 1):
             try:
-                return plain(dask.core.get(graph, [self.key])[0])
+                return to_numpy_or_csr(dask.core.get(graph, [self.key])[0])
             except (BdsvdError, MemoryError):
                 raise
             except Exception as error:  # every file system and codec has its own kinds

@@ -26,7 +26,7 @@ class Band:
     """The entries of some consecutive rows. Can be sent to another process."""
 
     rows: slice
-    tickets: Sequence[SpillHandle]
+    handles: Sequence[SpillHandle]
     dtype: np.dtype[Any]
 
     @property
@@ -36,21 +36,21 @@ class Band:
 
     def load(self) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
         """Return the rows, counted within the band, the columns and the values."""
-        records = np.concatenate([np.empty(0, _record(self.dtype)), *(t() for t in self.tickets)])
+        records = np.concatenate([np.empty(0, _record(self.dtype)), *(t() for t in self.handles)])
         return records["row"] - self.rows.start, records["column"], records["value"]
 
 
 def into_bands(batches: Iterable[NDArray[Any]], n: int, height: int, dtype: Any) -> list[Band]:
     """Sort batches of `entries` into bands of `height` rows, of `n` in all."""
-    shelf = SpillBuffer()
-    tickets: dict[int, list[SpillHandle]] = defaultdict(list)
+    buffer = SpillBuffer()
+    handles: dict[int, list[SpillHandle]] = defaultdict(list)
     for batch in batches:
         numbers = batch["row"] // height
         order = np.argsort(numbers, kind="stable")
         present, starts = np.unique(numbers[order], return_index=True)
         for number, part in zip(present.tolist(), np.split(order, starts[1:]), strict=False):
-            tickets[number].append(shelf.put(batch[part]))
-    return [Band(rows, tickets[i], np.dtype(dtype)) for i, rows in enumerate(cut(n, height))]
+            handles[number].append(buffer.put(batch[part]))
+    return [Band(rows, handles[i], np.dtype(dtype)) for i, rows in enumerate(cut(n, height))]
 
 
 def _record(dtype: np.dtype[Any]) -> np.dtype[Any]:

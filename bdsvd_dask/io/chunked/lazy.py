@@ -124,7 +124,7 @@ def take(data: da.Array, rows: Indices | None = None, columns: Indices | None = 
     return mapped(data, place, chunks, sparse_meta(data.dtype) if is_sparse(data) else data._meta)
 
 
-def plain(chunk: Any) -> Any:
+def to_numpy_or_csr(chunk: Any) -> Any:
     """Return a chunk as a NumPy array, or as a CSR array that lists no cell twice."""
     if isinstance(chunk, np.ma.MaskedArray):
         return np.ma.filled(chunk.astype(np.result_type(chunk.dtype, np.float32)), np.nan)
@@ -138,7 +138,7 @@ def plain(chunk: Any) -> Any:
 
 
 def each_chunk(
-    data: da.Array, function: Callable[[Any], Any] = plain, at_once: int = 2
+    data: da.Array, function: Callable[[Any], Any] = to_numpy_or_csr, at_once: int = 2
 ) -> Iterator[tuple[int, int, Any]]:
     """Yield ``(i, j, function(chunk))``, row by row of chunks, holding `at_once` results."""
     chunks = data.to_delayed()
@@ -171,14 +171,17 @@ def _kept(
 
 
 def _pick(rows: Indices | None, columns: Indices | None, chunk: Any) -> Any:
-    chunk = plain(chunk)
+    chunk = to_numpy_or_csr(chunk)
     chunk = chunk if rows is None else chunk[rows]
     return chunk if columns is None else chunk[:, columns]
 
 
 def _transpose(chunk: Any) -> Any:
-    return sparse.csr_array(plain(chunk).T)
+    return sparse.csr_array(to_numpy_or_csr(chunk).T)
 
 
 def _fresh(prefix: str) -> str:
     return f"{prefix}-{uuid.uuid4().hex}"
+
+
+plain = to_numpy_or_csr

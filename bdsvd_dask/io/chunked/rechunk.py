@@ -17,7 +17,7 @@ from bdsvd_dask.io.chunked.spill import SpillBuffer, SpillHandle
 _Piece = tuple[tuple[slice, slice], list[SpillHandle]]
 
 
-def retiled(
+def rechunked(
     data: da.Array, shape: tuple[int, int], scratch: str
 ) -> Iterator[tuple[slice, slice, Any]]:
     """Yield the rows, columns and values of each tile. Tiles of whole rows come in order.
@@ -26,17 +26,17 @@ def retiled(
     """
     sources = [lazy.spans(sizes) for sizes in data.chunks]
     targets = [lazy.cut(length, step) for length, step in zip(data.shape, shape, strict=True)]
-    shelf = SpillBuffer(scratch)
+    buffer = SpillBuffer(scratch)
     waiting: dict[tuple[int, int], list[_Piece]] = defaultdict(list)
     for i, j, chunk in lazy.each_chunk(data):
         for top, from_rows, to_rows in _overlaps(sources[0][i], shape[0]):
             for left, from_columns, to_columns in _overlaps(sources[1][j], shape[1]):
                 parts = _arrays(chunk[from_rows, from_columns])
-                waiting[top, left].append(((to_rows, to_columns), [*map(shelf.put, parts)]))
+                waiting[top, left].append(((to_rows, to_columns), [*map(buffer.put, parts)]))
                 rows, columns = targets[0][top], targets[1][left]
                 size = rows.stop - rows.start, columns.stop - columns.start
                 if (to_rows.stop, to_columns.stop) == size:  # its last corner comes last
-                    yield rows, columns, _joined(waiting.pop((top, left)), size, data, shelf)
+                    yield rows, columns, _joined(waiting.pop((top, left)), size, data, buffer)
 
 
 def _overlaps(span: slice, step: int) -> Iterator[tuple[int, slice, slice]]:
@@ -57,15 +57,15 @@ def _arrays(piece: Any) -> list[Any]:
 
 
 def _joined(
-    pieces: list[_Piece], shape: tuple[int, int], like: da.Array, shelf: SpillBuffer
+    pieces: list[_Piece], shape: tuple[int, int], like: da.Array, buffer: SpillBuffer
 ) -> Any:
     if not lazy.is_sparse(like):
         tile = np.empty(shape, like.dtype)
-        for place, (ticket,) in pieces:
-            tile[place] = shelf.take(ticket)
+        for place, (handle,) in pieces:
+            tile[place] = buffer.take(handle)
         return tile
     parts = [
-        (shelf.take(values), shelf.take(rows) + down.start, shelf.take(columns) + across.start)
+        (buffer.take(values), buffer.take(rows) + down.start, buffer.take(columns) + across.start)
         for (down, across), (values, rows, columns) in pieces
     ]
     values, rows, columns = map(np.concatenate, zip(*parts, strict=True))

@@ -20,12 +20,12 @@ from bdsvd_dask.io.chunked.lazy import from_bands
 
 MEMORY_BYTES = 64 << 20
 
-#: Returns an array that was put on a shelf. Can be sent to another process.
+#: Returns an array that was put in a buffer. Can be sent to another process.
 SpillHandle = Callable[[], NDArray[Any]]
 
 
 class SpillBuffer:
-    """Its file, in `folder` or the system's temporary one, goes when the last ticket does."""
+    """Its file, in `folder` or the system's temporary one, goes when the last handle does."""
 
     def __init__(self, folder: str | None = None) -> None:
         self._folder, self._room = folder, MEMORY_BYTES
@@ -39,24 +39,24 @@ class SpillBuffer:
         with writing_to(self._folder or f"{tempfile.gettempdir()} (set by TMPDIR)"):
             self._file = self._file or _ScratchFile(self._folder)
             with open(self._file.path, "ab") as file:
-                ticket = _Filed(self._file, file.tell(), values.dtype, values.shape)
+                handle = _Filed(self._file, file.tell(), values.dtype, values.shape)
                 file.write(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
-        return ticket
+        return handle
 
-    def take(self, ticket: SpillHandle) -> NDArray[Any]:
+    def take(self, handle: SpillHandle) -> NDArray[Any]:
         """Return an array for the last time, which makes room for others."""
-        values = ticket()
-        self._room += values.nbytes if isinstance(ticket, _Held) else 0
+        values = handle()
+        self._room += values.nbytes if isinstance(handle, _Held) else 0
         return values
 
 
-def shelved(bands: Iterable[NDArray[Any]]) -> da.Array:
+def spilled(bands: Iterable[NDArray[Any]]) -> da.Array:
     """Return one array made of at least one band of rows, in bounded memory."""
-    shelf, tickets, heights = SpillBuffer(), [], []
+    buffer, handles, heights = SpillBuffer(), [], []
     for band in bands:
-        tickets.append(shelf.put(band))
+        handles.append(buffer.put(band))
         heights.append(len(band))
-    return from_bands(tickets, heights, band.shape[1], np.empty((0, 0), band.dtype))
+    return from_bands(handles, heights, band.shape[1], np.empty((0, 0), band.dtype))
 
 
 def regrouped(parts: Iterable[NDArray[Any]], length: int) -> Iterator[NDArray[Any]]:

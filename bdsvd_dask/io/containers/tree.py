@@ -12,10 +12,10 @@ import dask.array as da
 import numpy as np
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io.arrays import as_dask, check_form
 from bdsvd_dask.io.chunked.lazy import transposed
 from bdsvd_dask.io.containers.compressed_rows import lazy_csr
 from bdsvd_dask.io.containers.hdf5 import detached, is_hdf5
+from bdsvd_dask.io.containers.wrap import as_dask, check_form
 from bdsvd_dask.io.limits import check_chunk_count, check_shape
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.request import choose_one, option

@@ -77,7 +77,7 @@ def _variances(data: da.Array) -> Floats:
 
 def _moments(chunk: Any) -> tuple[Any, Floats, Floats]:
     """Return each column's count of finite values, their mean, and their squares about it."""
-    chunk = lazy.plain(chunk)
+    chunk = lazy.to_numpy_or_csr(chunk)
     if not sparse.issparse(chunk):
         finite = np.isfinite(chunk)
         count = finite.sum(axis=0)

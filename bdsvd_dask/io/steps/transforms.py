@@ -71,7 +71,7 @@ def with_transform_checked(matrix: Matrix) -> Matrix:
 
 def _small_fractions(chunk: Any) -> bool:
     """Estimated counts are fractions too, but some of them are large."""
-    chunk = lazy.plain(chunk)
+    chunk = lazy.to_numpy_or_csr(chunk)
     values = chunk.data if sparse.issparse(chunk) else chunk
     values = values[np.isfinite(values) & (values != 0)]
     return bool(len(values) and values.max() < _LARGEST_LOG and (values % 1 != 0).mean() > 0.5)
@@ -86,7 +86,7 @@ def _totals(data: da.Array) -> Floats:
 
 def _row_sums(chunk: Any) -> Floats:
     """Leave out gaps, which would otherwise spread to the whole sample."""
-    chunk = lazy.plain(chunk)
+    chunk = lazy.to_numpy_or_csr(chunk)
     if not sparse.issparse(chunk):
         return chunk.sum(axis=1, dtype=np.float64, where=np.isfinite(chunk))
     values = np.where(np.isfinite(chunk.data), chunk.data, 0).astype(np.float64)
@@ -111,7 +111,7 @@ def _log_cpm(dtype: np.dtype[Any], totals: Floats | None, chunk: Any) -> Any:
 
 def _copy_of_counts(chunk: Any, dtype: np.dtype[Any]) -> tuple[Any, Floats]:
     """Return a chunk that may be changed, and the array that holds its values."""
-    chunk = lazy.plain(chunk).astype(dtype, copy=True)
+    chunk = lazy.to_numpy_or_csr(chunk).astype(dtype, copy=True)
     values = chunk.data if sparse.issparse(chunk) else chunk
     if (negative := values < 0).any():
         raise InputError(

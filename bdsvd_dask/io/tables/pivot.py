@@ -13,7 +13,7 @@ from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.chunked.entries import Band, entries, into_bands
 from bdsvd_dask.io.chunked.lazy import band_height
-from bdsvd_dask.io.chunked.spill import SpillBuffer, regrouped, shelved
+from bdsvd_dask.io.chunked.spill import SpillBuffer, regrouped, spilled
 from bdsvd_dask.io.labels import vocabulary
 from bdsvd_dask.io.labels.orientation import Axis
 from bdsvd_dask.io.matrix import Names, as_names
@@ -119,7 +119,7 @@ def pivoted(batches: Iterable[Batch], columns: LongColumns, labels: Sequence[str
     """Return samples x variables in the order of first appearance. An absent pair is NaN."""
     samples: dict[str, int] = {}
     variables: dict[str, int] = {}
-    shelf, tickets, count, controls = SpillBuffer(), [], 0, 0
+    buffer, handles, count, controls = SpillBuffer(), [], 0, 0
     for texts, values in batches:
         wanted = np.ones(len(values), bool)
         for j, word in columns.kinds.items():
@@ -128,7 +128,7 @@ def pivoted(batches: Iterable[Batch], columns: LongColumns, labels: Sequence[str
             [seen.setdefault(name, len(seen)) for name in np.array(texts(j), object)[wanted]]
             for seen, j in ((samples, columns.sample), (variables, columns.variable))
         )
-        tickets.append(shelf.put(entries(next(codes), next(codes), values[wanted])))
+        handles.append(buffer.put(entries(next(codes), next(codes), values[wanted])))
         count, controls = count + wanted.sum(), controls + (~wanted).sum()
     sample, variable, value = (repr(labels[j]) for j in columns[:3])  # type: ignore[index]
     n, p = len(samples), len(variables)
@@ -141,12 +141,12 @@ def pivoted(batches: Iterable[Batch], columns: LongColumns, labels: Sequence[str
         raise InputError(f"Some rows have no name under {sample} or {variable}. Fill them in.")
     names = as_names(samples), as_names(variables)
     bands = into_bands(
-        regrouped(map(shelf.take, tickets), 1 << 20), n, band_height(p, 16), np.float64
+        regrouped(map(buffer.take, handles), 1 << 20), n, band_height(p, 16), np.float64
     )
     notes = [f"long table of {value}, with {counted(n * p - count, 'absent pair')}"]
     notes += [f"left out {counted(controls, 'row')} of control samples and assays"] * bool(controls)
     axis = Axis(False, f"samples from {sample}, variables from {variable}")
-    return Stored(shelved(_dense(band, *names) for band in bands), *names, axis, tuple(notes))
+    return Stored(spilled(_dense(band, *names) for band in bands), *names, axis, tuple(notes))
 
 
 def _dense(band: Band, samples: Names, variables: Names) -> Floats:

@@ -11,10 +11,10 @@ import pandas as pd
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
-from bdsvd_dask.io.formats import geo
+from bdsvd_dask.io.formats.delimited import geo
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.vocabulary import labels_names, labels_samples
 from bdsvd_dask.io.request import Request
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.numbers import MISSING_TEXT, Notation, is_missing, looks_numeric
 from bdsvd_dask.io.text.splitting import Row

@@ -8,14 +8,14 @@ import numpy as np
 from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io.arrays import as_dask, check_form
-from bdsvd_dask.io.chunked.spill import shelved
+from bdsvd_dask.io.chunked.spill import spilled
 from bdsvd_dask.io.containers.companions import find_names
-from bdsvd_dask.io.formats.npy import Header
+from bdsvd_dask.io.containers.wrap import as_dask, check_form
+from bdsvd_dask.io.formats.binary.npy import Header
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.limits import check_shape
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.request import choose_one
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 
 NAME = "NumPy .npz"
@@ -47,7 +47,7 @@ def load(source: Source) -> Stored:
     check_form(header.shape, header.dtype)
     with archive.open(f"{key}.npy") as file:
         file.read(header.offset)
-        data = shelved(header.next_band(file, band) for band in header.bands())
+        data = spilled(header.next_band(file, band) for band in header.bands())
 
     def names(name: str) -> Names:
         if headers[name].dtype.hasobject:

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from bdsvd_dask.io.formats import wide_table
+from bdsvd_dask.io.formats.delimited import wide_table
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_format
 from bdsvd_dask.io.labels.vocabulary import labels_names, squeezed
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.text.numbers import looks_numeric
 

@@ -10,10 +10,10 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.io.chunked.lazy import band_height
-from bdsvd_dask.io.chunked.spill import regrouped, shelved
+from bdsvd_dask.io.chunked.spill import regrouped, spilled
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_format
 from bdsvd_dask.io.matrix import as_names
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.tables.summary_rows import without_summary_rows
 from bdsvd_dask.io.text.sheet import open_text
@@ -48,7 +48,7 @@ def load(source: Source) -> Stored:
                 )
             yield counts.T
 
-    data = shelved(regrouped(samples(), band_height(len(genes), 16))).T
+    data = spilled(regrouped(samples(), band_height(len(genes), 16))).T
     names = as_names(_ENDING.sub("", file) for file in files)
     return without_summary_rows(Stored(data, as_names(genes), names, by_format(in_rows=True)))
 

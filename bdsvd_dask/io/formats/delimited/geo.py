@@ -8,13 +8,13 @@ from itertools import takewhile
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_format
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
+from bdsvd_dask.io.tables.values import read_values
 from bdsvd_dask.io.text.sheet import Sheet
 from bdsvd_dask.io.text.splitting import Row
 from bdsvd_dask.io.text.table import Table
-from bdsvd_dask.io.text.values import read_values
 
 NAME = "GEO series matrix"
 OPTIONS = ("key", "decimal", "encoding")

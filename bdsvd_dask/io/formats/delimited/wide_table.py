@@ -8,16 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import Axis
 from bdsvd_dask.io.request import option
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.tables.columns import assign_roles
 from bdsvd_dask.io.tables.preview import Preview
 from bdsvd_dask.io.tables.summary_rows import without_summary_rows
+from bdsvd_dask.io.tables.values import read_values
 from bdsvd_dask.io.text.numbers import Notation, is_missing, looks_numeric
 from bdsvd_dask.io.text.table import Table
-from bdsvd_dask.io.text.values import read_values
 
 NAME = "table"
 OPTIONS = (

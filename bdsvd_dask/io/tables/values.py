@@ -9,7 +9,7 @@ from itertools import islice
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.chunked.lazy import band_height
-from bdsvd_dask.io.chunked.spill import regrouped, shelved
+from bdsvd_dask.io.chunked.spill import regrouped, spilled
 from bdsvd_dask.io.labels.orientation import Axis
 from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.request import option
@@ -49,7 +49,7 @@ def read_values(
                 raise table.sheet.fault(row.line, j, problem)
             yield table.numbers(rows, columns, notation, advice)
 
-    data = shelved(regrouped(parts(), band_height(len(columns), 16)))
+    data = spilled(regrouped(parts(), band_height(len(columns), 16)))
     labels = as_names(table.labels[j] for j in columns) if table.has_header else None
     notes = [*table.notes, *(["decimal commas"] if notation.decimal == "," else [])]
     warnings = list(table.sheet.warnings)

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
-from bdsvd_dask.io.formats.wide_table import preview
-from bdsvd_dask.io.source import Source
+from bdsvd_dask.io.formats.delimited.wide_table import preview
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.tables.pivot import (
     MOST_LONG_COLUMNS,
@@ -16,8 +16,8 @@ from bdsvd_dask.io.tables.pivot import (
     find_long_columns,
     pivoted,
 )
+from bdsvd_dask.io.tables.values import batches
 from bdsvd_dask.io.text.splitting import Row
-from bdsvd_dask.io.text.values import batches
 
 NAME = "long table"
 OPTIONS = ("key", "long_columns", "header", "decimal", "encoding")

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.io.containers.tree import is_array
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_format
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.write import ATTRIBUTE, FORMAT_VERSION
 

@@ -7,10 +7,10 @@ from typing import Any
 from bdsvd_dask.base.errors import InputError, require
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.containers.tree import Tree, is_array, text_attribute
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_format
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.request import Request, option
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 
 NAME = "AnnData"

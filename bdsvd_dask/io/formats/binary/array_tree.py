@@ -10,10 +10,10 @@ from bdsvd_dask.base.errors import InputError, require
 from bdsvd_dask.io.containers.companions import find_names
 from bdsvd_dask.io.containers.hdf5 import is_hdf5
 from bdsvd_dask.io.containers.tree import Tree, is_array, is_matrix, text_attribute
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_dimensions
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.request import Request, option
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 
 NAME = "Zarr or HDF5 array"

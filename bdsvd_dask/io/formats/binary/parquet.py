@@ -14,10 +14,10 @@ import numpy as np
 from bdsvd_dask.base.errors import InputError, require
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.io.chunked import lazy
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.limits import check_shape
 from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.request import option
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.tables.columns import assign_roles
@@ -41,7 +41,7 @@ def matches(source: Source) -> bool:
 def load(source: Source) -> Stored:
     """Read names now. Values stay in the file, as chunks of a row group by some columns."""
     parts, request = _parts(source) or [source.location], source.request
-    schema, groups = _column_statistics(parts)
+    schema, groups = _row_groups(parts)
     labels = schema.names
     check_shape((sum(height for *_, height in groups), len(labels)), source)
     if not groups or len(set(labels)) < len(labels):
@@ -99,7 +99,7 @@ def _opened(part: Location) -> Iterator[Any]:
         yield reader
 
 
-def _column_statistics(parts: Sequence[Location]) -> tuple[Any, list[tuple[Location, int, int]]]:
+def _row_groups(parts: Sequence[Location]) -> tuple[Any, list[tuple[Location, int, int]]]:
     """Return the schema, and the file, number and height of each row group."""
     schema, groups = None, []
     for part in parts:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from bdsvd_dask.io.containers.tree import Tree, is_array
+from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_format
 from bdsvd_dask.io.labels.vocabulary import labels_names
 from bdsvd_dask.io.matrix import Names
-from bdsvd_dask.io.source import Source
 from bdsvd_dask.io.stored import Stored
 
 NAME = "loom"

@@ -1,0 +1,1 @@
+"""Formats that store typed arrays: Zarr, HDF5, NumPy and Parquet."""

@@ -1,0 +1,1 @@
+"""Formats of delimited text, or of the cells of a workbook."""

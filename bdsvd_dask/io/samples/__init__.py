@@ -1,0 +1,1 @@
+"""Tables with a row for each sample, such as covariates and traits."""
