@@ -15,11 +15,10 @@ from bdsvd_dask.method.products import run
 from bdsvd_dask.method.published.split import best_split
 from bdsvd_dask.method.published.tree import curve_series
 from bdsvd_dask.options import Options
+from bdsvd_dask.pipeline.assemble import assemble
 from bdsvd_dask.pipeline.job import Job, make_job
-from bdsvd_dask.pipeline.partition import find_partition
+from bdsvd_dask.pipeline.methods.published import split_rule
 from bdsvd_dask.pipeline.prepare import prepare
-from bdsvd_dask.pipeline.published import split_rule
-from bdsvd_dask.results.assemble import assemble
 from bdsvd_dask.results.result import Result
 
 logger = logging.getLogger(__name__)
@@ -182,9 +181,9 @@ missing, strategy, memory_limit, random_state
     with running() as runtime:
         job = make_job(X, options, runtime.workers, covariates, strategy, memory_limit)
         prepared = prepare(job, runtime)
-        operator = prepared.operator
-        if operator is None or len(prepared.variables) < 2:
+        if len(prepared.variables) < 2:
             raise InputError("A split needs two variables that are not constant. Add some.")
+        operator = prepared.operator
         split = run(operator, best_split(operator, split_rule(options, operator, prepared.plan)))
     return curve_series(split.sizes, split.scores)
 
@@ -195,7 +194,7 @@ def run_job(job: Job, runtime: Runtime, checkpoint: PathLike | None = None) -> R
         runtime.checkpoint = FolderCheckpoint(checkpoint, _settings(job), job.matrix._stamp())
         runtime.cleanup.callback(runtime.checkpoint.close)
     prepared = prepare(job, runtime)
-    partition = find_partition(prepared, job.options, runtime)
+    partition = job.method.run(prepared, runtime)
     return assemble(job.matrix, job.options, prepared, partition, runtime)
 
 

@@ -9,9 +9,14 @@ from typing import Any
 
 from bdsvd_dask.base.errors import InputError
 
+#: Each method, with the options that only it reads. pipeline/methods has a module of each name.
+METHODS = {
+    "verified": ("tolerance", "alpha", "check_pairs"),
+    "published": ("standardize", "penalty", "search", "support_range", "max_iter"),
+}
 #: The values that each named option takes. The first is its default.
 CHOICES = {
-    "method": ("verified", "published"),
+    "method": tuple(METHODS),
     "penalty": ("paper", "bic", "log_np", "loglog_np", "loglog_p"),
     "search": ("auto", "exact", "fast"),
     "correlation": ("pearson", "spearman"),
@@ -58,8 +63,12 @@ class Options:
 
     @property
     def scaled(self) -> bool:
-        """Whether columns get unit variance. The verified method is about correlations."""
-        return self.standardize or self.method == "verified"
+        """Whether columns get unit variance, as they do unless the method offers a choice."""
+        return self.standardize or not self.reads("standardize")
+
+    def reads(self, name: str) -> bool:
+        """Return whether an option has any effect under the chosen method."""
+        return name in METHODS[self.method] or not any(name in own for own in METHODS.values())
 
     def to_dict(self) -> dict[str, Any]:
         """Return the options as JSON values."""

@@ -19,9 +19,8 @@ from bdsvd_dask.engine.passes.sweep import Kernel, Product, sweep
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.scores import without_self
 from bdsvd_dask.options import whole_number
-from bdsvd_dask.pipeline.prepare import CONSTANT, DROPPED, EXPLAINED
-from bdsvd_dask.results.assemble import ATTACHED
-from bdsvd_dask.results.result import Result, checked_result
+from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED
+from bdsvd_dask.results.result import ATTACHED, Result, checked_result
 
 _LEFT_OUT = {
     CONSTANT: "it never varies",
@@ -169,7 +168,7 @@ def _reason(result: Result, position: int, modules: pd.DataFrame, partners: pd.D
         sentences = [f"{name} is a block of its own.", *_closest("Among all variables", partners)]
     if note == ATTACHED:
         sentences.append("It has no confirmed link, and was attached on weaker evidence.")
-    elif result.options["method"] == "published":
+    elif result.tree is not None:
         sentences.append("The published method decides by HBIC, not by a threshold; see its tree.")
     elif module == NONE and not len(neighbours) and len(partners):
         sentences.append(_why_unlinked(result, abs(partners["correlation"].iloc[0])))

@@ -14,7 +14,7 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.passes.ranks import rank_in_place
 from bdsvd_dask.io.chunked.lazy import plain
-from bdsvd_dask.pipeline.prepare import DROPPED
+from bdsvd_dask.results.preprocessing import DROPPED
 from bdsvd_dask.results.result import Result
 
 _SLAB_CELLS = 1 << 20

@@ -63,7 +63,7 @@ def measuring(
             warn(message)
         job = make_job(matrix, options, runtime.workers, covariates, "matvec", memory_limit)
         prepared = prepare(job, runtime)
-        if prepared.rows is None:
+        if not len(prepared.variables):
             raise InputError("No variable of the data varies. Check the input.")
         if not new_cohort:
             check_fitted_values(result, prepared.preprocessing.mean[found])

@@ -27,7 +27,7 @@ from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.covariates import incomplete_rows, is_flags, order_warnings, sample_table
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, memory_budget
-from bdsvd_dask.pipeline.prepare import DROPPED
+from bdsvd_dask.results.preprocessing import DROPPED
 from bdsvd_dask.results.result import Result, checked_result
 
 #: In standard deviations, for the median variable.

@@ -1,20 +1,18 @@
-"""Covariates: matched to the samples, encoded, and reduced to an orthonormal basis."""
+"""Covariates: matched to the samples, and checked."""
 
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.matrix import Matrix, as_names
+from bdsvd_dask.results.design import Design, levels_of  # noqa: F401
 
-_RANK_TOLERANCE = 1e-9
 _FEW_LEVELS = 10
 
 
@@ -107,40 +105,10 @@ def incomplete_rows(frame: pd.DataFrame) -> np.ndarray:
     return (frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=1).to_numpy()
 
 
-@dataclass(frozen=True, eq=False)
-class Design:
-    """The fitted map from a table of covariates to q centred, orthonormal columns."""
-
-    #: For each covariate its categories, or None if it is numeric.
-    levels: dict[str, list[str] | None]
-    #: (d,) and (d, q), over the d encoded columns.
-    centre: Floats
-    to_basis: Floats
-    #: Whether numeric covariates are replaced by their ranks, as the data is under Spearman.
-    ranked: bool
-
-    @classmethod
-    def fit(cls, frame: pd.DataFrame, ranked: bool = False) -> Design:
-        """Learn the map. Columns that repeat others add nothing to the basis."""
-        levels = {str(name): _levels(column) for name, column in frame.items()}
-        encoded = _encode(frame, levels, ranked)
-        centre, varies = encoded.mean(axis=0), np.ptp(encoded, axis=0) > 0
-        encoded -= centre
-        scale = varies / np.where(varies, np.hypot.reduce(encoded, axis=0), 1)  # cannot overflow
-        encoded *= scale
-        _, lengths, directions = np.linalg.svd(np.linalg.qr(encoded, mode="r"), full_matrices=False)
-        real = lengths > _RANK_TOLERANCE
-        return cls(levels, centre, scale[:, None] * directions[real].T / lengths[real], ranked)
-
-    def basis(self, frame: pd.DataFrame) -> Floats:
-        """Return the basis for these samples, shape (n, q)."""
-        return (_encode(frame, self.levels, self.ranked) - self.centre) @ self.to_basis
-
-
 def check_categories(frame: pd.DataFrame) -> None:
     """Refuse text columns that are surely not meant as categories."""
     for name, column in frame.items():
-        levels = pd.Series(_levels(column.dropna()) or [], dtype=object)
+        levels = pd.Series(levels_of(column.dropna()) or [], dtype=object)
         words = levels[pd.to_numeric(levels, errors="coerce").isna()]
         is_text = not isinstance(column.dtype, pd.CategoricalDtype)
         if is_text and len(levels) > max(_FEW_LEVELS, 2 * len(words), len(frame) / 10):
@@ -158,31 +126,4 @@ def check_categories(frame: pd.DataFrame) -> None:
 
 def encoded_width(frame: pd.DataFrame) -> int:
     """Return the number of columns that the covariates become."""
-    return sum(len(_levels(column) or [None]) for _, column in frame.items())
-
-
-def _levels(column: pd.Series) -> list[str] | None:
-    return None if column.dtype.kind in "biufmM" else sorted(set(as_names(column.unique())))
-
-
-def _encode(frame: pd.DataFrame, levels: dict[str, list[str] | None], ranked: bool) -> Floats:
-    absent = [name for name in levels if name not in frame]
-    if absent:
-        raise InputError(f"The covariates lack the columns {first_few(absent)}. Add them.")
-    parts = [np.empty((len(frame), 0))]
-    for name, categories in levels.items():
-        if categories is None:
-            numbers = pd.to_numeric(frame[name])
-            # As shares of n + 1, ranks mean the same in a cohort of another size.
-            numbers = numbers.rank() / (len(numbers) + 1) if ranked else numbers
-            parts.append(numbers.to_numpy(np.float64)[:, None])
-            continue
-        values = as_names(frame[name])
-        codes = pd.Index(categories).get_indexer(pd.Index(values))
-        if (codes < 0).any():
-            raise InputError(
-                f"The covariate {name!r} has values that the fit never saw: "
-                f"{first_few(dict.fromkeys(values[codes < 0]))}. Leave those samples out."
-            )
-        parts.append(codes[:, None] == np.arange(len(categories)))
-    return np.hstack(parts, dtype=np.float64)
+    return sum(len(levels_of(column) or [None]) for _, column in frame.items())

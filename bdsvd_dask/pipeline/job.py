@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -21,8 +20,6 @@ from bdsvd_dask.engine.planning.plan import Plan, Workload, make_plan
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.io.steps.transforms import with_transform_checked
-from bdsvd_dask.method.verified.sample import sample_size
-from bdsvd_dask.method.verified.search import POOL_WIDTH
 from bdsvd_dask.options import CHOICES, Options, choice
 from bdsvd_dask.pipeline.covariates import (
     check_categories,
@@ -31,12 +28,11 @@ from bdsvd_dask.pipeline.covariates import (
     order_warnings,
     sample_table,
 )
+from bdsvd_dask.pipeline.methods import Method, method_for
 
 LEAST_SAMPLES = 3
 #: Up to this many cells double precision costs nothing that anyone would notice.
 _ALWAYS_DOUBLE_CELLS = 1 << 20
-#: Batches of vectors that the eigensolver holds at its peak.
-_BATCHES_HELD = 10
 #: For each row: its position, its count of gaps, and a temporary.
 _INDEX_BYTES = 24
 #: The share of the free memory that a run takes unless it is given a limit.
@@ -56,6 +52,11 @@ class Job:
     dtype: np.dtype[Any]
     plan: Plan
     workers: str
+
+    @property
+    def method(self) -> Method:
+        """The method that the options name."""
+        return method_for(self.options)
 
     @property
     def matrix_precision(self) -> np.dtype[Any]:
@@ -89,30 +90,11 @@ class Job:
 
     def _passes(self) -> str:
         plan, options = self.plan, self.options
-        sampled = plan.workload.search_rows < plan.workload.shape[0]
-        if plan.keeps_rows and not sampled:
+        if plan.keeps_rows and plan.workload.search_rows == plan.workload.shape[0]:
             return "1"
-        verified, p = options.method == "verified", plan.workload.shape[1]
-        least = 1 + verified + 2 * (self.covariates is not None)
-        least += 3 * bool(options.remove_components) + 2 * (options.correlation == "spearman")
-        if plan.holding != "chunks":
-            least += 0 if plan.keeps_rows else self._tile_passes(plan.layout.tile_width(p))
-            return f"{least} to {least + 3}" if verified else str(least)
-        reads = 1 + (plan.layout.panel_width < p)  # a product reads twice if no band fits
-        if verified:
-            least += options.check_pairs * self._tile_passes(plan.layout.pair_width(p))
-            return f"{least + 7 * reads} to about {least + 30 * reads}"
-        fast = f"about {12 * reads} for each level of splits, until sub-blocks fit in memory"
-        if options.penalty != "paper" and options.search != "fast":
-            return f'{2 * reads} for each variable in an exact split; with search="fast", {fast}'
-        return fast
-
-    def _tile_passes(self, width: int) -> int:
-        """Return how often the data is read for all tiles of its correlations."""
-        workload = self.plan.workload
-        panels = math.ceil(workload.shape[1] / width)
-        share = min(1, 2 * max(width, workload.chunk_shape[1]) / workload.shape[1])
-        return math.ceil(panels * (panels + 1) / 2 * share)
+        before = 1 + 2 * (self.covariates is not None) + plan.gram_passes
+        before += 3 * bool(options.remove_components) + 2 * (options.correlation == "spearman")
+        return self.method.passes(plan, before)
 
 
 def make_job(
@@ -144,14 +126,14 @@ def make_job(
     narrow = np.result_type(matrix.data.dtype, np.float32) == np.float32
     dtype = np.dtype(np.float32 if narrow and n * p > _ALWAYS_DOUBLE_CELLS else np.float64)
     regressors = options.remove_components + (0 if frame is None else encoded_width(frame))
-    source = ChunkSource(matrix.data)
+    source, method = ChunkSource(matrix.data), method_for(options)
     workload = Workload(
         shape=(n, p),
         chunk_shape=source.chunk_shape,
         cell_bytes=source.cell_bytes,
         itemsize=dtype.itemsize,
-        search_rows=sample_size(n, options.tolerance) if options.method == "verified" else n,
-        working_bytes=p * POOL_WIDTH * _BATCHES_HELD * dtype.itemsize + (n + p) * regressors * 24,
+        search_rows=method.search_rows(n),
+        working_bytes=method.working_entries(p) * dtype.itemsize + (n + p) * regressors * 24,
         budget=budget,
         slots=workers.slots,
         slots_per_machine=workers.slots_per_machine,

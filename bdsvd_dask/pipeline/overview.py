@@ -2,35 +2,26 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
-from numpy.typing import NDArray
 
 from bdsvd_dask.base.protocols import Indices, Operator
 from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.method.verified.sample import draw_rows
+from bdsvd_dask.pipeline.prepared import Prepared
+from bdsvd_dask.results.result import Overview
 
 _MOST_VARIABLES = 1600
 _MOST_ROWS = 2048
 _FULL_SCALE = 255
 
 
-class Overview(NamedTuple):
-    """Absolute correlations among up to 1,600 variables, spread evenly over blocks and modules."""
-
-    #: (m,): ascending input positions. All usable variables if there are few enough.
-    variables: Indices
-    #: (m, m): absolute correlations after preprocessing, times 255.
-    strength: NDArray[np.uint8]
-
-
-def overview(operator: Operator | None, variables: Indices, order: Indices) -> Overview:
-    """Picture the operator's columns, which are `variables`, by evenly spaced picks of `order`."""
-    if operator is None:
+def overview(prepared: Prepared, order: Indices) -> Overview:
+    """Picture the usable variables by evenly spaced picks of `order`."""
+    if not len(variables := prepared.variables):
         return Overview(variables, np.empty((0, 0), np.uint8))
+    operator = prepared.operator
     count = min(len(order), _MOST_VARIABLES)
     picks = np.sort(order[np.arange(count) * len(order) // count])
     if isinstance(operator, GramOperator):

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 import numpy as np
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.protocols import Floats, Indices, Mask, Operator
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.standardizer import Standardizer
@@ -18,39 +18,18 @@ from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
 from bdsvd_dask.engine.passes.moments import Moments
 from bdsvd_dask.engine.passes.statistics import ColumnStatistics, column_statistics
 from bdsvd_dask.engine.passes.sweep import back_project, project
-from bdsvd_dask.engine.planning.plan import Plan
 from bdsvd_dask.io.matrix import Names
 from bdsvd_dask.method.eigen import eigenpairs, random_start
 from bdsvd_dask.method.products import run
 from bdsvd_dask.method.verified.sample import heavy_columns, sample_serves
-from bdsvd_dask.pipeline.covariates import Design, incomplete_rows
+from bdsvd_dask.pipeline.covariates import incomplete_rows
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, Job
-from bdsvd_dask.pipeline.preprocessing import Preprocessing
+from bdsvd_dask.pipeline.prepared import Prepared
 from bdsvd_dask.pipeline.working_matrix import WorkingMatrix
+from bdsvd_dask.results.design import Design
+from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED, Preprocessing
 
 logger = logging.getLogger(__name__)
-
-CONSTANT, DROPPED, EXPLAINED = "constant", "missing values", "fully explained"
-
-
-@dataclass(frozen=True)
-class Prepared:
-    """The m usable variables, ready for either method."""
-
-    #: (m,): their input positions.
-    variables: Indices
-    #: (n_features,): why a variable was left out, or "".
-    notes: Names
-    preprocessing: Preprocessing
-    plan: Plan
-    #: Their covariance on the search rows, and all their rows. None if no variable is usable.
-    operator: Operator | None = None
-    rows: DatasetRowStatistics | None = None
-    #: Positions among the m that a row sample cannot speak for.
-    heavy: Indices = field(default_factory=lambda: np.empty(0, np.intp))
-    looks_like_counts: bool = False
-    heavy_tailed: bool = False
-    doubtful_components: bool = False
 
 
 def prepare(job: Job, runtime: Runtime) -> Prepared:
@@ -255,7 +234,7 @@ class _Preparation:
         whole = ChunkOperator(data, self._n_samples(), diagonal) if table.is_sampled else operator
         rows = DatasetRowStatistics(data, whole, np.maximum(moments.high, -moments.low) * gain)
         record = self._record(final)
-        return Prepared(table.variables, self._notes, record, table.plan, operator, rows, heavy)
+        return Prepared(table.variables, self._notes, record, table.plan, (operator, rows), heavy)
 
     def _record(self, final: Standardizer | None) -> Preprocessing:
         table, (n, p) = self._table, self._job.matrix.shape

@@ -16,7 +16,7 @@ def headline(result: Result) -> str:
     variables = counted(result.n_features, "variable")
     if result.n_blocks == result.n_features:
         return f"No structure found in {variables}"
-    if result.options["method"] == "published" or not result.n_modules:
+    if result.tree is not None or not result.n_modules:
         return f"{counted(result.n_blocks, 'block')} among {variables}"
     return f"{counted(result.n_modules, 'module')} among {variables}"
 
@@ -44,7 +44,7 @@ def _blocks(result: Result) -> str:
 
 
 def _modules(result: Result) -> str:
-    if not result.n_modules or result.options["method"] == "published":
+    if not result.n_modules or result.tree is not None:
         return ""
     sizes = np.bincount(result.modules + 1)[1:]
     block_sizes = np.bincount(result.labels)

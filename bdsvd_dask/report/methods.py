@@ -12,21 +12,17 @@ import numpy as np
 from bdsvd_dask._version import __version__
 from bdsvd_dask.analysis.origin import origin
 from bdsvd_dask.base.wording import counted
+from bdsvd_dask.options import Options
 from bdsvd_dask.report.findings import Findings
 from bdsvd_dask.results.result import Result
 
-#: Options that only one method reads.
-_ONLY_FOR = {
-    "verified": ("tolerance", "alpha", "check_pairs"),
-    "published": ("standardize", "penalty", "search", "support_range", "max_iter"),
-}
 _LIBRARIES = {"NumPy": "numpy", "SciPy": "scipy", "Dask": "dask"}
 
 
 def paragraph(findings: Findings) -> str:
     """Return what was done, in the past tense."""
     result = findings.result
-    method = _published if result.options["method"] == "published" else _verified
+    method = _verified if result.tree is None else _published
     opening = (
         f"We analysed {counted(result.n_features, 'variable')} in "
         f"{counted(result.n_samples, 'sample')} with bdsvd-dask {result.version}."
@@ -36,9 +32,8 @@ def paragraph(findings: Findings) -> str:
 
 def options_in_effect(result: Result) -> dict[str, Any]:
     """Return the options, less those that only the other method reads."""
-    method = result.options["method"]
-    unread = {name for other, names in _ONLY_FOR.items() if other != method for name in names}
-    return {name: value for name, value in result.options.items() if name not in unread}
+    reads = Options(**result.options).reads
+    return {name: value for name, value in result.options.items() if reads(name)}
 
 
 def software() -> dict[str, str]:
@@ -71,7 +66,7 @@ def _preprocessing(result: Result) -> Iterator[str]:
         removed.append(counted(options["remove_components"], "leading principal component"))
     if removed:
         yield f"We regressed out {' and then '.join(removed)}."
-    scaled = options["standardize"] or options["method"] == "verified"
+    scaled = Options(**options).scaled
     yield f"Variables were centred {'and scaled to unit variance' if scaled else 'but not scaled'}."
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
@@ -15,9 +16,20 @@ from bdsvd_dask.io.matrix import Names
 from bdsvd_dask.io.provenance import Provenance
 from bdsvd_dask.method.groups import members
 from bdsvd_dask.method.published.tree import SplitTree
-from bdsvd_dask.pipeline.overview import Overview
-from bdsvd_dask.pipeline.preprocessing import Preprocessing
 from bdsvd_dask.results import text
+from bdsvd_dask.results.preprocessing import Preprocessing
+
+#: The note of a variable that is in its block without a confirmed link.
+ATTACHED = "attached"
+
+
+class Overview(NamedTuple):
+    """Absolute correlations among up to 1,600 variables, spread evenly over blocks and modules."""
+
+    #: (m,): ascending input positions. All usable variables if there are few enough.
+    variables: Indices
+    #: (m, m): absolute correlations after preprocessing, times 255.
+    strength: NDArray[np.uint8]
 
 
 class StrongestPair(NamedTuple):

@@ -17,10 +17,9 @@ from bdsvd_dask.base.files import PathLike, replacing
 from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.provenance import Provenance, Selection
 from bdsvd_dask.method.published.tree import tree_from_arrays, tree_to_arrays
-from bdsvd_dask.pipeline.covariates import Design
-from bdsvd_dask.pipeline.overview import Overview
-from bdsvd_dask.pipeline.preprocessing import Preprocessing
-from bdsvd_dask.results.result import Result, StrongestPair
+from bdsvd_dask.results.design import Design
+from bdsvd_dask.results.preprocessing import Preprocessing
+from bdsvd_dask.results.result import Overview, Result, StrongestPair
 
 FORMAT_VERSION = 1
 #: The name of the saved result in an output folder.

@@ -84,7 +84,7 @@ def explanation(result: Result) -> str:
         f"If a batch or another shared factor is behind it, pass covariates (--covariates) or try "
         f"remove_components={removed} (--remove-components {removed})."
     )
-    if result.options["method"] == "published":
+    if result.tree is not None:
         advice += ' method="verified" also finds modules within a block.'
     elif largest_module <= _DOMINANT_MODULE * usable and result.n_modules > 1:
         advice = f"{advice} One large block is usual in real data; the modules show its structure."

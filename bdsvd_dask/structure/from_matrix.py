@@ -21,11 +21,11 @@ from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.method.eigen import eigenpairs, random_start
 from bdsvd_dask.method.verified.normal_rows import NormalRowStatistics
 from bdsvd_dask.options import Options, whole_number
+from bdsvd_dask.pipeline.assemble import assemble
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, memory_budget
-from bdsvd_dask.pipeline.partition import find_partition
-from bdsvd_dask.pipeline.prepare import CONSTANT, Prepared
-from bdsvd_dask.pipeline.preprocessing import Preprocessing
-from bdsvd_dask.results.assemble import assemble
+from bdsvd_dask.pipeline.methods import method_for
+from bdsvd_dask.pipeline.prepared import Prepared
+from bdsvd_dask.results.preprocessing import CONSTANT, Preprocessing
 from bdsvd_dask.results.result import Result
 from bdsvd_dask.structure.checks import check_square
 from bdsvd_dask.structure.reading import dense_values
@@ -116,8 +116,8 @@ min_module_size, memory_limit, random_state, progress
         notes = np.where(spread > 0, "", CONSTANT).astype(object)
         record = _record(spread if options.scaled else np.sign(spread))
         rows: Any = NormalRowStatistics(values, operator)
-        prepared = Prepared(used, notes, record, plan, operator, rows)
-        partition = find_partition(prepared, options, runtime)
+        prepared = Prepared(used, notes, record, plan, (operator, rows))
+        partition = method_for(options).run(prepared, runtime)
         unseen = Matrix(da.empty((n, p), chunks=-1), names, as_names([]), matrix.has_feature_names)
         runtime.reads = 1
         return assemble(replace(unseen, warnings=warnings), options, prepared, partition, runtime)
@@ -178,7 +178,7 @@ def _correlations(values: Floats, names: Names) -> tuple[Floats, Floats]:
 
 def _warnings(operator: GramOperator, options: Options) -> Iterator[str]:
     yield _NO_ROWS
-    if options.method == "verified":
+    if options.reads("alpha"):
         yield _NORMAL_THEORY
     if (lowest := _lowest_eigenvalue(operator)) < _INDEFINITE:
         yield (

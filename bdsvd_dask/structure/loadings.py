@@ -16,7 +16,7 @@ from bdsvd_dask.method.products import run
 from bdsvd_dask.method.published.deflation import successive_loadings
 from bdsvd_dask.method.published.tree import curve_series
 from bdsvd_dask.options import whole_number
-from bdsvd_dask.pipeline.published import split_rule
+from bdsvd_dask.pipeline.methods.published import split_rule
 from bdsvd_dask.structure.opening import DataOptions, opened
 
 

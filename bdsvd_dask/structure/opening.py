@@ -16,7 +16,8 @@ from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.execution.runtime import Runtime, running
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import Job, make_job
-from bdsvd_dask.pipeline.prepare import Prepared, prepare
+from bdsvd_dask.pipeline.prepare import prepare
+from bdsvd_dask.pipeline.prepared import Prepared
 from bdsvd_dask.structure.checks import checked_blocks
 
 
@@ -51,13 +52,11 @@ class Opened:
     @property
     def operator(self) -> Operator:
         """Their covariance matrix."""
-        assert self.prepared.operator is not None
         return self.prepared.operator
 
     @property
     def data(self) -> Dataset:
         """Their rows Z, scaled so that Z'Z is that matrix."""
-        assert self.prepared.rows is not None
         return self.prepared.rows.data
 
     def groups(self, blocks: Any) -> dict[Any, Indices]:
@@ -85,6 +84,7 @@ def opened(
     strategy, progress = rest.pop("strategy", "auto"), rest.pop("progress", False)
     if strategy == "auto" and not whole_gram:
         strategy = "matvec"
+    # These functions go on from the published method: all rows, and scaled only if asked.
     checked = Options(method="published", **method, **rest)
     with running(progress) as runtime:
         yield Opened(make_job(X, checked, runtime.workers, covariates, strategy, limit), runtime)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bdsvd_dask import bdsvd
-from bdsvd_dask.pipeline import job
+from bdsvd_dask.pipeline.methods import verified
 from tests.support import planted
 
 N = 60_000
@@ -40,7 +40,7 @@ def test_the_sample_loses_nothing(monkeypatch, make, how):
     sampled = bdsvd(da.from_array(X, (3000, 40)), **how)
     assert not sampled.strongest_between.exact
     assert np.flatnonzero(sampled.labels == 2).tolist() == hidden
-    monkeypatch.setattr(job, "sample_size", lambda n, tolerance: n)
+    monkeypatch.setattr(verified, "sample_size", lambda n, tolerance: n)
     whole = bdsvd(X)
     assert whole.strongest_between.exact
     np.testing.assert_array_equal(sampled.labels, whole.labels)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from bdsvd_dask import bdsvd
 from bdsvd_dask.engine.operators.resident import ColumnOperator
 from bdsvd_dask.method.verified import modules, pairs
-from bdsvd_dask.pipeline import partition
+from bdsvd_dask.pipeline.methods import verified
 from bdsvd_dask.study import decouple, simulate, strays
 from tests.support import ari, planted
 
@@ -149,7 +149,7 @@ def test_independent_pairs_stay_apart(n, count):
 def test_modules_in_several_batches_give_the_same_answer(monkeypatch):
     X, _ = simulate("modules", 300, 900, n_blocks=80)
     expected = bdsvd(X)
-    monkeypatch.setattr(partition, "BATCH_ENTRIES", 0)
+    monkeypatch.setattr(verified, "BATCH_ENTRIES", 0)
     monkeypatch.setattr(modules, "_LEAST_BATCH", 7)
     result = bdsvd(X)
     np.testing.assert_array_equal(result.labels, expected.labels)

@@ -82,7 +82,7 @@ def test_a_run_that_is_stopped_again_and_again_does_nothing_twice(
 
 
 def test_a_half_grown_tree_is_finished(store, saved, monkeypatch):
-    from bdsvd_dask.pipeline import published
+    from bdsvd_dask.pipeline.methods import published
 
     whole = bdsvd(store, method="published")
     monkeypatch.setattr(published, "_SAVE_EVERY_SECONDS", -1)
@@ -243,7 +243,7 @@ def test_files_that_a_killed_run_left_half_written_are_removed(X, labels, saved)
 
 def test_a_checkpoint_of_format_version_1_resumes(saved, monkeypatch, caplog):
     """Made with these options by version 0.1.0, and stopped with its tree half grown."""
-    from bdsvd_dask.pipeline import published
+    from bdsvd_dask.pipeline.methods import published
 
     shutil.copytree(VERSION_1 / "saved", saved)
     X = np.load(VERSION_1 / "X.npy")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -76,6 +77,27 @@ class Plan:
         """The most entries of a table of sums, of which every task and the driver hold copies."""
         on_driver, in_task = _TABLE_ENTRY_BYTES
         return self.spare_bytes // (on_driver + in_task * self.layout.per_machine)
+
+    @property
+    def product_passes(self) -> int:
+        """How often a product over chunks reads them: twice if no task can hold whole rows."""
+        return 1 + (self.layout.panel_width < self.workload.shape[1])
+
+    @property
+    def gram_passes(self) -> int:
+        """The passes that forming the Gram matrix adds."""
+        from_chunks = self.holding == "gram" and not self.keeps_rows
+        return from_chunks * self._tile_passes(self.layout.tile_width(self.workload.shape[1]))
+
+    @property
+    def pair_passes(self) -> int:
+        """The passes that a search of all pairs over chunks takes."""
+        return self._tile_passes(self.layout.pair_width(self.workload.shape[1]))
+
+    def _tile_passes(self, width: int) -> int:
+        p, chunk_width = self.workload.shape[1], self.workload.chunk_shape[1]
+        panels, share = math.ceil(p / width), min(1, 2 * max(width, chunk_width) / p)
+        return math.ceil(panels * (panels + 1) / 2 * share)
 
 
 def make_plan(workload: Workload) -> Plan:

@@ -31,12 +31,14 @@ from bdsvd_dask.method.published.split import Hints, SplitRule
 from bdsvd_dask.method.published.tree import build_tree, nodes_of, tree_from_arrays, tree_to_arrays
 from bdsvd_dask.method.scores import describe_all, first_components
 from bdsvd_dask.options import Options
+from bdsvd_dask.pipeline.methods.base import Method
+from bdsvd_dask.pipeline.prepared import Prepared
 
 #: A task reports back after this many splits, so that progress can be shown and saved.
 _SPLITS_PER_TASK = 200
 _SAVE_EVERY_SECONDS = 5.0
-#: Arrays of a batch's size that a search holds at its peak.
-_BATCH_COPIES = 8
+#: Vectors in the smallest batch, and arrays of a batch's size that a search holds at its peak.
+_LEAST_BATCH, _BATCH_COPIES = 32, 8
 _ONE_CORE_BYTES = 16 << 20
 
 
@@ -45,9 +47,8 @@ def split_rule(options: Options, operator: Operator, plan: Plan) -> SplitRule:
     # In memory a batch should stay in the cache; on storage it should save passes.
     wanted = 1 << 18 if operator.in_memory else 1 << 24
     room = max(plan.spare_bytes / plan.layout.per_machine, plan.workload.working_bytes, 1 << 24)
-    entries = min(
-        max(wanted, 32 * len(operator.diagonal)), room / _BATCH_COPIES / operator.dtype.itemsize
-    )
+    wanted = max(wanted, _LEAST_BATCH * len(operator.diagonal))
+    entries = min(wanted, room / _BATCH_COPIES / operator.dtype.itemsize)
     return SplitRule(
         options.penalty,
         options.search,
@@ -58,25 +59,46 @@ def split_rule(options: Options, operator: Operator, plan: Plan) -> SplitRule:
     )
 
 
-def run_published(operator: Operator, options: Options, plan: Plan, runtime: Runtime) -> Partition:
-    """Split the operator's columns until every set is one block."""
-    p = len(operator.diagonal)
-    with runtime.bar("Splitting", p) as bar:
-        queue = _Queue(operator, split_rule(options, operator, plan), plan, runtime, bar)
-        if isinstance(operator, ChunkOperator):
-            queue.work_from_storage(operator)
-        else:
-            queue.work_from_memory()
-    growth = queue.growth
-    blocks = [columns for _, columns in sorted(growth.blocks, key=lambda block: block[0])]
-    groups = [block for block in blocks if len(block) >= options.min_module_size]
-    fits = describe_all(operator, groups, first_components(operator, groups, options.random_state))
-    return Partition(
-        labels_of(blocks, p),
-        list(zip(groups, fits, strict=True)),
-        growth.root_eigenvalue / float(operator.diagonal.sum()),
-        tree=build_tree(np.concatenate(blocks), growth.nodes),
-    )
+class Published(Method):
+    """Split the columns until every set is one block."""
+
+    def working_entries(self, p: int) -> int:  # noqa: D102
+        return p * _LEAST_BATCH * _BATCH_COPIES
+
+    def passes(self, plan: Plan, before: int) -> str:  # noqa: D102
+        if plan.holding != "chunks":
+            return str(before)
+        reads = plan.product_passes
+        fast = f"about {12 * reads} for each level of splits, until sub-blocks fit in memory"
+        if self.options.penalty != "paper" and self.options.search != "fast":
+            return f'{2 * reads} for each variable in an exact split; with search="fast", {fast}'
+        return fast
+
+    def _search(self, prepared: Prepared, runtime: Runtime) -> Partition:
+        operator, options, p = prepared.operator, self.options, len(prepared.variables)
+        rule = split_rule(options, operator, prepared.plan)
+        with runtime.bar("Splitting", p) as bar:
+            queue = _Queue(operator, rule, prepared.plan, runtime, bar)
+            if isinstance(operator, ChunkOperator):
+                queue.work_from_storage(operator)
+            else:
+                queue.work_from_memory()
+        growth = queue.growth
+        blocks = [columns for _, columns in sorted(growth.blocks, key=lambda block: block[0])]
+        groups = [block for block in blocks if len(block) >= options.min_module_size]
+        weights = first_components(operator, groups, options.random_state)
+        return Partition(
+            labels_of(blocks, p),
+            list(zip(groups, describe_all(operator, groups, weights), strict=True)),
+            growth.root_eigenvalue / float(operator.diagonal.sum()),
+            tree=build_tree(np.concatenate(blocks), growth.nodes),
+        )
+
+    def _singletons(self, p: int) -> Partition:
+        return replace(super()._singletons(p), tree=build_tree(np.arange(p), []))
+
+
+METHOD = Published
 
 
 class _Queue:

@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.pipeline.covariates import Design
+from bdsvd_dask.results.design import Design
+
+#: The notes of variables that were left out.
+CONSTANT, DROPPED, EXPLAINED = "constant", "missing values", "fully explained"
 
 
 @dataclass(frozen=True, eq=False)

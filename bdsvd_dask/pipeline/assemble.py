@@ -15,13 +15,13 @@ from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.method.groups import by_size, labels_of
 from bdsvd_dask.method.partition import Partition
-from bdsvd_dask.method.verified.significance import LinkThresholds
 from bdsvd_dask.options import Options
+from bdsvd_dask.pipeline.methods import method_for
 from bdsvd_dask.pipeline.overview import overview
-from bdsvd_dask.pipeline.prepare import CONSTANT, DROPPED, EXPLAINED, Prepared
-from bdsvd_dask.results.result import Result, StrongestPair, display_order
+from bdsvd_dask.pipeline.prepared import Prepared
+from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED
+from bdsvd_dask.results.result import ATTACHED, Result, StrongestPair, display_order
 
-ATTACHED = "attached"
 _FEW_SAMPLES = 20
 _LEFT_OUT = {
     CONSTANT: "never varied",
@@ -44,23 +44,17 @@ def assemble(
         membership[used[group]], weights[used[group]] = fit.membership, fit.weights
     notes[used[partition.attached]] = ATTACHED
 
-    strongest = detectable = None
-    if options.method == "verified" and prepared.operator and prepared.rows:
-        n_effective = prepared.rows.operator.n_samples
-        detectable = LinkThresholds(options.tolerance, options.alpha).smallest_link(
-            n_effective, len(used)
-        )
-        exact = prepared.operator.n_samples == n_effective
-        for first, second, value in zip(*partition.strongest_left, strict=True):
-            strongest = StrongestPair(int(used[first]), int(used[second]), float(value), exact)
+    strongest = None
+    for first, second, value in zip(*partition.strongest_left, strict=True):
+        exact = prepared.operator.n_samples == prepared.rows.operator.n_samples
+        strongest = StrongestPair(int(used[first]), int(used[second]), float(value), exact)
     tree = partition.tree
     labels, numbers = by_size(labels), labels_of([used[group] for group, _ in modules], p)
     order = display_order(labels[used], numbers[used], membership[used])
-    picture = overview(prepared.operator, used, order)
     return Result(
         labels=labels,
         modules=numbers,
-        _overview=picture,
+        _overview=overview(prepared, order),
         membership=membership,
         weights=weights,
         notes=notes,
@@ -69,7 +63,7 @@ def assemble(
         variance_explained=np.array([fit.variance_explained for _, fit in modules]),
         strongest_between=strongest,
         leading_share=float(partition.leading_share),
-        detectable_correlation=detectable,
+        detectable_correlation=method_for(options).detectable_correlation(prepared),
         tree=None if tree is None else replace(tree, _order=used[tree._order]),
         preprocessing=prepared.preprocessing,
         n_samples=n,
@@ -124,7 +118,7 @@ def _warnings(
             "A removed component rests on few variables, or is hardly stronger than the next. "
             "Removing such a one can itself create correlations; compare with fewer removed."
         )
-    if options.method == "verified" and not options.check_pairs:
+    if options.reads("check_pairs") and not options.check_pairs:
         yield (
             "Pairs were not checked (check_pairs=False), so single variables in different blocks "
             "may still be correlated."

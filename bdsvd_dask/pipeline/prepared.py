@@ -1,0 +1,44 @@
+"""What preparation hands to a method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Indices, Operator
+from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
+from bdsvd_dask.engine.planning.plan import Plan
+from bdsvd_dask.io.matrix import Names
+from bdsvd_dask.results.preprocessing import Preprocessing
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """The m usable variables, ready for any method."""
+
+    #: (m,): their input positions.
+    variables: Indices
+    #: (n_features,): why a variable was left out, or "".
+    notes: Names
+    preprocessing: Preprocessing
+    plan: Plan
+    #: None if m is 0.
+    _views: tuple[Operator, DatasetRowStatistics] | None = None
+    #: Positions among the m that a row sample cannot speak for.
+    heavy: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    looks_like_counts: bool = False
+    heavy_tailed: bool = False
+    doubtful_components: bool = False
+
+    @property
+    def operator(self) -> Operator:
+        """Their covariance on the search rows. There must be a usable variable."""
+        assert self._views
+        return self._views[0]
+
+    @property
+    def rows(self) -> DatasetRowStatistics:
+        """All their rows. There must be a usable variable."""
+        assert self._views
+        return self._views[1]
