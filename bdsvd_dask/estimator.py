@@ -12,11 +12,11 @@ from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags, assert_all_finite
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from bdsvd_dask.analysis.cohort import check_covariates, warn
-from bdsvd_dask.analysis.lazy_scores import lazy_scores
-from bdsvd_dask.analysis.likelihood import likelihood_gain
-from bdsvd_dask.analysis.scores import covariate_basis, module_scores
-from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.analysis.cohorts.likelihood import likelihood_gain
+from bdsvd_dask.analysis.cohorts.opening import check_covariates
+from bdsvd_dask.analysis.scoring.lazy import lazy_scores
+from bdsvd_dask.analysis.scoring.scores import covariate_basis, module_scores
+from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.detect import bdsvd
 from bdsvd_dask.io.arrays import as_matrix
 from bdsvd_dask.io.matrix import Matrix, Names, as_names

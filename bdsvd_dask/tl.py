@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask import detect
-from bdsvd_dask.analysis.cohort import keep_columns, warn
-from bdsvd_dask.analysis.scores import module_scores
-from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.analysis.cohorts.opening import keep_columns
+from bdsvd_dask.analysis.scoring.scores import module_scores
+from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.arrays import as_matrix

@@ -1,13 +1,13 @@
 """What follows a partition: scores, traits, hubs, preservation, stability, gene sets, exports."""
 
+from bdsvd_dask.analysis.cohorts.replication import preservation
+from bdsvd_dask.analysis.cohorts.resampling import Stability, stability
 from bdsvd_dask.analysis.explanation import Explanation, explain
 from bdsvd_dask.analysis.gene_sets import enrichment
 from bdsvd_dask.analysis.gmt import read_gmt, write_gmt
 from bdsvd_dask.analysis.graph import Network, network
 from bdsvd_dask.analysis.hub_variables import hubs
-from bdsvd_dask.analysis.replication import preservation
-from bdsvd_dask.analysis.resampling import Stability, stability
-from bdsvd_dask.analysis.scores import module_scores
+from bdsvd_dask.analysis.scoring.scores import module_scores
 from bdsvd_dask.analysis.traits import trait_associations
 
 __all__ = [

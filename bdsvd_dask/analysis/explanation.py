@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdsvd_dask.analysis.measuring import GroupScores, Measured, measuring
+from bdsvd_dask.analysis.cohorts.measuring import GroupScores, Measured, measuring
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted, first_few

@@ -10,10 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from bdsvd_dask.analysis.chance import benjamini_hochberg
-from bdsvd_dask.analysis.cohort import warn
 from bdsvd_dask.analysis.gmt import read_gmt
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
-from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.matrix import Names, as_names

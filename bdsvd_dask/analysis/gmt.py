@@ -7,9 +7,8 @@ import re
 from itertools import groupby
 from operator import itemgetter
 
-from bdsvd_dask.analysis.cohort import warn
 from bdsvd_dask.analysis.hub_variables import hubs
-from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.files import PathLike, replacing
 from bdsvd_dask.base.spreadsheet import as_text
 from bdsvd_dask.io.formats.source import Source

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bdsvd_dask.analysis.cohorts.measuring import Measured, measuring
 from bdsvd_dask.analysis.hub_variables import hubs
-from bdsvd_dask.analysis.measuring import Measured, measuring
 from bdsvd_dask.base.errors import BudgetError, InputError
 from bdsvd_dask.base.files import PathLike, replacing, writing_to
 from bdsvd_dask.base.protocols import Floats, Indices

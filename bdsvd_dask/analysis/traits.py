@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask.analysis.chance import benjamini_hochberg
-from bdsvd_dask.analysis.cohort import warn
 from bdsvd_dask.analysis.origin import origin, with_origin
 from bdsvd_dask.analysis.trait_tests import trait_tests
-from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.matrix import as_names, labelled

@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 import importlib
+import inspect
+import os
+import warnings
 from types import ModuleType
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__))
 
 
 class BdsvdError(Exception):
@@ -47,3 +52,11 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs the package {module.partition('.')[0]}. Install it by running "
             f'pip install ".[{extra}]" in your copy of bdsvd-dask.'
         ) from error
+
+
+def warn(message: str) -> None:
+    """Issue a warning that points at the caller's line, however deep in the package we are."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -9,7 +9,7 @@ from sklearn.metrics import jaccard_score
 
 from bdsvd_dask import InputError, bdsvd
 from bdsvd_dask.analysis import stability
-from bdsvd_dask.analysis.resampling import compare_modules
+from bdsvd_dask.analysis.cohorts.resampling import compare_modules
 from bdsvd_dask.method.groups import by_size
 from tests.support import planted
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bdsvd_dask.analysis.cohort import check_covariates, in_memory, open_cohort, warn
+from bdsvd_dask.analysis.cohorts.opening import check_covariates, in_memory, open_cohort
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
-from bdsvd_dask.analysis.score_map import ScoreMap
-from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.analysis.scoring.score_map import ScoreMap
+from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.data.chunks import ChunkSource

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
-import os
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -12,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.data.chunks import ChunkSource
@@ -25,16 +22,6 @@ from bdsvd_dask.io.steps.selection import keep_positions
 from bdsvd_dask.io.steps.transforms import transformed, with_transform_checked
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.results.result import Result
-
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
-
-
-def warn(message: str) -> None:
-    """Issue a warning that points at the caller's line, however deep in the package we are."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_code.co_filename.startswith(_PACKAGE + os.sep):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 def open_cohort(

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 from scipy import sparse
 
-from bdsvd_dask.analysis.score_map import ScoreMap
+from bdsvd_dask.analysis.scoring.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.passes.ranks import rank_in_place

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from bdsvd_dask.analysis.cohort import (
+from bdsvd_dask.analysis.cohorts.opening import (
     check_covariates,
     check_fitted_data,
     check_fitted_values,
     open_cohort,
-    warn,
 )
-from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.execution.runtime import running

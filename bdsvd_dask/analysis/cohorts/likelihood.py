@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bdsvd_dask.analysis.measuring import GroupScores, measuring
+from bdsvd_dask.analysis.cohorts.measuring import GroupScores, measuring
 from bdsvd_dask.engine.passes.sweep import sweep
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.results.result import Result

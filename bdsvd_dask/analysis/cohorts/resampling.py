@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask.analysis.chance import generator
-from bdsvd_dask.analysis.cohort import (
+from bdsvd_dask.analysis.cohorts.opening import (
     check_covariates,
     check_fitted_data,
     check_fitted_values,
