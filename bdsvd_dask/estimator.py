@@ -15,8 +15,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 from bdsvd_dask.analysis.cohorts.likelihood import likelihood_gain
 from bdsvd_dask.analysis.cohorts.opening import check_covariates
 from bdsvd_dask.analysis.scoring.lazy import lazy_scores
-from bdsvd_dask.analysis.scoring.scores import covariate_basis, module_scores
+from bdsvd_dask.analysis.scoring.scores import covariate_basis, score_samples
 from bdsvd_dask.base.errors import InputError, warn
+from bdsvd_dask.base.wording import module_name
 from bdsvd_dask.detect import bdsvd
 from bdsvd_dask.io.arrays import as_matrix
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
@@ -139,10 +140,7 @@ min_module_size, correlation, remove_components, missing, strategy, memory_limit
             matrix = transformed(as_matrix(X), self.result_.preprocessing.transform)
             basis = covariate_basis(self.result_, matrix, covariates)
             return lazy_scores(self.result_, matrix.data, basis)
-        scores = module_scores(
-            self.result_, X, covariates=covariates, memory_limit=self.memory_limit
-        )
-        return scores.to_numpy(copy=True)
+        return score_samples(self.result_, X, covariates, self.memory_limit)[0]
 
     def fit_transform(self, X: Any, y: Any = None, *, covariates: Any = None) -> Any:
         """Fit, and return the scores of the same samples, shape (n_samples, n_modules)."""
@@ -177,7 +175,7 @@ min_module_size, correlation, remove_components, missing, strategy, memory_limit
                     "input_features should have length equal to number of features "
                     f"({self.n_features_in_}), got {len(input_features)}. Leave it out."
                 )
-        return as_names(f"module{number}" for number in range(self.result_.n_modules))
+        return as_names(map(module_name, range(self.result_.n_modules)))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bdsvd_dask import detect
 from bdsvd_dask.analysis.cohorts.opening import keep_columns
-from bdsvd_dask.analysis.scoring.scores import module_scores
+from bdsvd_dask.analysis.scoring.scores import score_samples
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import first_few
@@ -84,9 +84,7 @@ def bdsvd(
         matrix = keep_columns(matrix, genes)
     table = None if covariates is None else _obs_columns(adata, covariates)
     result = detect.bdsvd(matrix, covariates=table, **options)
-    scores = module_scores(
-        result, matrix, covariates=table, memory_limit=options.get("memory_limit")
-    )
+    scores, _ = score_samples(result, matrix, table, options.get("memory_limit"))
     for message in result.warnings:
         warn(message)
 
@@ -99,7 +97,7 @@ def bdsvd(
         column = np.full(adata.n_vars, outside)
         column[genes] = values
         adata.var[f"{key_added}_{name}"] = column
-    adata.obsm[f"X_{key_added}"] = scores.to_numpy(copy=True)
+    adata.obsm[f"X_{key_added}"] = scores
     adata.uns[key_added] = _record(result, layer, mask_var if isinstance(mask_var, str) else None)
     if return_result:
         return result

@@ -11,6 +11,7 @@ from bdsvd_dask.analysis.hub_variables import hubs
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.files import PathLike, replacing
 from bdsvd_dask.base.spreadsheet import as_text
+from bdsvd_dask.base.wording import module_name
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.request import Request
 from bdsvd_dask.io.storage.location import Location
@@ -79,7 +80,7 @@ def write_gmt(result: Result, path: PathLike) -> None:
             _, positions, features = zip(*rows, strict=True)
             names = (as_text(re.sub(r"[\t\r\n]", " ", name)) for name in features)
             description = f"bdsvd-dask_format={_FORMAT_VERSION}|block={result.labels[positions[0]]}"
-            writer.writerow([f"module{module}", description, *dict.fromkeys(names)])
+            writer.writerow([module_name(module), description, *dict.fromkeys(names)])
 
 
 def _lines(location: Location, encoding: str | None) -> list[tuple[int, str]]:

@@ -11,6 +11,11 @@ def counted(number: SupportsInt, noun: str, plural: str | None = None) -> str:
     return f"{int(number):,} {noun if number == 1 else plural or noun + 's'}"
 
 
+def module_name(number: SupportsInt) -> str:
+    """Return ``"module3"``: a module's name as a column of scores, or as a gene set."""
+    return f"module{int(number)}"
+
+
 def byte_size(size: float) -> str:
     """Return a size in decimal units, such as ``"1.5 GB"``."""
     for unit in ("bytes", "kB", "MB", "GB"):

@@ -13,6 +13,7 @@ from bdsvd_dask import analysis
 from bdsvd_dask.analysis.origin import origin, with_origin
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.spreadsheet import as_text, write_csv
+from bdsvd_dask.base.wording import module_name
 from bdsvd_dask.cli.folder import (
     ASSIGNMENTS,
     ENRICHMENT,
@@ -60,7 +61,9 @@ def write_outputs(outcome: Outcome, folder: OutputFolder, report: bool) -> list[
         REPORT: lambda path: write_report(outcome, path),
     }
     if scores is not None:
-        writers[SCORES] = lambda path: write_csv(scores.add_prefix("module").reset_index(), path)
+        writers[SCORES] = lambda path: write_csv(
+            scores.rename(columns=module_name).reset_index(), path
+        )
     if traits is not None:
         writers[TRAITS] = lambda path: write_csv(traits, path)
     if enrichment is not None:

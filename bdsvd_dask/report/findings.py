@@ -8,7 +8,7 @@ import pandas as pd
 
 from bdsvd_dask.analysis.origin import fingerprint, origin
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.base.wording import counted, first_few, module_name
 from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR, checked_traits, strongest_first
 from bdsvd_dask.results.result import Result, checked_result
 
@@ -61,7 +61,7 @@ def _of_result(result: Result, table: pd.DataFrame | None, role: str) -> pd.Data
     numbers = {
         name: number
         for number in range(result.n_modules)
-        for name in (number, str(number), f"module{number}")
+        for name in (number, str(number), module_name(number))
     }
     if foreign := [name for name in table["module"].unique() if name not in numbers]:
         raise InputError(

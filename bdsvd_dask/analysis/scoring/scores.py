@@ -69,7 +69,19 @@ def module_scores(
         Indexed by sample name. NaN for a module whose variables are all absent, and for
         incomplete samples if the fit dropped those.
     """
-    checked_result(result)
+    scores, matrix = score_samples(checked_result(result), X, covariates, memory_limit)
+    samples = matrix.sample_names if matrix.has_sample_names else range(len(scores))
+    table = pd.DataFrame(
+        scores, pd.Index(samples, name="sample"), pd.RangeIndex(result.n_modules, name="module")
+    )
+    covariate_names = result.preprocessing.covariates
+    return with_origin(table, modules=fingerprint(result), regressed_out=covariate_names)
+
+
+def score_samples(
+    result: Result, X: Any, covariates: Any, memory_limit: str | float | None
+) -> tuple[Floats, Matrix]:
+    """Return `module_scores` as a plain array, and `X` as it was opened."""
     with running() as runtime:
         budget = memory_budget(memory_limit, runtime.workers)
         matrix, columns = open_cohort(result, X, budget, scoring=True)
@@ -84,12 +96,7 @@ def module_scores(
             if len(rows := data.rows):
                 product = _product(result, data.select(columns=mapping.columns), mapping)
                 scores[rows] = mapping.finish(product, None if basis is None else basis[rows])
-    samples = matrix.sample_names if matrix.has_sample_names else range(len(scores))
-    table = pd.DataFrame(
-        scores, pd.Index(samples, name="sample"), pd.RangeIndex(result.n_modules, name="module")
-    )
-    covariate_names = result.preprocessing.covariates
-    return with_origin(table, modules=fingerprint(result), regressed_out=covariate_names)
+    return scores, matrix
 
 
 def covariate_basis(result: Result, matrix: Matrix, covariates: Any) -> Floats | None:
