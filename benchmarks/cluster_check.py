@@ -97,7 +97,7 @@ def estimate(case: Case) -> tuple[dict[str, int], int]:
     stored = zarr.create_array({}, shape=case.shape, chunks=case.chunks, dtype=np.float32)
     X = da.from_array(stored, case.chunks, name=False, inline_array=True)
     job = make_job(X, Options(), workers, None, STRATEGY, case.memory_limit)
-    plan, runtime = job.plan, Runtime(workers, workers, ExitStack())
+    plan, runtime = job.plan, Runtime(workers, ExitStack())
     rows = draw_rows(n, plan.workload.search_rows, 0)
     data = Dataset.over(job.source, runtime, plan.task_budget, job.dtype)
     scaling = Standardizer(np.zeros(p), np.ones(p))

@@ -13,6 +13,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(autouse=True)
+def _short_pauses(monkeypatch):
+    monkeypatch.setattr("bdsvd_dask.io.storage.retries.FIRST_PAUSE", 1e-4)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """Real files that may not be shipped with the project."""

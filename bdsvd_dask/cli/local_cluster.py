@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import asyncio
 import logging
 import signal
 import tempfile
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any
+from contextlib import ExitStack, contextmanager
 
 import dask
-import psutil
-from distributed import Client, LocalCluster, Nanny, Status
+from distributed import Client, LocalCluster
 
 from bdsvd_dask.base.errors import WorkerError
 from bdsvd_dask.base.files import writing_to
 from bdsvd_dask.cli import worker_template
+from bdsvd_dask.engine.execution.distributed_internals import BriskNanny, FixedCluster
 
 _LOOPBACK = "127.0.0.1"
 _SETTINGS = {
@@ -33,40 +31,6 @@ _SETTINGS = {
     # A pass has few tasks for each worker, so one that waits behind another should move soon.
     "distributed.scheduler.work-stealing-interval": "100ms",
 }
-
-
-class _BriskNanny(Nanny):
-    """Does not wait for a worker's tasks when closing. Workers hold nothing that is not saved."""
-
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        super().__init__(*arguments, **options)
-        self._one_start = asyncio.Lock()
-
-    async def instantiate(self) -> Status:
-        # A worker can die before its start is over. A second start would then lose its messages to
-        # the first, and neither would ever end.
-        async with self._one_start:
-            is_closing = self.status in (Status.closing, Status.closed)
-            return self.status if is_closing else await super().instantiate()
-
-    async def kill(self, *arguments: Any, **options: Any) -> None:
-        if self.process is not None and self.process.status == Status.starting:
-            await self.process.running.wait()
-        if (pid := self.pid) is not None:  # it is None once dead, which psutil takes to mean us
-            with suppress(psutil.NoSuchProcess):
-                psutil.Process(pid).kill()
-        await super().kill(*arguments, **options)
-
-
-class _FixedCluster(LocalCluster):
-    """Leaves it to the nannies to look after the workers.
-
-    A worker that dies as it joins can be reported gone before it is reported there. The inherited
-    bookkeeping, which only scaling needs, then fails and shuts down nannies that are well.
-    """
-
-    def _update_worker_status(self, *_: Any) -> None:
-        pass
 
 
 @contextmanager
@@ -91,10 +55,10 @@ def local_cluster(workers: int) -> Iterator[Client]:
 
 
 def _start(workers: int, folder: str) -> LocalCluster:
-    return _FixedCluster(
+    return FixedCluster(
         n_workers=workers,
         threads_per_worker=1,
-        worker_class=_BriskNanny,
+        worker_class=BriskNanny,
         host=_LOOPBACK,
         dashboard_address=None,
         # Even without a dashboard there is a web server, by default on a fixed port.

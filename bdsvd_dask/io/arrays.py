@@ -41,7 +41,7 @@ def as_matrix(X: Any, chunk_bytes: int = CHUNK_BYTES, *, layer: str | None = Non
         matrix = labelled(as_dask(_frame_values(X), chunk_bytes), X.columns, samples)
         return matrix._with(warnings=_if_transposed(matrix))
     if hasattr(X, "to_dask_array") and hasattr(X, "columns"):
-        _frame_values(X._meta)  # refuses columns of text
+        _frame_values(pd.DataFrame(columns=X.columns).astype(X.dtypes))  # refuses columns of text
         return labelled(as_dask(X.astype(np.float64).to_dask_array(lengths=True)), X.columns)
     return labelled(as_dask(X, chunk_bytes))
 

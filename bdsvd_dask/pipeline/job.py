@@ -127,6 +127,7 @@ def make_job(
     dtype = np.dtype(np.float32 if narrow and n * p > _ALWAYS_DOUBLE_CELLS else np.float64)
     regressors = options.remove_components + (0 if frame is None else encoded_width(frame))
     source, method = ChunkSource(matrix.data), method_for(options)
+    workers = workers.reading(source)
     workload = Workload(
         shape=(n, p),
         chunk_shape=source.chunk_shape,
@@ -162,9 +163,9 @@ def memory_budget(memory_limit: str | float | None, workers: Workers) -> int:
 
 
 def _free_memory() -> int:
-    from distributed.system import MEMORY_LIMIT  # knows the limits of containers and batch jobs
+    from bdsvd_dask.engine.execution.distributed_internals import MACHINE_MEMORY
 
-    return min(psutil.virtual_memory().available, MEMORY_LIMIT)
+    return min(psutil.virtual_memory().available, MACHINE_MEMORY)
 
 
 def _checked_covariates(covariates: Any, matrix: Matrix, options: Options) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
@@ -102,7 +103,9 @@ def _take_columns(data: da.Array, columns: Indices) -> da.Array:
             parts = [(_pick, (data.name, i, home), inside) for home, inside in wanted.items()]
             graph[name, i, j] = (_join, parts, order)
     layers = HighLevelGraph.from_collections(name, graph, [data])  # type: ignore[list-item]
-    return da.Array(layers, name, (data.chunks[0], tuple(map(len, panels))), meta=data._meta)
+    return da.Array(
+        layers, name, (data.chunks[0], tuple(map(len, panels))), meta=meta_from_array(data)
+    )
 
 
 def _pick(chunk: Any, columns: Indices) -> Any:

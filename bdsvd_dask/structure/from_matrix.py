@@ -17,6 +17,7 @@ from bdsvd_dask.engine.execution.workers import Workers
 from bdsvd_dask.engine.operators.resident import GramOperator
 from bdsvd_dask.engine.planning.plan import Plan, Workload, make_plan
 from bdsvd_dask.io.arrays import as_matrix
+from bdsvd_dask.io.chunked.lazy import dense_values
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.method.eigen import eigenpairs, random_start
 from bdsvd_dask.method.verified.normal_rows import NormalRowStatistics
@@ -28,7 +29,6 @@ from bdsvd_dask.pipeline.prepared import Prepared
 from bdsvd_dask.results.preprocessing import CONSTANT, Preprocessing
 from bdsvd_dask.results.result import Result
 from bdsvd_dask.structure.checks import check_square
-from bdsvd_dask.structure.reading import dense_values
 
 #: The chunks as they arrive, the matrix that they are put into, and room for the search.
 _COPIES = 2.5
@@ -105,7 +105,7 @@ min_module_size, memory_limit, random_state, progress
     dtype = np.result_type(matrix.data.dtype, np.float32)
     with running(progress) as runtime:
         plan = _plan(n, p, dtype, memory_budget(memory_limit, runtime.workers), runtime.workers)
-        values, spread = _correlations(dense_values(covariance, matrix, dtype), names)
+        values, spread = _correlations(dense_values(matrix.data, dtype), names)
         used = np.flatnonzero(spread)
         operator = GramOperator(values, n, np.ones(len(used)), plan.spare_bytes)
         warnings = (*matrix.warnings, *_warnings(operator, options))

@@ -13,9 +13,9 @@ from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.io.arrays import as_matrix
 from bdsvd_dask.io.chunked.lazy import to_numpy_or_csr
 from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.io.storage.visibility import scheduler_for
 from bdsvd_dask.method.groups import by_size, components
 from bdsvd_dask.structure.checks import check_square, non_negative
-from bdsvd_dask.structure.reading import compute_near
 
 
 def blocks_from_loadings(loadings: Any, *, threshold: float = 0.0) -> Indices:
@@ -35,7 +35,7 @@ def blocks_from_loadings(loadings: Any, *, threshold: float = 0.0) -> Indices:
     """
     matrix = as_matrix(loadings)
     p, k = matrix.shape
-    rows, columns = _links(loadings, matrix, non_negative("threshold", threshold))
+    rows, columns = _links(matrix, non_negative("threshold", threshold))
     return by_size(components(p + k, rows, p + columns)[:p])
 
 
@@ -56,18 +56,18 @@ def blocks_from_covariance(covariance: Any, *, threshold: float = 0.0) -> Indice
     """
     matrix = as_matrix(covariance)
     check_square(matrix)
-    links = _links(covariance, matrix, non_negative("threshold", threshold))
+    links = _links(matrix, non_negative("threshold", threshold))
     return by_size(components(matrix.shape[0], *links))
 
 
-def _links(source: Any, matrix: Matrix, threshold: float) -> Indices:
+def _links(matrix: Matrix, threshold: float) -> Indices:
     """Return rows and columns, shape (2, n_links), that connect what the large entries connect."""
     tops, lefts = (np.cumsum([0, *sizes]) for sizes in matrix.data.chunks)
     tasks = [
         dask.delayed(_chunk_links)(chunk, threshold, tops[i], lefts[j])
         for (i, j), chunk in np.ndenumerate(matrix.data.to_delayed())
     ]
-    return np.hstack(compute_near(source, *tasks))
+    return np.hstack(dask.compute(*tasks, scheduler=scheduler_for(matrix.data)))
 
 
 def _chunk_links(chunk: Any, threshold: float, top: int, left: int) -> Indices:

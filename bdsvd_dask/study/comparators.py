@@ -14,13 +14,13 @@ from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.engine.operators.resident import GramOperator
 from bdsvd_dask.io.arrays import as_matrix
+from bdsvd_dask.io.chunked.lazy import dense_values
 from bdsvd_dask.method.groups import by_size
 from bdsvd_dask.method.products import run
 from bdsvd_dask.method.published.loadings import sparse_loadings
 from bdsvd_dask.method.published.split import first_eigenpair
 from bdsvd_dask.options import choice
 from bdsvd_dask.structure.checks import non_negative
-from bdsvd_dask.structure.reading import dense_values
 from bdsvd_dask.structure.supports import blocks_from_covariance
 
 #: SHRR trusts a model that this share of the successive fits agree on.
@@ -162,7 +162,7 @@ def by_regression(dimension: Floats, likelihood: Floats) -> int:
 
 def _covariance(X: Any) -> tuple[Floats, int]:
     matrix = as_matrix(X)
-    values = dense_values(X, matrix)
+    values = dense_values(matrix.data)
     unusable = ~np.isfinite(values).all(axis=0) | (values == values[0]).all(axis=0)
     if unusable.any():
         raise InputError(

@@ -37,7 +37,9 @@ def test_sibling_sub_blocks_run_on_different_workers(client, tmp_path, sizes, li
     with get_task_stream(client) as stream:
         result = bdsvd(path, method="published", strategy="matvec", memory_limit=limit)
     assert ari(result.labels, truth) > 0.8
-    assert len(workers_of(stream.data, "survey")) == len(workers_of(stream.data, task)) == 2
+    assert (
+        len(workers_of(stream.data, "column-statistics")) == len(workers_of(stream.data, task)) == 2
+    )
 
 
 @pytest.mark.parametrize("slots_per_machine", [1, 2])

@@ -12,7 +12,7 @@ import pytest
 import zarr
 from scipy import sparse
 
-from bdsvd_dask import BdsvdError, InputError, bdsvd, read
+from bdsvd_dask import InputError, bdsvd, read
 from bdsvd_dask.cli import main
 from bdsvd_dask.cli.inputs import storage_options
 from bdsvd_dask.io import write
@@ -51,7 +51,7 @@ def test_any_chunks_are_written_as_a_store_that_anndata_opens(tmp_path, form, ch
 def test_a_failed_write_keeps_the_old_store(tmp_path):
     write_zarr(labelled(da.from_array(VALUES)), path := tmp_path / "a.zarr")
     failing = da.from_array(COUNTS, 3).map_blocks(lambda chunk: chunk.nothing, meta=COUNTS[:0])
-    with pytest.raises(BdsvdError, match="could not be read"):
+    with pytest.raises(AttributeError, match="nothing"):
         write_zarr(labelled(failing), path, overwrite=True)
     check(read(path), samples=None, features=None)
     assert list(tmp_path.iterdir()) == [path]

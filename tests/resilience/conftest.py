@@ -7,16 +7,8 @@ import psutil
 import pytest
 
 from bdsvd_dask import bdsvd
-from bdsvd_dask.engine.data import chunks
-from bdsvd_dask.io.storage import remote
 from tests.resilience.webserver import WebServer
 from tests.support import planted, to_zarr
-
-
-@pytest.fixture(autouse=True)
-def _short_pauses(monkeypatch):
-    monkeypatch.setattr(remote, "FIRST_PAUSE", 1e-4)
-    monkeypatch.setattr(chunks, "_FIRST_PAUSE", 1e-4)
 
 
 @pytest.fixture(scope="session")

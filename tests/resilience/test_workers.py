@@ -40,7 +40,7 @@ def client(_template):
 @pytest.mark.parametrize(
     ("method", "options", "word"),
     [
-        ("verified", {}, "survey"),
+        ("verified", {}, "column-statistics"),
         ("verified", {"memory_limit": "300kB"}, "tile-product"),
         ("verified", {"memory_limit": "300kB", "correlation": "spearman"}, "rank-panel"),
         ("published", {}, "grow"),
@@ -88,7 +88,9 @@ def test_partial_sums_that_die_with_a_worker_count_exactly_once(client, tmp_path
     assert sums["sum"].tolist() == [7] * 20
 
 
-@pytest.mark.parametrize(("method", "word"), [("verified", "survey"), ("published", "grow")])
+@pytest.mark.parametrize(
+    ("method", "word"), [("verified", "column-statistics"), ("published", "grow")]
+)
 def test_repeated_deaths_end_with_advice(store, client, tmp_path, monkeypatch, method, word):
     monkeypatch.setattr(engine_cluster, "_SEND_DIRECTLY_FROM", 1)
     client.register_plugin(Dies([f"bdsvd-{word}"], tmp_path, most=99))
@@ -134,9 +136,9 @@ def test_workers_read_their_own_chunks(store, labels, web, client, monkeypatch):
 
 
 def log_to(path):
-    from bdsvd_dask.io.storage import remote
+    from bdsvd_dask.io.storage import retries
 
-    remote.FIRST_PAUSE, logging.getLogger().handlers = 1e-4, [logging.FileHandler(path)]
+    retries.FIRST_PAUSE, logging.getLogger().handlers = 1e-4, [logging.FileHandler(path)]
     for name in ("", "distributed", "distributed.worker"):
         logging.getLogger(name).setLevel(logging.DEBUG)
         logging.getLogger(name).propagate = True
@@ -152,7 +154,7 @@ def test_a_failed_read_on_a_worker_shows_no_credentials(store, web, client, tmp_
     log = (tmp_path / "workers.log").read_text()
     history = client.run_on_scheduler(lambda dask_scheduler: repr(dask_scheduler.transition_log))
     assert "HTTP 500" in log
-    assert "bdsvd-survey" in history
+    assert "bdsvd-column-statistics" in history
     assert "s3cret" not in log + history + str(caught.value)
 
 

@@ -183,7 +183,7 @@ def _refit(
     with ExitStack() as cleanup:
         thread = Threads(1)  # the other cores have refits of their own
         cleanup.callback(thread.close)
-        runtime = Runtime(thread, thread, cleanup)
+        runtime = Runtime(thread, cleanup)
         return _modules(gather(stream).T, options, covariates, budget, runtime)
 
 

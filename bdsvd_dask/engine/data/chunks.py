@@ -2,27 +2,19 @@
 
 from __future__ import annotations
 
-import logging
 import math
-import random
-import sys
-import time
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
 import numpy as np
-from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 
-from bdsvd_dask.base.errors import BdsvdError, ReadError
-from bdsvd_dask.io.chunked.lazy import to_numpy_or_csr
-
-logger = logging.getLogger(__name__)
-
-READ_ATTEMPTS = 6
-_FIRST_PAUSE = 0.05
+from bdsvd_dask.engine.data.dask_internals import evaluate, has_exchange, with_summaries_computed
+from bdsvd_dask.io.chunked.lazy import is_sparse, to_numpy_or_csr
+from bdsvd_dask.io.storage.retries import with_retries
+from bdsvd_dask.io.storage.visibility import futures_in, scheduler_for
 
 
 class ChunkGraph(NamedTuple):
@@ -34,21 +26,9 @@ class ChunkGraph(NamedTuple):
     def fetch(self, resident: dict[Any, Any]) -> Any:
         """Return the chunk as a NumPy or CSR array. `resident` has the values of futures."""
         graph = {key: resident.get(key, task) for key, task in self.graph.items()}
-        for attempt in range(1, READ_ATTEMPTS + 1):
-            try:
-                return to_numpy_or_csr(dask.core.get(graph, [self.key])[0])
-            except (BdsvdError, MemoryError):
-                raise
-            except Exception as error:  # every file system and codec has its own kinds
-                cause = f"{type(error).__name__}: {error}"
-            if attempt < READ_ATTEMPTS:
-                logger.debug("Reading chunk %s again after %s", self.key[1:], cause)
-                time.sleep(_FIRST_PAUSE * 2 ** (attempt - 1) * random.SystemRandom().uniform(1, 2))
-        raise ReadError(
-            f"Chunk {self.key[1:]} of the matrix could not be read in {READ_ATTEMPTS} attempts "
-            f"({cause}). Check that the storage is reachable and the data is whole, then run "
-            "again; with a checkpoint, finished passes are not repeated."
-        )
+        make = partial(evaluate, graph, self.key)
+        what = f"Chunk {self.key[1:]} of the matrix"
+        return to_numpy_or_csr(with_retries(make, what, only_reads=False))
 
 
 class ChunkSource:
@@ -63,16 +43,24 @@ class ChunkSource:
         self.futures: dict[Any, Any] = {}
 
     @cached_property
+    def is_driver_only(self) -> bool:
+        """Whether the current cluster would have to be sent the chunks.
+
+        Raises `ReadError` if they are in files that one of its workers does not see.
+        """
+        return scheduler_for(self.array) is not None and not has_exchange(self.array)
+
+    @cached_property
     def cell_bytes(self) -> float:
         """Bytes per cell once read. For sparse data, an estimate from three chunks."""
         itemsize = self.array.dtype.itemsize
-        if not hasattr(self.array._meta, "nnz"):
+        if not is_sparse(self.array):
             return itemsize
         last_row, last_column = (count - 1 for count in self.array.numblocks)
         places = {(0, 0), (last_row // 2, last_column // 2), (last_row, last_column)}
-        chunks = [self.array.blocks[place] for place in places]
-        stored = dask.compute(*(dask.delayed(_density)(chunk) for chunk in chunks))
-        return max(*stored, 1e-4) * (itemsize + 4) * 1.5
+        densities = [dask.delayed(_density)(self.array.blocks[place]) for place in places]
+        density = max(*dask.compute(*densities, scheduler=self._scheduler), 1e-4)
+        return density * (itemsize + 4) * 1.5
 
     @property
     def chunk_bytes(self) -> int:
@@ -85,47 +73,20 @@ class ChunkSource:
         key = (name, row, column)
         return ChunkGraph(key, cull(graph, [key])[0])
 
+    @property
+    def _scheduler(self) -> str | None:
+        return "threads" if self.is_driver_only else None
+
     @cached_property
     def _graph(self) -> tuple[str, dict[Any, Any]]:
-        array = _with_independent_chunks(self.array)
-        distributed = sys.modules.get("distributed")
-        futures = distributed.futures_of(array) if distributed else []
-        if not futures:
+        if has_exchange(self.array):
+            array = self.array.persist()
+        else:
+            array = with_summaries_computed(self.array, self._scheduler)
+        self.futures = {future.key: future for future in futures_in(array)}
+        if not self.futures:
             (array,) = dask.optimize(array)
-        self.futures = {future.key: future for future in futures}
         return array.name, dict(array.__dask_graph__()) | dict.fromkeys(self.futures)
-
-
-def _with_independent_chunks(array: da.Array) -> da.Array:
-    """Compute now what all chunks depend on, which every fetch would otherwise repeat."""
-    graph = array.__dask_graph__()
-    if not isinstance(graph, HighLevelGraph):
-        return array
-    if any("p2p" in name or "shuffle" in name for name in graph.layers):
-        return array.persist()  # these exchanges run only as a whole
-
-    def cells(name: str) -> float:
-        return math.prod((graph.layers[name].collection_annotations or {}).get("shape", [np.nan]))
-
-    # Small results that are broadcast back over the matrix, as in X - X.mean(axis=0).
-    summaries = [
-        name
-        for name in graph.layers
-        if graph.dependencies[name]
-        and cells(name) <= 64 * max(array.shape)
-        and any(cells(user) >= 2 * cells(name) for user in graph.dependents[name])
-    ]
-    if not summaries:
-        return array
-    keys = [list(graph.layers[name].get_output_keys()) for name in summaries]
-    scheduler = dask.base.get_scheduler(collections=[array])
-    values = scheduler(graph.cull({key for part in keys for key in part}), keys)
-    layers: dict[str, Any] = dict(graph.layers)
-    dependencies = dict(graph.dependencies)
-    for name, layer_keys, layer_values in zip(summaries, keys, values, strict=True):
-        layers[name], dependencies[name] = dict(zip(layer_keys, layer_values, strict=True)), set()
-    pinned = HighLevelGraph(layers, dependencies)
-    return da.Array(pinned, array.name, array.chunks, meta=array._meta)
 
 
 def _density(chunk: Any) -> float:

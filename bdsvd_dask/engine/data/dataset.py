@@ -66,7 +66,7 @@ class Dataset:
     @property
     def workers(self) -> Workers:
         """Who runs this dataset's tasks."""
-        return self.runtime.workers if self.stored else self.runtime.threads
+        return self.runtime.workers.reading(self.source) if self.stored else self.runtime.threads
 
     @cached_property
     def layout(self) -> Layout:

@@ -19,7 +19,8 @@ from distributed.comm import CommClosedError
 
 from bdsvd_dask.base.errors import BdsvdError, WorkerError
 from bdsvd_dask.base.wording import counted
-from bdsvd_dask.engine.execution.workers import Sums, Task, Tick, Workers, add_sums
+from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.execution.workers import Sums, Task, Threads, Tick, Workers, add_sums
 
 logger = logging.getLogger(__name__)
 
@@ -53,17 +54,30 @@ class Cluster(Workers):
             threads[worker["host"]] += worker["nthreads"]
             memory[worker["host"]] += worker["memory_limit"] or 0
         self.slots, self.slots_per_machine = threads.total(), max(threads.values())
-        self.machine_memory = min(memory.values())
+        self.machine_memory, self._processes = min(memory.values()), len(workers)
         self.description = f"{counted(len(workers), 'worker')} ({counted(self.slots, 'thread')})"
+        # Beside a cluster on this machine, the driver takes no more cores than that was given.
+        is_here = isinstance(client.cluster, LocalCluster)
+        self.threads = Threads(self.slots if is_here else None)
+        self.threads.description += " of the driver, which holds the data"
         # By way of the scheduler an array is copied several times, but only that way is sure to
         # be open: elsewhere, workers may be behind a firewall or a tunnel.
         self._direct = client.direct_to_workers
-        if self._direct is None and isinstance(client.cluster, LocalCluster):
+        if self._direct is None and is_here:
             self._direct = True
         self._started: weakref.WeakSet[Future] = weakref.WeakSet()
         #: Tasks that were sent straight to a worker, with its address.
         self._sent: weakref.WeakKeyDictionary[Future, tuple[Task, str]]
         self._sent = weakref.WeakKeyDictionary()
+
+    def reading(self, source: ChunkSource) -> Workers:  # noqa: D102
+        with self._explained():
+            return self.threads if source.is_driver_only else self
+
+    def holding(self, size: int, room: int) -> Workers:  # noqa: D102
+        # The scheduler keeps a copy, and on a lone machine every worker may come to hold one.
+        is_spread = self.slots > self.slots_per_machine
+        return self if is_spread or size * (self._processes + 1) <= room else self.threads
 
     def share(self, value: Any) -> Future:
         """Send a value once, for use among the arguments of any number of tasks.
@@ -129,6 +143,7 @@ class Cluster(Workers):
         return self.result(level[0])
 
     def close(self) -> None:  # noqa: D102
+        self.threads.close()
         unfinished = [future for future in self._started if not future.done()]
         if unfinished and self.client.status == "running":
             with suppress(OSError):  # a lost scheduler has nothing left to cancel
@@ -175,8 +190,7 @@ class Cluster(Workers):
             deaths = counted(error.allowed_failures + 1, "worker")
             raise WorkerError(f"{deaths} died on the same task. {_MEMORY} {_RESUME}") from None
         except Exception as error:
-            cut_off = isinstance(error, CommClosedError) or "scheduler-connection" in str(error)
-            if cut_off or self.client.status != "running":
+            if isinstance(error, CommClosedError) or self.client.status != "running":
                 raise WorkerError(
                     "The connection to the Dask scheduler was lost. Check that it is running, and "
                     f"connect again. {_RESUME}"

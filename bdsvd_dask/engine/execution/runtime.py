@@ -11,7 +11,8 @@ from typing import Any
 from tqdm import tqdm
 
 from bdsvd_dask.engine.execution.checkpoint import Checkpoint
-from bdsvd_dask.engine.execution.workers import Threads, Workers, current_workers
+from bdsvd_dask.engine.execution.workers import Threads, Workers
+from bdsvd_dask.io.storage.visibility import current_client, in_task
 
 
 @dataclass
@@ -19,14 +20,17 @@ class Runtime:
     """The surroundings of a run. Open one with `running`."""
 
     workers: Workers
-    #: For data that is in the driver's memory, which is not worth sending anywhere.
-    threads: Workers
     #: Closed when the run ends.
     cleanup: ExitStack
     show_progress: bool = False
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     #: How many times over the stored matrix has been read.
     reads: float = 0.0
+
+    @property
+    def threads(self) -> Workers:
+        """For data that is in the driver's memory, which is not worth sending anywhere."""
+        return self.workers.threads
 
     @property
     def passes(self) -> int:
@@ -45,17 +49,24 @@ class Runtime:
         )
 
 
+def current_workers() -> Workers:
+    """Return the current `distributed.Client`'s workers if there is one, else local threads."""
+    if (client := current_client()) is None:
+        return Threads(1 if in_task() else None)
+    from bdsvd_dask.engine.execution.cluster import Cluster
+
+    return Cluster(client)
+
+
 @contextmanager
 def running(show_progress: bool = False) -> Iterator[Runtime]:
     """Find the workers, and abandon their tasks if the body fails or is interrupted."""
     with ExitStack() as cleanup:
         workers = current_workers()
-        threads = workers if workers.local else Threads()
         try:
-            yield Runtime(workers, threads, cleanup, show_progress)
+            yield Runtime(workers, cleanup, show_progress)
         finally:
             workers.close()
-            threads.close()
 
 
 def in_groups(items: Sequence[Any], count: int) -> list[Sequence[Any]]:

@@ -18,6 +18,7 @@ import dask
 from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution import cancel
 
@@ -60,6 +61,8 @@ class Workers(ABC):
     #: Whether tasks see the driver's memory.
     local: bool
     description: str
+    #: The driver's own threads, for data that is not worth sending anywhere.
+    threads: Workers
     #: The memory limits of the workers on the machine where they add up to least; 0 if unknown.
     machine_memory = 0
     _slots_per_spare_task = 2
@@ -79,6 +82,14 @@ class Workers(ABC):
     @abstractmethod
     def close(self) -> None:
         """Abandon whatever is still running."""
+
+    def reading(self, source: ChunkSource) -> Workers:
+        """Return who is to read these chunks, after checking that they can."""
+        return self
+
+    def holding(self, size: int, room: int) -> Workers:
+        """Return who is to work on `size` bytes of the driver's, with `room` for shared copies."""
+        return self
 
     def share(self, value: Any) -> Any:
         """Return what to put among tasks' arguments so that `value` is sent only once."""
@@ -141,6 +152,7 @@ class Threads(Workers):
         self.slots = count or dask.config.get("num_workers", None) or CPU_COUNT
         self.slots_per_machine = self.slots
         self.description = f"{self.slots} thread{'s' * (self.slots != 1)}"
+        self.threads = self
         self._abandoned = threading.Event()
         self._pool = futures.ThreadPoolExecutor(
             self.slots, "bdsvd", cancel.watch, (self._abandoned,)
@@ -161,22 +173,6 @@ class Threads(Workers):
 
     def sharing_cores(self, tasks: int) -> AbstractContextManager[None]:  # noqa: D102
         return _fewer_blas_threads(tasks) if tasks > 1 else nullcontext()
-
-
-def current_workers() -> Workers:
-    """Return the current `distributed.Client`'s workers if there is one, else local threads."""
-    distributed = sys.modules.get("distributed")  # no client exists unless it was imported
-    if distributed is None:
-        return Threads()
-    if getattr(distributed.worker.thread_state, "execution_state", None):
-        return Threads(1)  # we are a task ourselves, and waiting for other tasks could deadlock
-    try:
-        client = distributed.Client.current()
-    except ValueError:
-        return Threads()
-    from bdsvd_dask.engine.execution.cluster import Cluster
-
-    return Cluster(client)
 
 
 def one_blas_thread() -> AbstractContextManager[None]:

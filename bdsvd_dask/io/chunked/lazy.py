@@ -12,11 +12,13 @@ from typing import Any
 import dask
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
 
-from bdsvd_dask.base.errors import BdsvdError, ReadError
-from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.io.storage.retries import with_retries
+from bdsvd_dask.io.storage.visibility import scheduler_for
 
 #: The size of the chunks that readers and the writer choose.
 STORED_CHUNK_BYTES = 16 << 20
@@ -27,7 +29,7 @@ _WIDEST_TILE = 4096
 
 def is_sparse(data: da.Array) -> bool:
     """Whether the chunks are sparse."""
-    return hasattr(data._meta, "nnz")
+    return hasattr(meta_from_array(data), "nnz")
 
 
 def sparse_meta(dtype: Any) -> Any:
@@ -70,10 +72,19 @@ def _even_step(length: int, most: int, unit: int) -> int:
 def from_bands(
     makers: Sequence[Callable[[], Any]], heights: Sequence[int], width: int, meta: Any
 ) -> da.Array:
-    """Stack bands of whole rows, each returned by a picklable function."""
+    """Stack bands of whole rows, each read by a picklable function."""
     name = _fresh("read")
-    graph = {(name, i, 0): (make,) for i, make in enumerate(makers)}
+    graph = {
+        (name, i, 0): (partial(with_retries, make, f"Chunk {(i, 0)} of the matrix"),)
+        for i, make in enumerate(makers)
+    }
     return da.Array(graph, name, (tuple(heights), (width,)), meta=meta)
+
+
+def from_stored(array: Any, chunks: tuple[int, int]) -> da.Array:
+    """Cut a picklable array that is read by slicing, such as Zarr's, into chunks of one shape."""
+    meta, read = np.empty((0, 0), array.dtype), partial(_read_slices, chunks)
+    return da.from_array(array, chunks, name=False, getitem=read, meta=meta, inline_array=True)
 
 
 def from_slices(
@@ -121,7 +132,8 @@ def take(data: da.Array, rows: Indices | None = None, columns: Indices | None = 
         return (top, left), partial(_pick, lines, wanted)
 
     chunks = tuple(tuple(size for *_, size in kept) for kept in (kept_rows, kept_columns))
-    return mapped(data, place, chunks, sparse_meta(data.dtype) if is_sparse(data) else data._meta)
+    meta = sparse_meta(data.dtype) if is_sparse(data) else meta_from_array(data)
+    return mapped(data, place, chunks, meta)
 
 
 def to_numpy_or_csr(chunk: Any) -> Any:
@@ -141,20 +153,25 @@ def each_chunk(
     data: da.Array, function: Callable[[Any], Any] = to_numpy_or_csr, at_once: int = 2
 ) -> Iterator[tuple[int, int, Any]]:
     """Yield ``(i, j, function(chunk))``, row by row of chunks, holding `at_once` results."""
-    chunks = data.to_delayed()
+    chunks, scheduler = data.to_delayed(), scheduler_for(data)
     places = list(np.ndindex(*data.numblocks))
     for group in cut(len(places), at_once):
         tasks = [dask.delayed(function)(chunks[place]) for place in places[group]]
-        try:
-            results = dask.compute(*tasks)
-        except (BdsvdError, MemoryError):
-            raise
-        except Exception as error:  # every file system and codec has its own kinds
-            raise ReadError(
-                f"A chunk of the matrix could not be read ({type(error).__name__}: {error}). "
-                "Check that the storage is reachable and the data is whole."
-            ) from error
+        results = dask.compute(*tasks, scheduler=scheduler)
         yield from ((*place, result) for place, result in zip(places[group], results, strict=True))
+
+
+def dense_values(data: da.Array, dtype: Any = np.float64) -> Floats:
+    """Return all values as a new array."""
+    values, (rows, columns) = np.empty(data.shape, dtype), map(spans, data.chunks)
+    for i, j, chunk in each_chunk(data, at_once=8):
+        values[rows[i], columns[j]] = chunk.toarray() if sparse.issparse(chunk) else chunk
+    return values
+
+
+def _read_slices(chunks: tuple[int, int], array: Any, index: tuple[slice, slice]) -> Any:
+    place = tuple(span.start // size for span, size in zip(index, chunks, strict=True))
+    return with_retries(lambda: array[index], f"Chunk {place} of the matrix")
 
 
 def _kept(

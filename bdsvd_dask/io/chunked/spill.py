@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from bdsvd_dask.base.errors import ReadError
 from bdsvd_dask.base.files import writing_to
 from bdsvd_dask.io.chunked.lazy import from_bands
+from bdsvd_dask.io.storage.visibility import DriverOnly
 
 MEMORY_BYTES = 64 << 20
 
@@ -88,7 +89,7 @@ def _remove(path: str, owner: int) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class _Held:
+class _Held(DriverOnly):
     values: NDArray[Any]
 
     def __call__(self) -> NDArray[Any]:
@@ -96,7 +97,7 @@ class _Held:
 
 
 @dataclass(frozen=True, eq=False)
-class _Filed:
+class _Filed(DriverOnly):
     file: _ScratchFile
     offset: int
     dtype: np.dtype[Any]
@@ -108,6 +109,6 @@ class _Filed:
             return values.reshape(self.shape)
         except (OSError, ValueError):
             raise ReadError(
-                f"The parsed input was kept in {self.file.path}, which is gone or is on another "
-                "machine. Run bdsvd convert first, to a place that all workers can read."
+                f"The parsed input was kept in {self.file.path}, which is gone. Set TMPDIR to a "
+                "folder that is not cleared during a run, or run bdsvd convert first."
             ) from None

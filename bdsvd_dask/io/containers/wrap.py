@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io.chunked.lazy import band_height, tile_shape, to_numpy_or_csr
+from bdsvd_dask.io.chunked.lazy import band_height, from_stored, tile_shape, to_numpy_or_csr
 from bdsvd_dask.io.containers.compressed_rows import check_indices, check_pointers
 from bdsvd_dask.io.containers.hdf5 import Hdf5Array, detached, is_hdf5
 from bdsvd_dask.io.limits import check_chunk_count
@@ -42,8 +42,7 @@ def as_dask(X: Any, chunk_bytes: int = CHUNK_BYTES) -> da.Array:
     elif isinstance(X, Hdf5Array):  # whose own chunks are often a few kilobytes
         chunks = tile_shape(X.shape, X.dtype.itemsize, chunks)
     check_chunk_count(X.shape, chunks, "The input")
-    meta = np.empty((0, 0), X.dtype)
-    return da.from_array(X, chunks, name=False, meta=meta, inline_array=True)
+    return from_stored(X, chunks)
 
 
 def in_chunks(X: Any, chunk_bytes: int = CHUNK_BYTES) -> da.Array:

@@ -115,7 +115,7 @@ class Location:
             try:
                 return open(self.path, "rb")
             except OSError as error:
-                raise ReadError(f"Cannot read {self}: {error.strerror}. Check the path.") from None
+                raise ReadError(f"Cannot read {self}: {error.strerror}. Check the path.") from error
         info = self._info()
         if info is None or info["type"] == "directory":
             raise ReadError(f"There is no file at {self}. Check the address.")
@@ -160,9 +160,9 @@ class Location:
         return hashlib.sha256(described).hexdigest()[:32] if versions else None
 
     def ask(self, request: Callable[[Any], Awaitable[T]], expected: bool = False) -> Any:
-        """Return a coroutine that makes a request of the file system, as `remote.persist` does."""
+        """Return a coroutine that makes a request of the file system, with retries."""
         fs = self.fs
-        return remote.persist(lambda: request(fs), str(self), self._credentials, expected)
+        return remote.with_retries(lambda: request(fs), str(self), self._credentials, expected)
 
     async def serves_zarr(self) -> bool:
         """Whether a remote Zarr store's own metadata can be read here, at the first attempt."""

@@ -3,25 +3,17 @@
 from __future__ import annotations
 
 import asyncio
-import logging
 import os
 import pickle
-import random
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 from bdsvd_dask.base.errors import InputError, ReadError, require
 from bdsvd_dask.io.storage.credentials import Credentials
-
-logger = logging.getLogger(__name__)
+from bdsvd_dask.io.storage.retries import ATTEMPTS, FEW_ATTEMPTS, Attempts
 
 T = TypeVar("T")
 
-ATTEMPTS = 8
-#: Doubles after each attempt, so that storage gets 6 to 13 seconds to recover.
-FIRST_PAUSE = 0.05
-#: Being refused is seldom a passing fault, and a wrong key should not take long to report.
-_ATTEMPTS_WHEN_REFUSED = 5
 WEB_PROTOCOLS = ("http", "https")
 #: Where a folder cannot be listed, a Zarr store is still known by one of these files.
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
@@ -55,14 +47,15 @@ def is_refusal(error: Exception) -> bool:
     )
 
 
-async def persist(
+async def with_retries(
     request: Callable[[], Awaitable[T]], what: str, credentials: Credentials, expected: bool = False
 ) -> T | None:
     """Make a request until it succeeds. None means that storage says there is no such thing.
 
     Where the thing is `expected` to be there, that answer is a failure like any other.
     """
-    for attempt in range(1, ATTEMPTS + 1):
+    attempts = Attempts(what, ATTEMPTS)
+    while True:
         try:
             return await request()
         except Exception as error:  # every client library has its own kinds
@@ -74,21 +67,13 @@ async def persist(
             mistaken = isinstance(error, TypeError)
         if mistaken:
             raise InputError(f"Cannot read {what} ({cause}). Check the storage options.")
-        if refused and attempt >= _ATTEMPTS_WHEN_REFUSED:
+        if refused and attempts.failed + 1 >= FEW_ATTEMPTS:
             raise RefusedError(
                 f"Access to {what} was refused ({cause}). Check the address, and that the "
                 "credentials are valid and have not expired. A public bucket needs the storage "
                 "option anon=true on S3, or token=anon on Google Cloud."
             )
-        if attempt < ATTEMPTS:
-            logger.debug("Reading %s again after %s", what, cause)
-            jitter = random.SystemRandom().uniform(1, 2)
-            await asyncio.sleep(FIRST_PAUSE * 2 ** (attempt - 1) * jitter)
-    raise ReadError(
-        f"{what} could not be read in {ATTEMPTS} attempts ({cause}). Check that the storage is "
-        "reachable and the data is whole, then run again; with a checkpoint, finished passes are "
-        "not repeated."
-    )
+        await asyncio.sleep(attempts.pause_after(cause))
 
 
 def wait_for(work: Coroutine[Any, Any, T]) -> T:
@@ -126,7 +111,7 @@ def _connect(protocol: str, credentials: Credentials) -> Any:
         if protocol in WEB_PROTOCOLS:
             from bdsvd_dask.io.storage.web import WebFileSystem
 
-            return WebFileSystem(credentials)
+            return WebFileSystem(credentials, ZARR_MARKERS)
         found = fsspec.filesystem(protocol, **{**defaults, **credentials.options})
         return found if found.async_impl else AsyncFileSystemWrapper(found, asynchronous=False)
     except Exception as error:

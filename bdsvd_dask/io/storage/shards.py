@@ -11,7 +11,8 @@ import numpy as np
 import zarr
 from numpy.typing import NDArray
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
-from zarr.core.sync import sync
+
+from bdsvd_dask.io.storage.remote import wait_for
 
 _AT_ONCE = 32
 _NO_OFFSET = 2**64 - 1
@@ -75,7 +76,7 @@ def absent_inner_chunks(array: zarr.Array[Any], shards: Sequence[tuple[int, ...]
                 names += part
         return names
 
-    return sync(absent_in_all())
+    return wait_for(absent_in_all())
 
 
 def _per_shard(array: zarr.Array[Any]) -> NDArray[np.intp]:

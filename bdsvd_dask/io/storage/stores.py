@@ -10,20 +10,19 @@ import asyncio
 import builtins
 import itertools
 import math
-import socket
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import zarr
+from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
-from zarr.core.buffer import Buffer, BufferPrototype
-from zarr.core.sync import sync
 from zarr.storage import LocalStore
 
-from bdsvd_dask.base.errors import InputError, ReadError
+from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.storage import remote
 from bdsvd_dask.io.storage.location import Location, local_files
+from bdsvd_dask.io.storage.retries import vanished
 from bdsvd_dask.io.storage.shards import ShardIndex, absent_inner_chunks
 from bdsvd_dask.options import choice
 
@@ -45,7 +44,8 @@ def check_chunks(array: zarr.Array[Any], location: Location, absent_chunks: str)
     Parameters
     ----------
     array : zarr.Array
-        Of any shape. From now on, a chunk that was found here is never read as absent.
+        Of any shape, in a store from `open_store`. From now on, a chunk that was found here is
+        never read as absent.
     location : Location
         Where its store is.
     absent_chunks : {"report", "refuse"}
@@ -63,12 +63,13 @@ def check_chunks(array: zarr.Array[Any], location: Location, absent_chunks: str)
     )
     places = list(itertools.product(*grid))
     keys = [array.metadata.encode_chunk_key(place) for place in places]
-    absent, total = _absent(array, keys), len(keys)
+    absent, total = _absent(location.child(array.path), keys), len(keys)
+    store = cast(_Inventory, array.store)
+    store.absent = {**store.absent, _folder(array): frozenset(absent)}
     if array.shards and not absent:
         total = math.prod(-(-n // size) for n, size in zip(array.shape, array.chunks, strict=True))
         unit, absent = "chunk", absent_inner_chunks(array, places)
-    if isinstance(array.store, _Inventory):
-        array.store.watch_lengths(array)
+    store.watch_lengths(array)
     if not absent:
         return ()
     finding = (
@@ -87,32 +88,16 @@ def check_chunks(array: zarr.Array[Any], location: Location, absent_chunks: str)
     )
 
 
-def _absent(array: zarr.Array[Any], keys: list[str]) -> list[str]:
-    async def probe() -> list[str]:
-        return [key for key in keys if not await (array.store_path / key).exists()]
-
-    store = array.store
-    if isinstance(store, RemoteStore):
-        absent = _absent_remotely(store.location.child(array.path), keys)
-    elif isinstance(store, LocalStore):
-        present = set(local_files(str(store.root / array.path)))
-        absent = [key for key in keys if key not in present]
-    else:
-        absent = sync(probe())
-    if isinstance(store, _Inventory):
-        store.absent = {**store.absent, _folder(array): frozenset(absent)}
-    return absent
+def _absent(folder: Location, keys: list[str]) -> list[str]:
+    listed = set(local_files(folder.path)) if folder.is_local else folder.files()
+    if listed or folder.is_local:
+        return [key for key in keys if key not in (listed or ())]
+    # Twice, so that one stray "not found" cannot turn a chunk into fill values.
+    return remote.wait_for(_not_found(folder, remote.wait_for(_not_found(folder, keys))))
 
 
 def _folder(array: zarr.Array[Any]) -> str:
     return f"{array.path}/".lstrip("/")
-
-
-def _absent_remotely(folder: Location, keys: list[str]) -> list[str]:
-    if listed := folder.files():
-        return [key for key in keys if key not in listed]
-    # Twice, so that one stray "not found" cannot turn a chunk into fill values.
-    return remote.wait_for(_not_found(folder, remote.wait_for(_not_found(folder, keys))))
 
 
 class _Inventory:
@@ -170,10 +155,7 @@ class DiskStore(_Inventory, LocalStore):
         self, key: str, byte_range: ByteRequest | None, data: Buffer | None
     ) -> Buffer | None:
         if data is None and self.holds(key):
-            raise ReadError(
-                f"{self.root / key} was there at the start, and {socket.gethostname()} cannot find "
-                "it now. Keep the data in place during a run, on a disk that all workers see."
-            )
+            raise vanished(self.root / key)
         if data is not None:
             self.check_length(key, byte_range, data.as_numpy_array())
         return data

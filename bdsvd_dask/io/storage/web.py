@@ -6,7 +6,7 @@ The original takes any failure for a missing file, and a whole file for the rang
 from __future__ import annotations
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
 from http import HTTPStatus
 from typing import IO, Any
@@ -16,18 +16,20 @@ import yarl
 from fsspec.implementations.http import HTTPFileSystem
 
 from bdsvd_dask.io.storage.credentials import Credentials
-from bdsvd_dask.io.storage.remote import ZARR_MARKERS
 
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=60)
 _PIECE_BYTES = 1 << 20
 
 
 class WebFileSystem(HTTPFileSystem):
-    """Paths are URLs without credentials, which are added to each request."""
+    """Paths are URLs without credentials, which are added to each request.
+
+    A URL counts as a folder if one of the files `folder_markers` lies below it.
+    """
 
     cachable = False
 
-    def __init__(self, credentials: Credentials) -> None:
+    def __init__(self, credentials: Credentials, folder_markers: Sequence[str]) -> None:
         options = {"timeout": _TIMEOUT, **credentials.options}
         if isinstance(options["timeout"], int | float):
             options["timeout"] = aiohttp.ClientTimeout(total=options["timeout"])
@@ -36,7 +38,7 @@ class WebFileSystem(HTTPFileSystem):
         if credentials.login:
             options["headers"]["Authorization"] = credentials.basic_authorization
         super().__init__(**options)
-        self._query = credentials.query
+        self._query, self._folder_markers = credentials.query, folder_markers
 
     def encode_url(self, url: str) -> yarl.URL:
         """Append the query string untouched: quoting it again would break its signature."""
@@ -73,7 +75,7 @@ class WebFileSystem(HTTPFileSystem):
         (itself,) = await asyncio.gather(self.file_info(url), return_exceptions=True)
         if isinstance(itself, dict) and itself["mimetype"] != "text/html":
             return itself
-        probes = (self.file_info(f"{url}/{name}") for name in ZARR_MARKERS)
+        probes = (self.file_info(f"{url}/{name}") for name in self._folder_markers)
         markers = await asyncio.gather(*probes, return_exceptions=True)
         if any(isinstance(marker, dict) for marker in markers):
             return {"name": url, "type": "directory", "size": 0}
