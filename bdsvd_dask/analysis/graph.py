@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,10 @@ from bdsvd_dask.analysis.cohorts.measuring import Measured, measuring
 from bdsvd_dask.analysis.hub_variables import hubs
 from bdsvd_dask.base.errors import BudgetError, InputError
 from bdsvd_dask.base.files import PathLike, replacing, writing_to
-from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.protocols import Floats, Indices, Operator
 from bdsvd_dask.base.spreadsheet import write_csv
 from bdsvd_dask.base.wording import byte_size, counted
-from bdsvd_dask.engine.passes.sweep import sweep
+from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.options import fraction, whole_number
 from bdsvd_dask.results.result import Result, checked_result
 
@@ -112,24 +113,6 @@ def network(
     return Network(nodes[columns], pd.DataFrame(edges))
 
 
-class _Gram:
-    """A sweep's kernel for all products among some columns: each column is its own score."""
-
-    def __init__(self, columns: Indices) -> None:
-        self.columns, self.width = columns, len(columns)
-
-    def project(self, slab: Floats, part: slice) -> Floats:
-        scores = np.zeros((len(slab), self.width), slab.dtype)
-        scores[:, part] = slab
-        return scores
-
-    def compare(self, slab: Floats, scores: Floats, part: slice) -> dict[str, Floats]:
-        return {"gram": scores.T @ slab}
-
-    def identity(self) -> list[Any]:
-        return ["gram", self.columns]
-
-
 def _edges(cohort: Measured, groups: list[Indices], least: float) -> _Edges:
     need = _BYTES_PER_PAIR * sum(len(group) ** 2 for group in groups)
     if need > cohort.data.budget:
@@ -139,14 +122,17 @@ def _edges(cohort: Measured, groups: list[Indices], least: float) -> _Edges:
             "memory_limit."
         )
     groups = [group[np.argsort(cohort.columns[group])] for group in groups]
-    kernels = [_Gram(cohort.columns[group]) for group in groups]
-    found: _Edges = []
-    for group, sums in zip(groups, sweep(cohort.data, kernels, "Correlating"), strict=True):
-        lengths = np.sqrt(np.diag(sums["gram"]))
-        correlations = np.clip(sums["gram"] / lengths / lengths[:, None], -1, 1)
-        first, second = np.nonzero(np.triu(np.abs(correlations) >= least, 1))
-        found.append((group[first], group[second], correlations[first, second]))
-    return found
+    operator = ChunkOperator(cohort.data, cohort.data.shape[0], cohort.lengths**2, allow_gram=True)
+    found = operator.map_groups(partial(_strong, least), [cohort.columns[g] for g in groups])
+    return [(g[a], g[b], values) for g, (a, b, values) in zip(groups, found, strict=True)]
+
+
+def _strong(least: float, _: Indices, operator: Operator) -> tuple[Indices, Indices, Floats]:
+    gram = operator.to_dense().astype(np.float64)
+    lengths = np.sqrt(np.diag(gram))
+    correlations = np.clip(gram / lengths / lengths[:, None], -1, 1)
+    first, second = np.nonzero(np.triu(np.abs(correlations) >= least, 1))
+    return first, second, correlations[first, second]
 
 
 def _checked_modules(result: Result, modules: int | Iterable[int]) -> list[int]:

@@ -9,15 +9,13 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-from bdsvd_dask.base.protocols import Floats, Indices, Mask
-
 
 class Pairs(NamedTuple):
     """Pairs of columns with their correlations, each field of shape (n_pairs,)."""
 
-    first: Indices
-    second: Indices
-    correlation: Floats
+    first: np.ndarray
+    second: np.ndarray
+    correlation: np.ndarray
 
     @classmethod
     def join(cls, parts: Sequence[Pairs]) -> Pairs:
@@ -25,7 +23,7 @@ class Pairs(NamedTuple):
         none = cls(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))
         return cls(*(np.concatenate(field) for field in zip(none, *parts, strict=True)))
 
-    def select(self, which: Indices | Mask) -> Pairs:
+    def select(self, which: np.ndarray) -> Pairs:
         """Keep the pairs that an index or a mask picks."""
         return Pairs(self.first[which], self.second[which], self.correlation[which])
 
@@ -33,11 +31,11 @@ class Pairs(NamedTuple):
         """Sort from the strongest down, ties by position, and keep at most `most`."""
         return self.select(np.lexsort((self.second, self.first, -np.abs(self.correlation)))[:most])
 
-    def apart(self, labels: Indices) -> Mask:
+    def apart(self, labels: np.ndarray) -> np.ndarray:
         """Mark the pairs whose ends have different labels."""
         return labels[self.first] != labels[self.second]
 
-    def spanning(self, labels: Indices, first_few: int) -> Mask:
+    def spanning(self, labels: np.ndarray, first_few: int) -> np.ndarray:
         """Mark the first few pairs, and each later one that joins labels not yet joined."""
         marked = np.arange(len(self.first)) < first_few
         if not marked.all():
@@ -59,7 +57,7 @@ class PairQuery(NamedTuple):
     any division of the labels. If nothing reaches the floor, it has the strongest under it.
     """
 
-    labels: Indices
+    labels: np.ndarray
     floor: float
     ceiling: float
     most: int

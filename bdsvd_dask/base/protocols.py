@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-if TYPE_CHECKING:
-    from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.pairs import PairQuery, Pairs
 
 T = TypeVar("T")
 Floats = NDArray[np.floating[Any]]
@@ -62,20 +61,39 @@ class Operator(Protocol):
     def subset(self, columns: Indices) -> Operator:
         """Return the operator of some columns, given as ascending positions."""
 
-    def map_loaded(
-        self, function: Callable[[Indices, Operator], T], groups: Sequence[Indices]
-    ) -> list[T] | None:
-        """Load each of some disjoint groups, and call a function with it and its subset.
+    def passes_to_load(self, groups: Sequence[Indices]) -> float:
+        """Return the passes that `map_groups` takes: 0 in memory, infinity if one cannot fit."""
 
-        The results come in any order. None if all is in memory already, or loading would take
-        many passes.
+    def map_groups(
+        self, function: Callable[[Indices, Operator], T], groups: Sequence[Indices]
+    ) -> Iterator[T]:
+        """Yield ``function(group, its subset)`` for groups of ascending positions, in their order.
+
+        The subsets are in memory and the calls are parallel tasks, so the function must pickle. A
+        group that cannot fit is left in storage, and its call is made by the driver.
         """
+
+    def to_dense(self) -> Floats:
+        """Return C as a new array of shape (p, p)."""
+
+    def estimate(self, columns: Indices, rows: Indices) -> Floats:
+        """Return a multiple of some columns' part of C, from these rows if that is cheaper."""
 
     def direct_eigenpair(self) -> tuple[float, Floats] | None:
         """Return the first eigenvalue and its vector if a dense solver gets them cheaply."""
 
     def strong_pairs(self, query: PairQuery) -> Pairs:
         """Search all entries of C, one tile at a time."""
+
+
+class ResidentOperator(Operator, Protocol):
+    """An operator that is `in_memory`."""
+
+    def bytes_for(self, columns: int) -> int:
+        """Return the size of a copy of this many columns."""
+
+    def copy_of(self, columns: Indices) -> ResidentOperator:
+        """Return a subset that holds its own columns only, as one to be sent to a worker must."""
 
 
 class RowStatistics(Protocol):

@@ -112,11 +112,13 @@ class WorkingMatrix:
             scaled = standardizer.factor * (len(self.samples) / len(rows)) ** 0.5
             standardizer, n_samples = replace(standardizer, factor=scaled), len(rows)
         search = self.through(standardizer).select(rows)
-        kept, self._kept, allow_gram = self._kept, None, plan.workload.strategy != "matvec"
+        kept, self._kept, allow_gram = self._kept, None, plan.allow_gram
         if kept is None:
             if plan.holding != "gram":
                 return data, ChunkOperator(search, n_samples, diagonal, allow_gram)
-            return data, GramOperator(gram_matrix(search), n_samples, diagonal, plan.spare_bytes)
+            gram = GramOperator(gram_matrix(search), n_samples, diagonal, plan.spare_bytes)
+            gram.runtime = data.runtime
+            return data, gram
         standardizer, step = standardizer.select(rows), max(1, _STEP_CELLS // len(rows))
         for top in range(0, len(kept), step):
             standardizer.select(columns=slice(top, top + step)).apply(kept[top : top + step].T)

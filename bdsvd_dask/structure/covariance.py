@@ -16,7 +16,6 @@ from bdsvd_dask.base.protocols import Floats, Indices, Operator
 from bdsvd_dask.base.wording import byte_size, counted, first_few
 from bdsvd_dask.io.matrix import Names
 from bdsvd_dask.options import fraction
-from bdsvd_dask.structure.block_tasks import dense, each_block
 from bdsvd_dask.structure.opening import DataOptions, Opened, opened
 
 #: A block is singular if rounding alone could change its inverse by a hundredth.
@@ -76,7 +75,7 @@ def block_covariance(
         With the divisor n - 1, less one for everything that is regressed out.
     """
     with opened(X, options, standardize=standardize) as source:
-        return _estimate(source, source.groups(blocks), dense, power=1)
+        return _estimate(source, source.groups(blocks), _dense, power=1)
 
 
 def block_precision(
@@ -115,16 +114,17 @@ def block_precision(
 
 
 def _estimate(
-    source: Opened, groups: dict[Any, Indices], solve: Callable[[Operator], Floats], power: int
+    source: Opened,
+    groups: dict[Any, Indices],
+    solve: Callable[[Indices, Operator], Floats],
+    power: int,
 ) -> BlockDiagonal:
     """Apply `solve` to each block; a single variable gets its variance to this `power`."""
     operator, used = source.operator, source.prepared.variables
     names = source.job.matrix.feature_names
     several = [group for group in groups.values() if len(group) > 1]
     _check_room(several, source.job.plan.workload.budget)
-    solved = iter(
-        each_block(source, several, solve, lambda large: [solve(operator.subset(g)) for g in large])
-    )
+    solved = operator.map_groups(solve, several)
     return BlockDiagonal(
         {
             label: next(solved) if len(group) > 1 else operator.diagonal[group, None] ** power
@@ -146,12 +146,16 @@ def _check_room(groups: list[Indices], budget: int) -> None:
         )
 
 
-def _inverse(shrinkage: float, operator: Operator) -> Floats:
+def _dense(_: Indices, operator: Operator) -> Floats:
+    return operator.to_dense().astype(np.float64, copy=False)
+
+
+def _inverse(shrinkage: float, group: Indices, operator: Operator) -> Floats:
     """Return the inverse of a block, or an empty array if it has none."""
     if len(operator.diagonal) >= operator.n_samples and not shrinkage:
         return np.empty((0, 0))
     # As correlations, so that the variables' units have no say in what counts as singular.
-    matrix, spread = dense(operator), np.sqrt(operator.diagonal)
+    matrix, spread = _dense(group, operator), np.sqrt(operator.diagonal)
     matrix /= spread
     matrix *= (1 - shrinkage) / spread[:, None]
     np.fill_diagonal(matrix, 1)

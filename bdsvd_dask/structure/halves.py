@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg import orth
 
@@ -11,11 +9,15 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
+from bdsvd_dask.engine.execution.workers import Task
+from bdsvd_dask.engine.passes.group_loading import bin_pack
 from bdsvd_dask.engine.passes.sweep import back_project, project
 from bdsvd_dask.method.cross_data import Half, cross_components
 from bdsvd_dask.method.eigen import Eigenpairs
-from bdsvd_dask.structure.block_tasks import in_packs
 from bdsvd_dask.structure.opening import Opened
+
+#: A loaded block needs this many times its own size to be worked on.
+_WORKING_COPIES = 4
 
 
 def cross_data_components(source: Opened, groups: list[Indices], count: int) -> list[Eigenpairs]:
@@ -27,11 +29,21 @@ def cross_data_components(source: Opened, groups: list[Indices], count: int) -> 
         first, second = (_stored(data.select(halves[h], group), bases[h]) for h in (0, 1))
         return cross_components(first, second, count, seed, data.dtype)
 
-    def task_for(_: Indices) -> tuple[Any, ...]:
-        return _solve_loaded, bases, count, seed
+    def task(numbers: list[int]) -> Task:
+        columns = np.sort(np.concatenate([groups[number] for number in numbers]))
+        places = [np.searchsorted(columns, groups[number]) for number in numbers]
+        stream = data.stream(data.whole_run(), columns)
+        return Task(_solve_loaded, (places, bases, count, seed), stream)
 
-    sizes = [8 * len(group) * min(data.shape[0], 2 * len(group)) for group in groups]
-    found = in_packs(data, groups, sizes, task_for, lambda large: list(map(from_storage, large)))
+    layout, sizes = data.layout, np.array([len(group) for group in groups])
+    held = _WORKING_COPIES * 8 * sizes * np.minimum(data.shape[0], 2 * sizes)
+    shares = np.maximum(held / layout.spare_bytes, sizes / layout.panel_width)
+    small = np.flatnonzero(shares <= 1)
+    bins = [small[items].tolist() for items in bin_pack(shares[small], layout.at_once)]
+    solved: dict[int, Eigenpairs] = {}
+    for numbers, part in zip(bins, data.each("Blocks", map(task, bins), len(bins)), strict=True):
+        solved.update(zip(numbers, part, strict=True))
+    found = [solved.get(number) or from_storage(group) for number, group in enumerate(groups)]
     n1, n2 = (len(basis) - (basis.shape[1] - 1) for basis in bases)
     scale = (source.operator.n_samples - 1) / (n1 * n2) ** 0.5
     return [Eigenpairs(values * scale, vectors) for values, vectors in found]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypedDict
 
@@ -87,4 +87,7 @@ def opened(
     # These functions go on from the published method: all rows, and scaled only if asked.
     checked = Options(method="published", **method, **rest)
     with running(progress) as runtime:
-        yield Opened(make_job(X, checked, runtime.workers, covariates, strategy, limit), runtime)
+        job = make_job(X, checked, runtime.workers, covariates, strategy, limit)
+        if job.plan.holding == "chunks" and not whole_gram:  # a tall block loads best as a Gram
+            job = replace(job, plan=replace(job.plan, allow_gram=True))
+        yield Opened(job, runtime)

@@ -22,7 +22,6 @@ from bdsvd_dask.method.eigen import (
 )
 from bdsvd_dask.method.products import Computation, run, run_together
 from bdsvd_dask.options import choice, whole_number
-from bdsvd_dask.structure.block_tasks import dense, each_block
 from bdsvd_dask.structure.halves import cross_data_components
 from bdsvd_dask.structure.opening import DataOptions, Opened, opened
 
@@ -132,25 +131,25 @@ def _leading(found: list[Eigenpairs], count: int) -> list[tuple[int, int]]:
 
 def _ordinary_components(source: Opened, groups: list[Indices], count: int) -> list[Eigenpairs]:
     operator, seed = source.operator, source.job.options.random_state
+    found = {
+        number: Eigenpairs(operator.diagonal[group], np.ones((1, 1)))
+        for number, group in enumerate(groups)
+        if len(group) == 1
+    }
+    rest = {number: group for number, group in enumerate(groups) if number not in found}
+    large = {k: rest.pop(k) for k in list(rest) if operator.passes_to_load([rest[k]]) == np.inf}
+    solved = operator.map_groups(partial(_solve, count, seed), list(rest.values()))
+    found.update(zip(rest, solved, strict=True))
+    jobs = [(group, _iterate(len(group), count, seed, operator.dtype)) for group in large.values()]
+    found.update(zip(large, run_together(operator, jobs), strict=True))
+    return [_without_rounding(found[k], count, operator.dtype) for k in range(len(groups))]
 
-    def in_shared_passes(large: list[Indices]) -> list[Eigenpairs]:
-        jobs = [(group, _iterate(len(group), count, seed, operator.dtype)) for group in large]
-        return run_together(operator, jobs)
 
-    several = [group for group in groups if len(group) > 1]
-    solved = iter(each_block(source, several, partial(_solve, count, seed), in_shared_passes))
-    found = [
-        next(solved) if len(group) > 1 else Eigenpairs(operator.diagonal[group], np.ones((1, 1)))
-        for group in groups
-    ]
-    return [_without_rounding(pairs, count, operator.dtype) for pairs in found]
-
-
-def _solve(count: int, seed: int, operator: Operator) -> Eigenpairs:
-    size = len(operator.diagonal)
+def _solve(count: int, seed: int, group: Indices, operator: Operator) -> Eigenpairs:
+    size = len(group)
     if size > _DIRECT_UP_TO:
         return run(operator, _iterate(size, count, seed, operator.dtype))
-    values, vectors = np.linalg.eigh(dense(operator))
+    values, vectors = np.linalg.eigh(operator.to_dense().astype(np.float64))
     return Eigenpairs(values[::-1][:count], with_fixed_signs(vectors.T[::-1][:count]))
 
 

@@ -28,7 +28,7 @@ def workers_of(tasks, name):
     ("sizes", "limit", "task"),
     [
         ((30, 22), None, "grow"),
-        ((8, 7, 7, 6, 6, 6, 5, 5, 5, 4, 4, 4, 3, 3), "3MB", "load-subtrees"),
+        ((8, 7, 7, 6, 6, 6, 5, 5, 5, 4, 4, 4, 3, 3), "3MB", "work"),
     ],
 )
 def test_sibling_sub_blocks_run_on_different_workers(client, tmp_path, sizes, limit, task):
@@ -37,9 +37,7 @@ def test_sibling_sub_blocks_run_on_different_workers(client, tmp_path, sizes, li
     with get_task_stream(client) as stream:
         result = bdsvd(path, method="published", strategy="matvec", memory_limit=limit)
     assert ari(result.labels, truth) > 0.8
-    assert (
-        len(workers_of(stream.data, "column-statistics")) == len(workers_of(stream.data, task)) == 2
-    )
+    assert [len(workers_of(stream.data, name)) for name in ("column-statistics", task)] == [2, 2]
 
 
 @pytest.mark.parametrize("slots_per_machine", [1, 2])

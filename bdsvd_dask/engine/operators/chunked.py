@@ -2,33 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Operator, Request
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import Arrays
 from bdsvd_dask.engine.execution.workers import Task
-from bdsvd_dask.engine.operators.group_loading import map_loaded
+from bdsvd_dask.engine.operators.base import TiledOperator, in_order, run_groups
+from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator, centred_products
+from bdsvd_dask.engine.passes.group_loading import load_columns, load_grams, plan_loads
+from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.engine.passes.sweep import Product, sweep
 from bdsvd_dask.engine.passes.tiles import (
+    Cover,
     Tile,
     cut,
-    strongest_in,
-    strongest_of,
     tile_product,
-    tiles_between,
     upper_tiles,
 )
 
 T = TypeVar("T")
+#: The share of the budget for copies of subsets of loaded groups.
+_SUBSET_SHARE = 0.2
 
 
-class ChunkOperator:
+class ChunkOperator(TiledOperator):
     """Z'Z for the columns Z of a dataset; see `Operator` for the methods."""
 
     in_memory = False
@@ -53,31 +55,65 @@ class ChunkOperator:
         data = self.data.select(columns=columns)
         return ChunkOperator(data, self.n_samples, self.diagonal[columns], self.allow_gram)
 
-    def map_loaded(  # noqa: D102
+    def passes_to_load(self, groups: Sequence[Indices]) -> float:  # noqa: D102
+        loads = plan_loads(self.data, groups, self.allow_gram)
+        return len(loads) if sum(len(load.groups) for load in loads) == len(groups) else np.inf
+
+    def map_groups(  # noqa: D102
         self, function: Callable[[Indices, Operator], T], groups: Sequence[Indices]
-    ) -> list[T] | None:
-        return map_loaded(
-            function, groups, self.data, self.n_samples, self.diagonal, self.allow_gram
-        )
+    ) -> Iterator[T]:
+        def results() -> Iterator[tuple[int, T]]:
+            left = set(range(len(groups)))
+            for numbers, as_grams in plan_loads(self.data, groups, self.allow_gram):
+                chosen = [groups[number] for number in numbers]
+                for k, result in self._work_on_load(function, chosen, as_grams):
+                    yield numbers[k], result
+                left -= set(numbers)
+            for number in sorted(left):
+                yield number, function(groups[number], self.subset(groups[number]))
+
+        return in_order(results())
+
+    def to_dense(self) -> Floats:  # noqa: D102
+        return gram_matrix(self.data)
+
+    def estimate(self, columns: Indices, rows: Indices) -> Floats:  # noqa: D102
+        data = self.data.select(rows, columns)
+        return centred_products(column_statistics(data, np.arange(len(rows)), "Drawing").kept)
 
     def direct_eigenpair(self) -> None:  # noqa: D102
         return None
 
-    def strong_pairs(self, query: PairQuery, focus: Indices | None = None) -> Pairs:
-        """Search all pairs, or those with an end in `focus`. Each tile is a task."""
+    def map_tiles(  # noqa: D102
+        self, function: Callable[[Floats, Tile], T], cover: Cover
+    ) -> Iterator[T]:
         data = self.data
-        width = data.layout.pair_width(data.shape[1])
-        tiles = tiles_between(query.labels, width, focus)
+        tiles = cover(data.layout.pair_width(data.shape[1]))
         tasks = (
-            Task(_check_pairs, (tile, query), data.stream(data.whole_run(), tile.columns))
+            Task(_check_pairs, (tile, function), data.stream(data.whole_run(), tile.columns))
             for tile in tiles
         )
+        return data.each("Checking pairs", tasks, len(tiles))
 
-        def compute() -> Arrays:
-            parts = data.each("Checking pairs", tasks, len(tiles))
-            return strongest_of(parts, query)._asdict()
+    def _remember(self, kind: str, key: list[Any], compute: Callable[[], Arrays]) -> Arrays:
+        return self.data.remember(kind, key, compute)
 
-        return Pairs(**data.remember("pairs", [list(query), focus], compute))
+    def _work_on_load(
+        self, function: Callable[[Indices, Operator], T], groups: list[Indices], as_grams: bool
+    ) -> Iterator[tuple[int, T]]:
+        columns = np.unique(np.concatenate(groups))
+        data, places = self.data.select(columns=columns), [columns.searchsorted(g) for g in groups]
+        form = GramOperator if as_grams else ColumnOperator
+        loaded = load_grams(data, places) if as_grams else load_columns(data)
+        spare = int(_SUBSET_SHARE * data.budget / data.runtime.workers.slots_per_machine)
+
+        def operator_of(k: int, _: bool) -> Operator:
+            array = loaded[k] if isinstance(loaded, list) else loaded[places[k]]
+            operator = form(array, self.n_samples, self.diagonal[groups[k]], spare)
+            operator.allow_gram = self.allow_gram
+            return operator
+
+        return run_groups(function, groups, operator_of, data.runtime)
 
 
 def gram_matrix(data: Dataset) -> Floats:
@@ -100,5 +136,5 @@ def gram_matrix(data: Dataset) -> Floats:
     return data.remember("gram", [], compute)["gram"]
 
 
-def _check_pairs(stream: Stream, tile: Tile, query: PairQuery) -> Pairs:
-    return query.condense(strongest_in(tile_product(stream, tile), tile, query))
+def _check_pairs(stream: Stream, tile: Tile, function: Callable[[Floats, Tile], T]) -> T:
+    return function(tile_product(stream, tile), tile)

@@ -2,31 +2,33 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from bdsvd_dask.base.pairs import PairQuery, Pairs
-from bdsvd_dask.base.protocols import Floats, Indices, Request
+from bdsvd_dask.base.protocols import Floats, Indices, Operator, Request
 from bdsvd_dask.engine.execution.cancel import stop_if_cancelled
+from bdsvd_dask.engine.execution.checkpoint import Arrays
 from bdsvd_dask.engine.execution.runtime import Runtime
-from bdsvd_dask.engine.operators.sample_gram import SampleKernel
-from bdsvd_dask.engine.passes.pair_search import search_columns
+from bdsvd_dask.engine.operators.base import TiledOperator, in_order, run_groups
+from bdsvd_dask.engine.operators.sample_gram import SampleGram
+from bdsvd_dask.engine.passes.pair_search import map_column_tiles
 from bdsvd_dask.engine.passes.tiles import (
     TILE_WIDTH,
+    Cover,
+    Tile,
     cut,
     row_products,
-    strongest_in,
-    strongest_of,
     take_rows,
-    tiles_between,
 )
 
+T = TypeVar("T")
+
 #: The largest symmetric matrices for which a dense solver beats iterating.
-_DIRECT_GRAM, _DIRECT_KERNEL = 200, 512
+_DIRECT_GRAM, _DIRECT_SAMPLES = 200, 512
 _ALWAYS_COPY_BYTES = 1 << 20
 #: Vectors that use less than this share of the columns are multiplied with those columns alone,
 #: unless the array is so small that looking for them costs more.
@@ -35,7 +37,7 @@ _SPARSE_SHARE, _SPARSE_FROM_BYTES = 1 / 16, 1 << 17
 _FEW_VECTORS = 6
 
 
-class _Resident(ABC):
+class _Resident(TiledOperator):
     """An array, and the columns of it that are in play; see `Operator` for the methods.
 
     A subset is copied only when that saves real work and fits in `spare_bytes`. Otherwise it
@@ -43,6 +45,11 @@ class _Resident(ABC):
     """
 
     in_memory = True
+    #: Whether a subset with no more columns than rows may switch to its Gram matrix.
+    allow_gram = False
+    #: If set, tiles and groups are worked on as its tasks.
+    runtime: Runtime | None = None
+    _is_subset = False
 
     def __init__(self, array: Floats, n_samples: int, diagonal: Floats, spare_bytes: int) -> None:
         self.array, self.n_samples, self.diagonal = array, n_samples, diagonal
@@ -61,7 +68,10 @@ class _Resident(ABC):
     def direct_eigenpair(self) -> tuple[float, Floats] | None: ...
 
     @abstractmethod
-    def strong_pairs(self, query: PairQuery) -> Pairs: ...
+    def to_dense(self) -> Floats: ...
+
+    @abstractmethod
+    def estimate(self, columns: Indices, rows: Indices) -> Floats: ...
 
     @abstractmethod
     def bytes_for(self, columns: int) -> int:
@@ -75,8 +85,20 @@ class _Resident(ABC):
     def multiply_each(self, requests: Sequence[Request]) -> list[Floats]:
         return [self.subset(columns).multiply(vectors) for columns, vectors in requests]
 
-    def map_loaded(self, function: object, groups: Sequence[Indices]) -> None:
-        return None
+    def passes_to_load(self, groups: Sequence[Indices]) -> float:
+        return 0
+
+    def map_groups(
+        self, function: Callable[[Indices, Operator], T], groups: Sequence[Indices]
+    ) -> Iterator[T]:
+        in_task = copy(self)
+        in_task.runtime = None  # tasks never submit tasks
+        in_task.spare_bytes //= self.runtime.workers.slots_per_machine if self.runtime else 1
+
+        def operator_of(number: int, sent: bool) -> Operator:
+            return (in_task.copy_of if sent else in_task.subset)(groups[number])
+
+        return in_order(run_groups(function, groups, operator_of, self.runtime))
 
     def subset(self, columns: Indices) -> _Resident:
         if len(columns) == len(self.diagonal):
@@ -84,14 +106,24 @@ class _Resident(ABC):
         size = self.bytes_for(len(columns))
         worth_it = len(columns) <= 0.8 * len(self.array) and size <= self.spare_bytes
         return (
-            self.copy_of(columns) if worth_it or size <= _ALWAYS_COPY_BYTES else self._view(columns)
+            self._copy(columns) if worth_it or size <= _ALWAYS_COPY_BYTES else self._view(columns)
         )
 
     def copy_of(self, columns: Indices) -> Self:
-        """Return a subset that holds its own columns only, as one to be sent to a worker must."""
+        part = self._copy(columns)
+        part.runtime = None
+        return part
+
+    def _copy(self, columns: Indices) -> Self:
         part = self._view(columns)
         part.array, part._active = self._extract(part._places()), None
         return part
+
+    def _remember(self, kind: str, key: list[Any], compute: Callable[[], Arrays]) -> Arrays:
+        if self.runtime is None or self._is_subset:
+            return compute()
+        key = ["memory", *(part for part in key if part is not None)]
+        return self.runtime.checkpoint.remember(kind, key, compute)
 
     def _combine(self, vectors: Floats) -> Floats:
         """Return the vectors' combinations of the array's rows."""
@@ -110,6 +142,7 @@ class _Resident(ABC):
     def _view(self, columns: Indices) -> Self:
         part = copy(self)
         part._active, part.diagonal = self._places()[columns], self.diagonal[columns]
+        part._is_subset = True
         return part
 
     def _places(self) -> Indices:
@@ -128,13 +161,18 @@ class GramOperator(_Resident):
         values, vectors = np.linalg.eigh(self._extract(self._places()).astype(np.float64))
         return float(values[-1]), vectors[:, -1].astype(self.dtype)
 
-    def strong_pairs(self, query: PairQuery) -> Pairs:  # noqa: D102
+    def to_dense(self) -> Floats:  # noqa: D102
+        return self._extract(self._places())
+
+    def estimate(self, columns: Indices, rows: Indices) -> Floats:  # noqa: D102
+        return self._extract(self._places()[columns])
+
+    def map_tiles(  # noqa: D102
+        self, function: Callable[[Floats, Tile], T], cover: Cover
+    ) -> Iterator[T]:
         places = self._places()
-        parts = (
-            strongest_in(self._extract(places[tile.first], places[tile.second]), tile, query)
-            for tile in tiles_between(query.labels, TILE_WIDTH // 2)
-        )
-        return strongest_of(parts, query)
+        for tile in cover(TILE_WIDTH // 2):
+            yield function(self._extract(places[tile.first], places[tile.second]), tile)
 
     def _complete(self, combined: Floats) -> Floats:
         return combined
@@ -150,21 +188,23 @@ class GramOperator(_Resident):
 class ColumnOperator(_Resident):
     """Holds Z', of shape (p, n), so that each column is contiguous."""
 
-    #: Whether a subset with no more columns than rows may switch to its Gram matrix.
-    allow_gram = False
-    #: If set, the pair search runs on its workers. Subsets do not inherit it.
-    runtime: Runtime | None = None
-    _kernel: SampleKernel | None = None
+    _sample_gram: SampleGram | None = None
 
     def bytes_for(self, columns: int) -> int:  # noqa: D102
         return columns * self.array.shape[1] * self.dtype.itemsize
 
     def to_gram(self) -> GramOperator:
         """Return the same operator in the form that is cheaper for few columns."""
+        gram = GramOperator(self.to_dense(), self.n_samples, self.diagonal, self.spare_bytes)
+        gram.runtime, gram._is_subset = self.runtime, self._is_subset
+        return gram
+
+    def to_dense(self) -> Floats:  # noqa: D102
         columns = take_rows(self.array, self._places())
-        return GramOperator(
-            row_products(columns, columns), self.n_samples, self.diagonal, self.spare_bytes
-        )
+        return row_products(columns, columns)
+
+    def estimate(self, columns: Indices, rows: Indices) -> Floats:  # noqa: D102
+        return centred_products(self.array[np.ix_(self._places()[columns], rows)])
 
     def subset(self, columns: Indices) -> _Resident:  # noqa: D102
         part = super().subset(columns)
@@ -175,36 +215,45 @@ class ColumnOperator(_Resident):
 
     def direct_eigenpair(self) -> tuple[float, Floats] | None:
         """Use the n x n matrix Z Z' of wide data, which subsets inherit and only correct."""
-        if self.array.shape[1] > min(_DIRECT_KERNEL, len(self.diagonal) - 1):
+        if self.array.shape[1] > min(_DIRECT_SAMPLES, len(self.diagonal) - 1):
             return None
-        if self._kernel is None:
-            self._kernel = SampleKernel(self._kernel_of(self._places()))
-        value, left = self._kernel.first_eigenpair()
+        if self._sample_gram is None:
+            self._sample_gram = SampleGram(self._sample_gram_of(self._places()))
+        value, left = self._sample_gram.first_eigenpair()
         vector = (self.array @ left.astype(self.dtype))[self._places()]
         return value, vector / np.linalg.norm(vector)
 
-    def strong_pairs(self, query: PairQuery) -> Pairs:  # noqa: D102
+    def map_tiles(  # noqa: D102
+        self, function: Callable[[Floats, Tile], T], cover: Cover
+    ) -> Iterator[T]:
         columns = take_rows(self.array, self._places())
-        return search_columns(columns, query, self.runtime, self.spare_bytes)
+        return map_column_tiles(columns, function, cover, self.runtime, self.spare_bytes)
 
     def _view(self, columns: Indices) -> Self:
         part = super()._view(columns)
-        part.runtime = part._kernel = None
-        if self._kernel is not None and 8 * len(columns) > 7 * len(self.diagonal):
-            part._kernel = self._kernel.without(self._kernel_of(np.delete(self._places(), columns)))
+        part._sample_gram = None
+        if self._sample_gram is not None and 8 * len(columns) > 7 * len(self.diagonal):
+            leaving = np.delete(self._places(), columns)
+            part._sample_gram = self._sample_gram.without(self._sample_gram_of(leaving))
         return part
 
-    def _kernel_of(self, places: Indices) -> Floats:
-        kernel = np.zeros((self.array.shape[1],) * 2)
+    def _sample_gram_of(self, places: Indices) -> Floats:
+        gram = np.zeros((self.array.shape[1],) * 2)
         for panel in cut(places, TILE_WIDTH):
             columns = take_rows(self.array, panel).astype(np.float64, copy=False)
-            kernel += columns.T @ columns
-        return kernel
+            gram += columns.T @ columns
+        return gram
 
     def _complete(self, combined: Floats) -> Floats:
-        if len(combined) <= _FEW_VECTORS and self.array.shape[1] <= _DIRECT_KERNEL:
+        if len(combined) <= _FEW_VECTORS and self.array.shape[1] <= _DIRECT_SAMPLES:
             return (self.array @ combined[:, :, None])[:, :, 0]
         return row_products(combined, self.array)
 
     def _extract(self, places: Indices) -> Floats:
         return self.array[places]
+
+
+def centred_products(columns: Floats) -> Floats:
+    """Return the products among columns of shape (p, n), which are centred in place first."""
+    columns -= columns.mean(axis=1, keepdims=True)
+    return columns @ columns.T

@@ -25,15 +25,15 @@ class _Solution(NamedTuple):
     second: float
 
 
-class SampleKernel:
+class SampleGram:
     """Z Z' in float64."""
 
     def __init__(self, matrix: Floats, solution: _Solution | None = None) -> None:
         self._matrix, self._solution = matrix, solution
 
-    def without(self, part: Floats) -> SampleKernel:
-        """Return the kernel of the other columns, given that of those that leave."""
-        return SampleKernel(self._matrix - part, self._solution)
+    def without(self, part: Floats) -> SampleGram:
+        """Return the matrix of the other columns, given that of those that leave."""
+        return SampleGram(self._matrix - part, self._solution)
 
     def first_eigenpair(self) -> tuple[float, Floats]:
         """Return the largest eigenvalue, and its unit vector of shape (n,)."""

@@ -1,52 +1,51 @@
-"""The search of all pairs among columns that the driver holds, as tasks."""
+"""Tiles of the products among columns that the driver holds, as tasks."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from itertools import chain
+from typing import Any, TypeVar
 
 import numpy as np
 
-from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats
-from bdsvd_dask.engine.execution.checkpoint import Arrays
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.execution.workers import Task, Workers
 from bdsvd_dask.engine.passes.tiles import (
     TILE_WIDTH,
+    Cover,
     Tile,
     cut,
     row_products,
-    strongest_in,
-    strongest_of,
     take_rows,
-    tiles_between,
     upper_tiles,
 )
+
+T = TypeVar("T")
 
 #: Sending columns to a cluster pays from about this many multiplications.
 _WORTH_SENDING = 2e11
 _NARROWEST = 256
 
 
-def search_columns(
-    columns: Floats, query: PairQuery, runtime: Runtime | None, spare_bytes: int
-) -> Pairs:
-    """Answer a query for columns of shape (p, n); without a runtime, in this thread."""
+def map_column_tiles(
+    columns: Floats,
+    function: Callable[[Floats, Tile], T],
+    cover: Cover,
+    runtime: Runtime | None,
+    spare_bytes: int,
+) -> Iterator[T]:
+    """Do `map_tiles` for columns of shape (p, n); without a runtime, in this thread."""
     p, n = columns.shape
     if runtime is None:
-        tasks = _tasks(columns, tiles_between(query.labels, TILE_WIDTH), query)
-        return strongest_of((task() for task in tasks), query)
+        return chain.from_iterable(task() for task in _tasks(columns, cover(TILE_WIDTH), function))
     workers = runtime.workers if n * p * p > _WORTH_SENDING else runtime.threads
-    tiles = tiles_between(query.labels, _panel_width(columns, workers, spare_bytes))
+    tiles = cover(_panel_width(columns, workers, spare_bytes))
     tiles.sort(key=lambda tile: tile.on_diagonal)  # half the work, so they fill the last gaps
     many_machines = workers.slots > workers.slots_per_machine
-
-    def compute() -> Arrays:
-        tasks = _tasks(columns, tiles, query, workers if many_machines else None)
-        parts = runtime.bar("Checking pairs", len(tiles), workers.as_finished(tasks))
-        return strongest_of(parts, query)._asdict()
-
-    return Pairs(**runtime.checkpoint.remember("pairs", ["memory", list(query)], compute))
+    tasks = _tasks(columns, tiles, function, workers if many_machines else None)
+    done = runtime.bar("Checking pairs", len(tiles), workers.as_finished(tasks))
+    return chain.from_iterable(done)
 
 
 def _panel_width(columns: Floats, workers: Workers, spare_bytes: int) -> int:
@@ -57,7 +56,7 @@ def _panel_width(columns: Floats, workers: Workers, spare_bytes: int) -> int:
 
 
 def _tasks(
-    columns: Floats, tiles: list[Tile], query: PairQuery, holder: Workers | None = None
+    columns: Floats, tiles: list[Tile], function: Any, holder: Workers | None = None
 ) -> Iterator[Task]:
     """Yield a task for each tile. With a `holder`, each panel crosses the network only once."""
     shared = {}
@@ -65,24 +64,23 @@ def _tasks(
         sides = tile[:1] if tile.on_diagonal else tile
         if holder is None:
             panels = [take_rows(columns, side) for side in sides]
-            yield Task(_check_pairs, (tile, query, *panels), payload=sum(p.nbytes for p in panels))
+            payload = sum(panel.nbytes for panel in panels)
+            yield Task(_check_pairs, (tile, function, *panels), payload=payload)
             continue
         for side in sides:
             if side[0] not in shared:
                 shared[side[0]] = holder.share(take_rows(columns, side))
-        yield Task(_check_pairs, (tile, query, *(shared[side[0]] for side in sides)))
+        yield Task(_check_pairs, (tile, function, *(shared[side[0]] for side in sides)))
 
 
-def _check_pairs(tile: Tile, query: PairQuery, *panels: Floats) -> Pairs:
-    """Search a tile in parts. It comes with one panel on the diagonal, and with two off it."""
+def _check_pairs(tile: Tile, function: Callable[[Floats, Tile], T], *panels: Floats) -> list[T]:
+    """Go through a tile in parts. It comes with one panel on the diagonal, and two off it."""
     left, right = (cut(np.arange(len(side)), TILE_WIDTH) for side in tile)
     parts = upper_tiles(left) if tile.on_diagonal else [Tile(a, b) for a in left for b in right]
-    found = (
-        strongest_in(
+    return [
+        function(
             row_products(take_rows(panels[0], a), take_rows(panels[-1], b)),
             Tile(tile.first[a], tile.second[b]),
-            query,
         )
         for a, b in parts
-    )
-    return strongest_of(found, query)
+    ]

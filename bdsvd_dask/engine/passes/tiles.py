@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +36,10 @@ class Tile(NamedTuple):
         return np.union1d(self.first, self.second)
 
 
+#: Gives the tiles to visit, none wider than its argument.
+Cover = Callable[[int], list[Tile]]
+
+
 def cut(columns: Indices, width: int) -> list[Indices]:
     """Cut positions into nearly equal panels no wider than `width`."""
     return np.array_split(columns, -(-len(columns) // max(width, 1))) if len(columns) else []
@@ -59,13 +63,20 @@ def tiles_between(labels: Indices, width: int, focus: Indices | None = None) -> 
     return upper_tiles(panels) + [Tile(first, second) for first in panels for second in others]
 
 
+def tile_products(stream: Stream, tiles: Sequence[Tile]) -> list[Floats]:
+    """Return tiles of Z'Z, summed in float64. Their positions count within the stream."""
+    totals: list[Floats] = [np.zeros((len(tile.first), len(tile.second))) for tile in tiles]
+    widest = max(len(tile.columns) for tile in tiles)
+    for slab in stream.tall_slabs(min(TALL_SLAB, widest // 2)):
+        for tile, total in zip(tiles, totals, strict=True):
+            first = _take_columns(slab, tile.first)
+            total += first.T @ (first if tile.on_diagonal else _take_columns(slab, tile.second))
+    return totals
+
+
 def tile_product(stream: Stream, tile: Tile) -> Floats:
-    """Return a tile of Z'Z, summed in float64, from a stream of its columns."""
-    first, second = (_as_index(np.searchsorted(tile.columns, side)) for side in tile)
-    total = np.zeros((len(tile.first), len(tile.second)))
-    for slab in stream.tall_slabs(min(TALL_SLAB, stream.shape[1] // 2)):
-        total += slab.T @ slab if tile.on_diagonal else slab[:, first].T @ slab[:, second]
-    return total
+    """Return one tile from a stream of just its columns."""
+    return tile_products(stream, [Tile(*(np.searchsorted(tile.columns, side) for side in tile))])[0]
 
 
 def row_products(first: Floats, second: Floats) -> Floats:
@@ -85,7 +96,7 @@ def take_rows(array: Floats, positions: Indices) -> Floats:
 
 
 def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
-    """Return a tile's pairs within a query's range. `values` is overwritten."""
+    """Return a tile's part of the answer to a query. `values` is overwritten."""
     first, second = (query.labels[side].astype(np.int32) for side in tile)
     if np.isin(first, second).any():
         values *= first[:, None] != second
@@ -103,7 +114,7 @@ def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
     line, column = np.nonzero(sizes >= floor)
     found = values[lines[line], column].astype(np.float64)
     a, b = tile.first[lines[line]], tile.second[column]
-    return Pairs(np.minimum(a, b), np.maximum(a, b), found)
+    return query.condense(Pairs(np.minimum(a, b), np.maximum(a, b), found))
 
 
 def strongest_of(parts: Iterable[Pairs], query: PairQuery) -> Pairs:
@@ -116,6 +127,11 @@ def strongest_of(parts: Iterable[Pairs], query: PairQuery) -> Pairs:
         if added > query.most:
             held, added = [query.condense(Pairs.join(held))], 0
     return query.condense(Pairs.join(held))
+
+
+def _take_columns(slab: Floats, positions: Indices) -> Floats:
+    index = _as_index(positions)
+    return slab[:, index] if isinstance(index, slice) else slab.take(index, axis=1)
 
 
 def _as_index(positions: Indices) -> Indices | slice:

@@ -66,6 +66,8 @@ class Plan:
     layout: Layout
     #: The most bytes that one machine is expected to hold, beyond the interpreters.
     peak_bytes: int
+    #: Whether a group of columns may be held as its Gram matrix.
+    allow_gram: bool
 
     @property
     def strategy(self) -> str:
@@ -141,7 +143,15 @@ def make_plan(workload: Workload) -> Plan:
     copies = min(task_budget / 2, {"gram": gram, "memory": rows, "chunks": 2 * rows}[holding] / 2)
     peak = held + min(max(tasks, copies), task_budget) + workload.working_bytes + workload.row_bytes
     return Plan(
-        workload, holding, keeps_rows, reason, task_budget, task_budget // 2, layout, int(peak)
+        workload,
+        holding,
+        keeps_rows,
+        reason,
+        task_budget,
+        spare_bytes=task_budget // 2,
+        layout=layout,
+        peak_bytes=int(peak),
+        allow_gram=workload.strategy != "matvec",
     )
 
 

@@ -8,7 +8,8 @@ there are. Each module is then searched in the same way until it no longer split
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,6 +51,8 @@ _CLEAR_CUT = 0.9
 _FINE_RESIDUAL, _FINE_STEPS = 2e-6, 30
 _POWER_STEPS = 8
 _MOST_ROUNDS = 12
+#: Left in storage, clear-cut modules take three passes to search, and others tens.
+_MOST_LOADS = 8
 
 
 class Candidate(NamedTuple):
@@ -100,14 +103,12 @@ class Search:
         self, columns: Indices, operator: Operator, groups: list[Indices], merge: MergeThresholds
     ) -> list[Candidate]:
         """Untie groups within the `columns` that `operator` holds; in memory, once they fit."""
-
-        def split_loaded(places: Indices, loaded: Operator) -> list[Candidate]:
-            return self._split_recursively(columns[places], loaded, [columns[places]], merge)
-
         finished: list[Candidate] = []
         while groups:
             places = [np.searchsorted(columns, group) for group in groups]
-            if rest := operator.map_loaded(split_loaded, places):
+            if 0 < operator.passes_to_load(places) <= _MOST_LOADS:
+                settings = self.peaks, self.thresholds, self.seed, self.batch_entries
+                rest = operator.map_groups(partial(_split_loaded, settings, columns, merge), places)
                 return finished + [part for parts in rest for part in parts]
             jobs = [(some, self._divide(columns[some], _MODULE_WIDTH, merge)) for some in places]
             outcomes = [parts for parts, _ in run_together(operator, jobs)]
@@ -270,6 +271,17 @@ class Search:
         strength = module_chi2(np.array([group.variance for group in groups]), sizes, n)
         real = strength > selection_chi2(sizes, p, self.thresholds)
         return [group for group, keep in zip(groups, real, strict=True) if keep]
+
+
+def _split_loaded(
+    settings: tuple[Any, ...],
+    columns: Indices,
+    merge: MergeThresholds,
+    places: Indices,
+    loaded: Operator,
+) -> list[Candidate]:
+    group = columns[places]
+    return Search(loaded, *settings)._split_recursively(group, loaded, [group], merge)
 
 
 def _loadings(pairs: Eigenpairs, k: int) -> Floats:

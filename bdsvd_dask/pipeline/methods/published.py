@@ -5,18 +5,15 @@ from __future__ import annotations
 import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Indices, Operator
-from bdsvd_dask.engine.data.stream import Stream
+from bdsvd_dask.base.protocols import Indices, Operator, ResidentOperator
 from bdsvd_dask.engine.execution.checkpoint import Arrays
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.execution.workers import Task, one_blas_thread
-from bdsvd_dask.engine.operators.chunked import ChunkOperator
-from bdsvd_dask.engine.operators.group_loading import pack
-from bdsvd_dask.engine.operators.loading import load_operators, loaded_bytes
 from bdsvd_dask.engine.planning.plan import Plan
 from bdsvd_dask.method.groups import labels_of, members
 from bdsvd_dask.method.partition import Partition
@@ -78,11 +75,11 @@ class Published(Method):
         operator, options, p = prepared.operator, self.options, len(prepared.variables)
         rule = split_rule(options, operator, prepared.plan)
         with runtime.bar("Splitting", p) as bar:
-            queue = _Queue(operator, rule, prepared.plan, runtime, bar)
-            if isinstance(operator, ChunkOperator):
-                queue.work_from_storage(operator)
+            queue = _Queue(p, rule, runtime, bar)
+            if operator.in_memory:
+                queue.work_from_memory(cast(ResidentOperator, operator))
             else:
-                queue.work_from_memory()
+                queue.work_from_storage(operator)
         growth = queue.growth
         blocks = [columns for _, columns in sorted(growth.blocks, key=lambda block: block[0])]
         groups = [block for block in blocks if len(block) >= options.min_module_size]
@@ -104,89 +101,57 @@ METHOD = Published
 class _Queue:
     """The sub-blocks that wait or are being worked on, and all that is finished."""
 
-    def __init__(
-        self, operator: Operator, rule: SplitRule, plan: Plan, runtime: Runtime, bar: Any
-    ) -> None:
-        self._operator, self._rule, self._plan = operator, rule, plan
-        self._runtime, self._bar, self._p = runtime, bar, len(operator.diagonal)
-        self._running: dict[Any, list[Branch]] = {}
+    def __init__(self, p: int, rule: SplitRule, runtime: Runtime, bar: Any) -> None:
+        self._p, self._rule, self._runtime, self._bar = p, rule, runtime, bar
+        self._running: dict[Any, Branch] = {}
         self._saved_at = time.monotonic()
         saved = runtime.checkpoint.load("tree")
         self.growth = _restore(saved) if saved else Growth(waiting=[Branch(np.arange(self._p))])
         bar.update(sum(len(columns) for _, columns in self.growth.blocks))
 
-    def work_from_memory(self) -> None:
+    def work_from_memory(self, operator: ResidentOperator) -> None:
         """Hand each sub-block, with its part of the data, to the next free worker."""
         workers, waiting = self._runtime.workers, self.growth.waiting
         limits = self._rule, max(2, self._p // (16 * workers.slots)), _SPLITS_PER_TASK
         while waiting or self._running:
             if len(waiting) == 1 and not self._running:  # alone, it is best off here
-                with self._cores_for(branch := waiting.pop()):
-                    self._add(_subtree(self._operator, branch, *limits))
+                with _cores_for(operator, branch := waiting.pop()):
+                    self._add(_subtree(operator, branch, *limits))
                 continue
             with workers.sharing_cores(workers.slots):
                 while len(waiting) + 2 * len(self._running) > 1:
                     waiting.sort(key=lambda branch: len(branch.columns))
                     while waiting and len(self._running) < workers.slots:
                         branch = waiting.pop()
-                        self._running[workers.submit(self._task(branch, *limits))] = [branch]
-                    self._collect()
+                        task = _task(operator, branch, limits, workers.local)
+                        self._running[workers.submit(task)] = branch
+                    done = workers.first_done(list(self._running))
+                    del self._running[done]
+                    self._add(workers.result(done))
 
-    def work_from_storage(self, operator: ChunkOperator) -> None:
-        """Split large sets in shared passes; then let tasks load and finish those that fit."""
-        data, waiting, workers = operator.data, self.growth.waiting, self._runtime.workers
-        allow_gram = operator.allow_gram
+    def work_from_storage(self, operator: Operator) -> None:
+        """Split large sets in shared passes; then load those that fit, and finish them as tasks."""
+        waiting = self.growth.waiting
 
-        def load(branch: Branch) -> float:
-            """Return the share of a task's room that a branch takes."""
-            size = loaded_bytes(data, len(branch.columns), allow_gram)
-            return max(
-                4 * size / data.layout.spare_bytes, len(branch.columns) / data.layout.panel_width
-            )
+        def fits(branch: Branch) -> bool:
+            return operator.passes_to_load([branch.columns]) < np.inf
 
-        while large := [branch for branch in waiting if load(branch) > 1]:
-            waiting[:] = [branch for branch in waiting if load(branch) <= 1]
+        while large := [branch for branch in waiting if not fits(branch)]:
+            waiting[:] = filter(fits, waiting)
             rule = replace(self._rule, batch_entries=self._rule.batch_entries // len(large))
             self._add(split_together(operator, large, rule), save=True)
             self._runtime.checkpoint.forget("sweep")
 
-        shares = pack([load(branch) for branch in waiting], data.layout.at_once)
-        packs = [[waiting[item] for item in items] for items in shares]  # each is a read
-        with workers.sharing_cores(min(len(packs), data.layout.at_once)):
-            while packs or self._running:
-                while packs and len(self._running) < data.layout.at_once:
-                    branches = packs.pop()
-                    waiting[:] = [branch for other in packs for branch in other]
-                    columns = np.sort(np.concatenate([branch.columns for branch in branches]))
-                    part = operator.n_samples, operator.diagonal[columns], allow_gram
-                    arguments = branches, columns, part, self._rule
-                    task = Task(_load_subtrees, arguments, data.stream(data.whole_run(), columns))
-                    self._running[workers.submit(data.metered(task))] = branches
-                self._collect()
-
-    def _cores_for(self, branch: Branch) -> AbstractContextManager[None]:
-        """Use all cores, but for the many small steps of peeling, where waking them costs more."""
-        size = self._operator.bytes_for(len(branch.columns))  # type: ignore[attr-defined]
-        small_steps = branch.hints.skip_hopeless and size < _ONE_CORE_BYTES
-        return one_blas_thread() if small_steps else nullcontext()
-
-    def _task(self, branch: Branch, *limits: Any) -> Task:
-        if self._runtime.workers.local:
-            return Task(_subtree, (self._operator, branch, *limits))
-        part = self._operator.copy_of(branch.columns)  # type: ignore[attr-defined]
-        return Task(grow, (part, branch, *limits), payload=part.array.nbytes)
-
-    def _collect(self) -> None:
-        workers = self._runtime.workers
-        future = workers.first_done(list(self._running))
-        growth = workers.result(future)
-        del self._running[future]
-        self._add(growth)
+        waiting.sort(key=lambda branch: -len(branch.columns))  # much as they will be loaded
+        finish = partial(_finish, {int(b.columns[0]): b for b in waiting}, self._rule)
+        for growth in operator.map_groups(finish, [branch.columns for branch in waiting]):
+            del waiting[0]
+            self._add(growth)
 
     def _add(self, growth: Growth, save: bool = False) -> None:
         self.growth.add(growth)
         self._bar.update(sum(len(columns) for _, columns in growth.blocks))
-        unfinished = self.growth.waiting + [b for some in self._running.values() for b in some]
+        unfinished = self.growth.waiting + list(self._running.values())
         due = save or not unfinished or time.monotonic() > self._saved_at + _SAVE_EVERY_SECONDS
         if due and self._runtime.checkpoint.folder:
             state = _snapshot(replace(self.growth, waiting=unfinished), self._p)
@@ -198,14 +163,23 @@ def _subtree(operator: Operator, branch: Branch, *limits: Any) -> Growth:
     return grow(operator.subset(branch.columns), branch, *limits)
 
 
-def _load_subtrees(
-    stream: Stream, branches: list[Branch], columns: Indices, part: tuple[Any, ...], rule: SplitRule
+def _finish(
+    by_first: dict[int, Branch], rule: SplitRule, columns: Indices, operator: Operator
 ) -> Growth:
-    groups = [np.searchsorted(columns, branch.columns) for branch in branches]
-    growth = Growth()
-    for operator, branch in zip(load_operators(stream, groups, *part), branches, strict=True):
-        growth.add(grow(operator, branch, rule))
-    return growth
+    return grow(operator, by_first[int(columns[0])], rule)
+
+
+def _task(operator: ResidentOperator, branch: Branch, limits: tuple[Any, ...], local: bool) -> Task:
+    if local:
+        return Task(_subtree, (operator, branch, *limits))
+    size = operator.bytes_for(len(branch.columns))
+    return Task(grow, (operator.copy_of(branch.columns), branch, *limits), payload=size)
+
+
+def _cores_for(operator: ResidentOperator, branch: Branch) -> AbstractContextManager[None]:
+    """Use all cores, but for the many small steps of peeling, where waking them costs more."""
+    small = operator.bytes_for(len(branch.columns)) < _ONE_CORE_BYTES
+    return one_blas_thread() if branch.hints.skip_hopeless and small else nullcontext()
 
 
 def _snapshot(growth: Growth, p: int) -> Arrays:

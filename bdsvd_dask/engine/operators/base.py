@@ -1,0 +1,92 @@
+"""What all operators do alike: search their tiles, and work on groups of columns as tasks."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.protocols import Floats, Indices, Operator
+from bdsvd_dask.engine.execution.checkpoint import Arrays
+from bdsvd_dask.engine.execution.runtime import Runtime
+from bdsvd_dask.engine.execution.workers import Task
+from bdsvd_dask.engine.passes.group_loading import bin_pack
+from bdsvd_dask.engine.passes.tiles import Cover, Tile, strongest_in, strongest_of, tiles_between
+
+T = TypeVar("T")
+#: More tasks than workers even out their loads.
+_TASKS_PER_SLOT = 4
+
+
+class TiledOperator(ABC):
+    """An operator whose entries can be formed one tile at a time."""
+
+    @abstractmethod
+    def map_tiles(self, function: Callable[[Floats, Tile], T], cover: Cover) -> Iterator[T]:
+        """Yield ``function(entries, tile)`` in any order; it may overwrite the entries."""
+
+    @abstractmethod
+    def _remember(self, kind: str, key: list[Any], compute: Callable[[], Arrays]) -> Arrays:
+        """Do some work, unless a checkpoint has its result."""
+
+    def strong_pairs(self, query: PairQuery, focus: Indices | None = None) -> Pairs:
+        """Search all pairs, or those with an end in `focus`."""
+
+        def compute() -> Arrays:
+            cover = partial(tiles_between, query.labels, focus=focus)
+            parts = self.map_tiles(partial(strongest_in, query=query), cover)
+            return strongest_of(parts, query)._asdict()
+
+        return Pairs(**self._remember("pairs", [list(query), focus], compute))
+
+
+def run_groups(
+    function: Callable[[Indices, Operator], T],
+    groups: Sequence[Indices],
+    operator_of: Callable[[int, bool], Any],
+    runtime: Runtime | None,
+) -> Iterator[tuple[int, T]]:
+    """Yield each group's number and result as they come. Small groups share a task.
+
+    ``operator_of(number, sent)`` gives a group's operator, to be used here or sent to a worker.
+    """
+    if runtime is None or len(groups) < 2 or runtime.workers.slots == 1:
+        return ((k, function(group, operator_of(k, False))) for k, group in enumerate(groups))
+    workers, sizes = runtime.workers, np.array([len(group) for group in groups])
+
+    def task(numbers: list[int]) -> Task:
+        numbered = [(number, groups[number]) for number in numbers]
+        if workers.local:
+            return Task(_work, (function, numbered, operator_of))
+        copies = {number: operator_of(number, True) for number in numbers}
+        payload = sum(copy.array.nbytes for copy in copies.values())
+        return Task(_work, (function, numbered, partial(_sent, copies)), payload=payload)
+
+    bins = bin_pack(sizes / (sizes.sum() + 1), _TASKS_PER_SLOT * workers.slots)
+    return (pair for part in workers.as_finished(map(task, bins)) for pair in part)
+
+
+def in_order(numbered: Iterable[tuple[int, T]]) -> Iterator[T]:
+    """Yield results by their numbers, each as soon as all earlier ones are there."""
+    waiting, due = {}, 0
+    for number, result in numbered:
+        waiting[number] = result
+        while due in waiting:
+            yield waiting.pop(due)
+            due += 1
+
+
+def _work(
+    function: Callable[[Indices, Operator], T],
+    numbered: list[tuple[int, Indices]],
+    operator_of: Callable[[int, bool], Any],
+) -> list[tuple[int, T]]:
+    return [(number, function(group, operator_of(number, False))) for number, group in numbered]
+
+
+def _sent(copies: dict[int, Operator], number: int, _: bool) -> Operator:
+    return copies[number]
