@@ -124,6 +124,8 @@ def _numbered(name: Callable[[int], str], count: int) -> Names:
 
 def as_names(values: Iterable[Any]) -> Names:
     """Return any labels as an object array of Python strings."""
+    if isinstance(values, list | np.ndarray) and set(map(type, values)) == {str}:
+        return np.array(values, object)
     texts = (v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values)
     return np.fromiter(texts, dtype=object)
 

@@ -4,6 +4,7 @@ import argparse
 import gc
 import tempfile
 import tracemalloc
+from pathlib import Path
 
 import anndata
 import dask.array as da
@@ -18,8 +19,7 @@ from bdsvd_dask.cli.inputs import storage_options
 from bdsvd_dask.io import write
 from bdsvd_dask.io.chunked import lazy, spill
 from bdsvd_dask.io.matrix import labelled
-from bdsvd_dask.io.tables import values
-from bdsvd_dask.io.text import sheet
+from bdsvd_dask.io.text import lines, sheet, table
 from bdsvd_dask.io.write import write_zarr
 from tests.io.samples import COUNTS, GENES, SAMPLES, VALUES, by_gene, check, dense, is_sparse
 from tests.support import planted
@@ -90,7 +90,8 @@ def test_text_is_converted_in_less_memory_than_its_values(tmp_path, monkeypatch)
     monkeypatch.setattr(lazy, "STORED_CHUNK_BYTES", 100_000)
     monkeypatch.setattr(lazy, "_WIDEST_TILE", 100)
     monkeypatch.setattr(sheet, "_HEAD_CELLS", 1000)
-    monkeypatch.setattr(values, "_CELLS_AT_ONCE", 1000)
+    monkeypatch.setattr(table, "_CELLS_AT_ONCE", 1000)
+    monkeypatch.setattr(lines, "_BULK_CHARACTERS", 5000)
     counts = np.random.default_rng(0).integers(0, 9, (1500, 400))
     np.savetxt(tmp_path / "a.txt", counts, "%d")
     np.savetxt(tmp_path / "first.txt", counts[:9], "%d")
@@ -125,3 +126,13 @@ def test_storage_options_are_parsed_and_never_shown():
         with pytest.raises(InputError) as caught:
             parsed(pair)
         assert "hunter2" not in str(caught.value)
+
+
+def test_stores_of_format_version_1_still_open():
+    folder = Path(__file__).parents[1] / "data" / "converted-v1"
+    matrix = read(folder / "dense.zarr")
+    values = np.log1p(np.arange(12).reshape(4, 3).T)
+    check(matrix, values, ["S1", "S2", "S3"], ["TP53", "MYC", "NA", "Zürich"])
+    assert matrix.transform == "log1p"
+    check(matrix := read(folder / "sparse.zarr"), [[0, 1, 0], [2, 0, 3]], None, None)
+    assert is_sparse(matrix)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.request import Request, find_column, option
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.tables.preview import Preview
+from bdsvd_dask.io.text.bulk import Batch
 
 #: In order of preference.
 _VALUE_LABELS = (
@@ -40,10 +41,6 @@ class LongColumns(NamedTuple):
     variable: int
     value: int
     kinds: dict[int, str]
-
-
-#: Some rows: a function that returns a column's cells as text, and the values.
-Batch = tuple[Callable[[int], Sequence[str]], Floats]
 
 
 def find_long_columns(preview: Preview, request: Request) -> LongColumns | None:
@@ -128,7 +125,7 @@ def pivoted(batches: Iterable[Batch], columns: LongColumns, labels: Sequence[str
             [seen.setdefault(name, len(seen)) for name in np.array(texts(j), object)[wanted]]
             for seen, j in ((samples, columns.sample), (variables, columns.variable))
         )
-        handles.append(buffer.put(entries(next(codes), next(codes), values[wanted])))
+        handles.append(buffer.put(entries(next(codes), next(codes), values[wanted, 0])))
         count, controls = count + wanted.sum(), controls + (~wanted).sum()
     sample, variable, value = (repr(labels[j]) for j in columns[:3])  # type: ignore[index]
     n, p = len(samples), len(variables)

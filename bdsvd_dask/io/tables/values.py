@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
 
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import first_few
@@ -12,13 +11,9 @@ from bdsvd_dask.io.chunked.lazy import band_height
 from bdsvd_dask.io.chunked.spill import regrouped, spilled
 from bdsvd_dask.io.labels.orientation import Axis
 from bdsvd_dask.io.matrix import as_names
-from bdsvd_dask.io.request import option
 from bdsvd_dask.io.stored import Stored
-from bdsvd_dask.io.text.splitting import Row
 from bdsvd_dask.io.text.table import Table
 
-#: Cells are held as Python strings, of some 60 bytes each, this many at a time.
-_CELLS_AT_ONCE = 1 << 15
 _DATE = re.compile(
     r"(?i)\d\d?-(?:mar|sep|dec|oct)|(?:mar|sep|dec|oct)-\d\d|20\d\d-(?:03|09|12)-\d\d"
 )
@@ -39,15 +34,10 @@ def read_values(
     ]
 
     def parts() -> Iterator[Floats]:
-        for rows in batches(table):
+        for texts, values in table.batches(columns, notation, advice, padding):
             if names is not None:
-                row_names.extend(row.cells[names].strip() for row in rows)
-            for row, j in ((row, j) for row in rows for j in padding if row.cells[j].strip()):
-                problem = (
-                    f"the column has a value and no name. List it in {option('value_columns')}."
-                )
-                raise table.sheet.fault(row.line, j, problem)
-            yield table.numbers(rows, columns, notation, advice)
+                row_names.extend(texts(names))
+            yield values
 
     data = spilled(regrouped(parts(), band_height(len(columns), 16)))
     labels = as_names(table.labels[j] for j in columns) if table.has_header else None
@@ -60,10 +50,3 @@ def read_values(
         )
     down = None if names is None else as_names(row_names)
     return Stored(data, down, labels, axis, tuple(notes), tuple(warnings))
-
-
-def batches(table: Table) -> Iterator[list[Row]]:
-    """Yield the rows of a table, as many at a time as are cheap to hold."""
-    rows, count = iter(table), max(1, _CELLS_AT_ONCE // len(table.labels))
-    while batch := list(islice(rows, count)):
-        yield batch

@@ -5,8 +5,10 @@ from __future__ import annotations
 import codecs
 import io
 import re
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from typing import TypeVar
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.io import limits
@@ -34,6 +36,10 @@ _NOT_TABLES = {
 _UNDECODED = re.compile("[\udc80-\udcff]")
 #: Byte-order marks in joined files, zero-width spaces, and the end-of-file mark of DOS.
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\x1a"))
+_NEEDS_REPAIR = re.compile("[\udc80-\udcff\ufeff\u200b]")
+_BULK_CHARACTERS = 1 << 19
+
+T = TypeVar("T")
 
 
 class Lines:
@@ -43,6 +49,10 @@ class Lines:
         self._place = str(location)
         #: Filled while the lines are read.
         self.warnings: list[str] = []
+        #: The last line that was handed out, and the last of those that went in bulk.
+        self.number = self.last_in_bulk = 0
+        self._ahead: deque[str] = deque()
+        self._fault: InputError | None = None
         stream = open_unpacked(location, stack)
         start = stream.peek(1024)[:1024]
         for signature, advice in _NOT_TABLES.items():
@@ -59,30 +69,55 @@ class Lines:
             ) from None
 
     def __iter__(self) -> Iterator[tuple[int, str]]:
-        number = 0
+        while self._ahead or self._read_ahead(0):
+            line = self._ahead.popleft()
+            self.number += 1
+            if len(line) > limits.LONGEST_LINE:
+                raise InputError(
+                    f"{self._place}, line {self.number}: the line is longer than the limit of "
+                    f"{limits.LONGEST_LINE:,} characters. Store the matrix as Zarr or HDF5."
+                )
+            if "\0" in line:
+                raise InputError(
+                    f"{self._place}, line {self.number}: this is binary data, not text. The file "
+                    "is damaged, or in a format that is not supported."
+                )
+            if not line.isascii() or "\x1a" in line:
+                line = self._repaired(line, self.number).translate(_INVISIBLE)
+            yield self.number, line.removesuffix("\n")
+        if self._fault:
+            raise self._fault
+
+    def in_bulk(self, parse: Callable[[str], T | None]) -> T | None:
+        """Offer the next lines to `parse`. Those that it declines come singly, before any more."""
+        if self._ahead or not self._read_ahead(_BULK_CHARACTERS):
+            return None
+        text = "".join(self._ahead)
+        is_clean = len(self._ahead[-1]) <= limits.LONGEST_LINE and not (
+            "\0" in text or "\x1a" in text or (not text.isascii() and _NEEDS_REPAIR.search(text))
+        )
+        if (parsed := parse(text) if is_clean else None) is not None:
+            self.number = self.last_in_bulk = self.number + len(self._ahead)
+            self._ahead.clear()
+        return parsed
+
+    def _read_ahead(self, characters: int) -> bool:
+        """Read whole lines. A fault waits until the lines before it have had their turn."""
+        ahead, read = self._ahead, self._file.readline
         try:
-            while line := self._file.readline(limits.LONGEST_LINE + 1):
-                number += 1
-                if len(line) > limits.LONGEST_LINE:
-                    raise InputError(
-                        f"{self._place}, line {number}: the line is longer than the limit of "
-                        f"{limits.LONGEST_LINE:,} characters. Store the matrix as Zarr or HDF5."
-                    )
-                if "\0" in line:
-                    raise InputError(
-                        f"{self._place}, line {number}: this is binary data, not text. The file "
-                        "is damaged, or in a format that is not supported."
-                    )
-                if not line.isascii() or "\x1a" in line:
-                    line = self._repaired(line, number).translate(_INVISIBLE)
-                yield number, line.removesuffix("\n")
+            while characters >= 0 and not self._fault and (line := read(limits.LONGEST_LINE + 1)):
+                ahead.append(line)
+                characters -= len(line)
         except BrokenStreamError as error:
-            raise InputError(f"Reading stopped in line {number + 1}: {error}") from None
+            number = self.number + len(ahead) + 1
+            self._fault = InputError(f"Reading stopped in line {number}: {error}")
         except UnicodeError as error:
-            raise InputError(
-                f"{self._place} is not valid {self._encoding} from line {number + 1} or soon after "
-                f"({error}). Check that it is whole, and {option('encoding')}."
-            ) from None
+            self._fault = InputError(
+                f"{self._place} is not valid {self._encoding} from line "
+                f"{self.number + len(ahead) + 1} or soon after ({error}). Check that it is whole, "
+                f"and {option('encoding')}."
+            )
+        return bool(ahead)
 
     def _repaired(self, line: str, number: int) -> str:
         """Read a line that is not UTF-8 as Western Windows text, and say so once."""

@@ -21,7 +21,6 @@ _NUMBER_LIKE = re.compile(
     rf"(?ia)[-+\u2212]?(?:(?:(?:\d+|\d{{1,3}}(?:[.,{_SPACES}]\d{{3}})+)(?:[.,]\d*)?|[.,]\d+)"
     r"(?:e[-+\u2212]?\d+)?|inf|infinity)"
 )
-_AS_NAN = {case(word): "nan" for word in MISSING for case in (str.lower, str.upper, str.title)}
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
 _CELLS_TO_VOTE = 20_000
 
@@ -47,6 +46,8 @@ class Notation:
     decimal: str = "."
     #: Whether the other mark sets off thousands. If not, it is a fault.
     grouped: bool = False
+    #: More words that mean "missing", in lower case.
+    codes: frozenset[str] = frozenset()
 
     @classmethod
     def detect(cls, cells: Sequence[str], separator: str | None, decimal: str | None) -> Notation:
@@ -74,7 +75,7 @@ class Notation:
     def number(self, cell: str) -> float | None:
         """Return a cell's value, NaN if it is missing, and None if it is not a number."""
         cell = cell.strip().replace("\u2212", "-")
-        if cell.lower() in MISSING:
+        if cell.lower() in MISSING or cell.lower() in self.codes:
             return np.nan
         if groups := self._with_groups.fullmatch(cell):
             cell = cell.replace(groups["mark"], "")
@@ -91,7 +92,7 @@ class Notation:
         # Python reads 1_000 and other scripts' digits as numbers.
         if joined.isascii() and "_" not in joined and (self.decimal == "." or "." not in joined):
             plain = cells if self.decimal == "." else joined.replace(",", ".").split("\0")
-            for texts in (plain, map(_AS_NAN.get, cells, plain)):
+            for texts in (plain, map(self.gaps.get, cells, plain)):
                 try:
                     return np.fromiter(map(float, texts), np.float64, len(cells)), None  # type: ignore[arg-type]
                 except ValueError:
@@ -99,6 +100,13 @@ class Notation:
         values = [self.number(cell) for cell in cells]
         words = np.array([value is None for value in values], bool)
         return np.array(values, np.float64), words if words.any() else None
+
+    @cached_property
+    def gaps(self) -> dict[str, str]:
+        """The usual spellings of the words for "missing", each mapped to "nan"."""
+        cases = str.lower, str.upper, str.title
+        words = [case(word) for word in MISSING | self.codes for case in cases]
+        return dict.fromkeys(["NaN", *words], "nan")
 
     @cached_property
     def _with_groups(self) -> re.Pattern[str]:

@@ -26,10 +26,11 @@ class Sheet:
         rows: Iterator[Row],
         place: str,
         separator: str | None,
-        warnings: list[str],
+        lines: Lines | None = None,
         note: str = "",
     ) -> None:
-        self.place, self.separator, self.warnings = place, separator, warnings
+        self.place, self.separator, self.lines = place, separator, lines
+        self.warnings = lines.warnings if lines else []
         self.note = note or f"separated by {SEPARATORS[separator or ' ']}"
         self._rest = self._not_empty(rows)
         self.head: list[Row] = []
@@ -47,9 +48,14 @@ class Sheet:
     def __iter__(self) -> Iterator[Row]:
         return chain(self.head, self._rest)
 
+    @property
+    def last_in_bulk(self) -> int:
+        """The last of the lines that were parsed in bulk, and so never came as rows."""
+        return self.lines.last_in_bulk if self.lines else 0
+
     def continued(self, rows: Iterator[Row]) -> Sheet:
         """Return the sheet that some of this one's rows make."""
-        return Sheet(rows, self.place, self.separator, self.warnings, self.note)
+        return Sheet(rows, self.place, self.separator, self.lines, self.note)
 
     def fault(self, line: int, column: int | None, problem: str) -> InputError:
         """Return the error for a place. `column` counts from 0."""
@@ -80,11 +86,12 @@ def open_text(location: Location, stack: ExitStack, encoding: str | None = None)
         first.append((number, line))
         count += not line.startswith("#")
         characters += len(line) + 100
-        if count >= 100 or characters >= _HEAD_CHARACTERS:
+        is_enough = count >= 100 or (count >= _FEWEST_ROWS and characters >= _MOST_CELLS)
+        if is_enough or characters >= _HEAD_CHARACTERS:
             break
     separator = choose_separator([line for _, line in first])
     rows = split_lines(chain(first, lines), separator, place)
-    return Sheet(rows, place, separator, source.warnings)
+    return Sheet(rows, place, separator, source)
 
 
 def _one_more(skipped: int, place: str) -> int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import dropwhile
 
 from bdsvd_dask.base.errors import InputError
@@ -10,10 +11,14 @@ from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.io.labels.vocabulary import labels_names
 from bdsvd_dask.io.request import option
+from bdsvd_dask.io.text.bulk import Batch, BulkParser
 from bdsvd_dask.io.text.header import find_header, usual
 from bdsvd_dask.io.text.numbers import Notation, UnclearNotationError, looks_numeric
 from bdsvd_dask.io.text.sheet import Sheet
 from bdsvd_dask.io.text.splitting import Row
+
+#: Cells are held as Python strings, of some 60 bytes each, this many at a time.
+_CELLS_AT_ONCE = 1 << 15
 
 
 class Table:
@@ -70,6 +75,44 @@ class Table:
                 + (advice or f"Set {option('decimal')} to '.' or ','."),
             ) from None
 
+    def batches(
+        self,
+        columns: Sequence[int],
+        notation: Notation,
+        advice: str = "",
+        empty: Sequence[int] = (),
+    ) -> Iterator[Batch]:
+        """Yield all rows, with the numbers in `columns`. The columns `empty` must hold nothing."""
+        lines = self.sheet.lines
+        rows: list[Row] = []
+        parser = BulkParser(self.sheet.separator or "", len(self.labels), columns, notation)
+
+        def in_bulk(text: str) -> Batch | None:
+            batch = parser.parse(text)
+            return None if batch and any(any(batch.texts(j)) for j in empty) else batch
+
+        def singly() -> Iterator[Batch]:
+            for row, j in ((row, j) for row in rows for j in empty if row.cells[j].strip()):
+                problem = (
+                    f"the column has a value and no name. List it in {option('value_columns')}."
+                )
+                raise self.sheet.fault(row.line, j, problem)
+            if rows:
+                values = self.numbers(rows, columns, notation, advice)
+                yield Batch(partial(column_texts, rows.copy()), values)
+                rows.clear()
+
+        for row in self:
+            rows.append(row)
+            # Lines can be taken in bulk only while no row waits between the file and here.
+            is_level = lines and row.line == lines.number
+            while lines and is_level and (batch := lines.in_bulk(in_bulk)):
+                yield from singly()
+                yield batch
+            if len(rows) * len(self.labels) >= _CELLS_AT_ONCE:
+                yield from singly()
+        yield from singly()
+
     def numbers(
         self, rows: Sequence[Row], columns: Sequence[int], notation: Notation, advice: str = ""
     ) -> Floats:
@@ -101,7 +144,7 @@ class Table:
         footnote = None
         for row in rows:
             cells = row.cells
-            is_apart, previous = row.line > previous + 1, row.line
+            is_apart, previous = row.line > max(previous, self.sheet.last_in_bulk) + 1, row.line
             if row.is_comment and (len(cells) < width or row.filled == 1):
                 continue
             if (is_apart or footnote) and row.filled == 1 and " " in cells[0].strip():
@@ -134,6 +177,11 @@ class Table:
             min(found, width),
             f"the row has {counted(found, 'cell')} and the table has {width:,} columns. {advice}.",
         )
+
+
+def column_texts(rows: Sequence[Row], column: int) -> list[str]:
+    """Return a column's cells, without the spaces around them."""
+    return [row.cells[column].strip() for row in rows]
 
 
 def _labels(header: Row | None, rows: Sequence[Row], is_padded: bool) -> list[str]:

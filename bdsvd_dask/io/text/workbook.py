@@ -30,7 +30,7 @@ def open_workbook(location: Location, stack: ExitStack, name: str | None) -> She
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     offered = [title for title in sheets if name is not None or _holds_table(sheets[title])]
     title = choose_one(name, offered or list(sheets), "key", "sheet", location)
-    return Sheet(_rows(sheets[title]), str(location), None, [], f"the sheet is {title!r}")
+    return Sheet(_rows(sheets[title]), str(location), None, note=f"the sheet is {title!r}")
 
 
 def _holds_table(sheet: Any) -> bool:

@@ -24,6 +24,7 @@ from bdsvd_dask.io.tables.columns import assign_roles
 from bdsvd_dask.io.tables.pivot import MOST_LONG_COLUMNS, LongColumns, find_long_columns, pivoted
 from bdsvd_dask.io.tables.preview import Preview
 from bdsvd_dask.io.tables.summary_rows import without_summary_rows
+from bdsvd_dask.io.text.bulk import Batch
 from bdsvd_dask.io.text.numbers import looks_numeric
 
 NAME = "Parquet"
@@ -71,7 +72,7 @@ def _long(parts: Sequence[Location], schema: Any, columns: LongColumns) -> Store
     labels = schema.names
     used = [labels[j] for j in (columns.sample, columns.variable, columns.value, *columns.kinds)]
     batches = (
-        (partial(_texts, batch, labels), _numbers(batch.column(labels[columns.value])))
+        Batch(partial(_texts, batch, labels), _numbers(batch[labels[columns.value]])[:, None])
         for batch in _batches(parts, used)
     )
     return pivoted(batches, columns, labels)

@@ -95,6 +95,7 @@ def _table_rows(sheet: Sheet) -> Iterator[Row]:
             return
         line = row.line
         yield row
+    line = max(line, sheet.last_in_bulk)
     raise sheet.fault(line, None, f"the file ends before {_END}. Download the series matrix again.")
 
 

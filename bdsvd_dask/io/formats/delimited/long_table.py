@@ -2,22 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 
 from bdsvd_dask.io.formats.delimited.wide_table import preview
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.tables.pivot import (
     MOST_LONG_COLUMNS,
-    Batch,
     LongColumns,
     find_long_columns,
     pivoted,
 )
-from bdsvd_dask.io.tables.values import batches
-from bdsvd_dask.io.text.splitting import Row
 
 NAME = "long table"
 OPTIONS = ("key", "long_columns", "header", "decimal", "encoding")
@@ -32,13 +27,8 @@ def load(source: Source) -> Stored:
     """Pivot the table."""
     table, columns = source.table, _columns(source)
     assert columns is not None
-    notation = table.notation([columns.value])
-
-    def parsed() -> Iterator[Batch]:
-        for rows in batches(table):
-            yield partial(_texts, rows), table.numbers(rows, [columns.value], notation)[:, 0]
-
-    stored = pivoted(parsed(), columns, table.labels)
+    batches = table.batches([columns.value], table.notation([columns.value]))
+    stored = pivoted(batches, columns, table.labels)
     notes = (*table.notes, *stored.notes)
     return replace(stored, notes=notes, warnings=tuple(table.sheet.warnings))
 
@@ -47,7 +37,3 @@ def _columns(source: Source) -> LongColumns | None:
     if len(source.table.labels) > MOST_LONG_COLUMNS and source.request.long_columns is None:
         return None
     return find_long_columns(preview(source.table), source.request)
-
-
-def _texts(rows: Sequence[Row], column: int) -> list[str]:
-    return [row.cells[column].strip() for row in rows]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from bdsvd_dask.io.tables.preview import Preview
 from bdsvd_dask.io.tables.summary_rows import without_summary_rows
 from bdsvd_dask.io.tables.values import read_values
 from bdsvd_dask.io.text.numbers import Notation, is_missing, looks_numeric
-from bdsvd_dask.io.text.table import Table
+from bdsvd_dask.io.text.table import Table, column_texts
 
 NAME = "table"
 OPTIONS = (
@@ -67,7 +68,7 @@ def preview(table: Table) -> Preview:
         table.labels,
         values.reshape(-1, width),
         words.reshape(-1, width),
-        lambda column: [row.cells[column].strip() for row in rows],
+        partial(column_texts, rows),
         table.has_header,
     )
 
