@@ -102,15 +102,19 @@ class Table:
                 yield Batch(partial(column_texts, rows.copy()), values)
                 rows.clear()
 
-        for row in self:
-            rows.append(row)
-            # Lines can be taken in bulk only while no row waits between the file and here.
-            is_level = lines and row.line == lines.number
-            while lines and is_level and (batch := lines.in_bulk(in_bulk)):
-                yield from singly()
-                yield batch
-            if len(rows) * len(self.labels) >= _CELLS_AT_ONCE:
-                yield from singly()
+        try:
+            for row in self:
+                rows.append(row)
+                # Lines can be taken in bulk only while no row waits between the file and here.
+                is_level = lines and row.line == lines.number
+                while lines and is_level and (batch := lines.in_bulk(in_bulk)):
+                    yield from singly()
+                    yield batch
+                if len(rows) * len(self.labels) >= _CELLS_AT_ONCE:
+                    yield from singly()
+        except InputError:
+            yield from singly()  # so that the first fault is named, whatever the batches
+            raise
         yield from singly()
 
     def numbers(
