@@ -19,6 +19,7 @@ from bdsvd_dask.pipeline.assemble import assemble
 from bdsvd_dask.pipeline.job import Job, make_job
 from bdsvd_dask.pipeline.methods.published import split_rule
 from bdsvd_dask.pipeline.prepare import prepare
+from bdsvd_dask.pipeline.samples.checks import with_sample_checks
 from bdsvd_dask.results.result import Result
 
 logger = logging.getLogger(__name__)
@@ -195,7 +196,8 @@ def run_job(job: Job, runtime: Runtime, checkpoint: PathLike | None = None) -> R
         runtime.cleanup.callback(runtime.checkpoint.close)
     prepared = prepare(job, runtime)
     partition = job.method.run(prepared, runtime)
-    return assemble(job.matrix, job.options, prepared, partition, runtime)
+    result = assemble(job.matrix, job.options, prepared, partition, runtime)
+    return with_sample_checks(result, prepared, job.matrix)
 
 
 def _settings(job: Job) -> dict[str, Any]:

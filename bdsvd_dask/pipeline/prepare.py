@@ -25,6 +25,7 @@ from bdsvd_dask.method.verified.sample import heavy_columns, sample_serves
 from bdsvd_dask.pipeline.covariates import incomplete_rows
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, Job
 from bdsvd_dask.pipeline.prepared import Prepared
+from bdsvd_dask.pipeline.samples.excerpts import excerpt_grids, prepared_excerpt
 from bdsvd_dask.pipeline.working_matrix import WorkingMatrix
 from bdsvd_dask.results.design import Design
 from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED, Preprocessing
@@ -80,7 +81,10 @@ class _Preparation:
     def _clean(self) -> bool:
         """Deal with gaps, rank, and drop constants. Returns whether the values look like counts."""
         table = self._table
-        dropped_rows = self._handle_gaps(table.measure())
+        grids = excerpt_grids(*table.data.shape)
+        found = table.measure(grids=grids)
+        self._excerpts = list(zip(grids, found.excerpts, strict=True))
+        dropped_rows = self._handle_gaps(found)
         self._check_integers()
         self._leave_out(table.moments.high <= table.moments.low, CONSTANT)
         if not len(table.variables):
@@ -233,8 +237,13 @@ class _Preparation:
         data, operator = table.finish(final, self._n_samples(), diagonal)
         whole = ChunkOperator(data, self._n_samples(), diagonal) if table.is_sampled else operator
         rows = DatasetRowStatistics(data, whole, np.maximum(moments.high, -moments.low) * gain)
-        record = self._record(final)
-        return Prepared(table.variables, self._notes, record, table.plan, (operator, rows), heavy)
+        record, ranked = self._record(final), self._options.correlation == "spearman"
+        excerpts = [
+            prepared_excerpt(*excerpt, table.samples, table.variables, final, ranked)
+            for excerpt in self._excerpts
+        ]
+        views = operator, rows
+        return Prepared(table.variables, self._notes, record, table.plan, views, heavy, excerpts)
 
     def _record(self, final: Standardizer | None) -> Preprocessing:
         table, (n, p) = self._table, self._job.matrix.shape

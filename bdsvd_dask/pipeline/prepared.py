@@ -10,6 +10,7 @@ from bdsvd_dask.base.protocols import Indices, Operator
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
 from bdsvd_dask.engine.planning.plan import Plan
 from bdsvd_dask.io.matrix import Names
+from bdsvd_dask.pipeline.samples.excerpts import Excerpt
 from bdsvd_dask.results.preprocessing import Preprocessing
 
 
@@ -27,6 +28,8 @@ class Prepared:
     _views: tuple[Operator, DatasetRowStatistics] | None = None
     #: Positions among the m that a row sample cannot speak for.
     heavy: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    #: A wide and perhaps a tall part of the matrix, for the checks of the samples.
+    excerpts: list[Excerpt] = field(default_factory=list)
     looks_like_counts: bool = False
     heavy_tailed: bool = False
     doubtful_components: bool = False

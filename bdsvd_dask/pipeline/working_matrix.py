@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,7 +15,7 @@ from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.passes.moments import Moments
 from bdsvd_dask.engine.passes.ranks import rank_in_place, ranked
-from bdsvd_dask.engine.passes.statistics import ColumnStatistics, column_statistics
+from bdsvd_dask.engine.passes.statistics import ColumnStatistics, Grid, column_statistics
 from bdsvd_dask.engine.planning.plan import Plan
 from bdsvd_dask.io.containers.wrap import CHUNK_BYTES, in_chunks
 from bdsvd_dask.method.verified.sample import draw_rows
@@ -48,12 +49,14 @@ class WorkingMatrix:
         size = self.plan.workload.search_rows
         return draw_rows(n, size, self._seed) if self.is_sampled else np.arange(n)
 
-    def measure(self, label: str = "Reading") -> ColumnStatistics:
+    def measure(self, label: str = "Reading", grids: Sequence[Grid] = ()) -> ColumnStatistics:
         """Take the moments in one pass, keeping the search rows if the plan has room for them."""
         keep = self.plan.keeps_rows and self.data.stored
         if keep:
             self._kept = None  # make room first
-        found = column_statistics(self.data, self.search_rows()[: None if keep else 0], label)
+        found = column_statistics(
+            self.data, self.search_rows()[: None if keep else 0], label, grids
+        )
         self.moments = found.moments
         if keep:
             self._hold(found.kept)

@@ -115,6 +115,7 @@ class Result:
     passes: int
     warnings: tuple[str, ...]
     version: str
+    _suspects: tuple[tuple[str, str, str], ...] = ()
 
     @property
     def n_features(self) -> int:
@@ -140,6 +141,11 @@ class Result:
     def order(self) -> Indices:
         """Input positions sorted by block, then module, then falling absolute membership."""
         return display_order(self.labels, self.modules, self.membership)
+
+    @property
+    def suspect_samples(self) -> pd.DataFrame:
+        """Samples that may fake or hide modules: sample, reason and evidence. Often empty."""
+        return pd.DataFrame(self._suspects, columns=["sample", "reason", "evidence"], dtype=object)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each variable: feature, block, module, membership and note."""

@@ -52,6 +52,7 @@ def save(result: Result, path: PathLike) -> None:
     document |= {name: getattr(result, name).tolist() for name in _TEXTS}
     document |= {"transform": fitted.transform, "covariate_levels": design and design.levels}
     document["provenance"] = asdict(result._provenance)
+    document["suspect_samples"] = result._suspects
     arrays: dict[str, Any] = {name: getattr(result, name) for name in _ARRAYS}
     arrays |= {name: getattr(fitted, name) for name in _FITTED}
     arrays |= {f"overview_{name}": value for name, value in result._overview._asdict().items()}
@@ -120,6 +121,7 @@ def _build(document: dict[str, Any], arrays: Any) -> Result:
         reading=tuple(document["reading"]),
         _provenance=_provenance(document),
         warnings=tuple(document["warnings"]),
+        _suspects=tuple(map(tuple, document.get("suspect_samples", ()))),
         tree=tree_from_arrays(arrays) if "tree_nodes" in arrays else None,
         preprocessing=Preprocessing(**fitted, transform=document["transform"], _design=design),
     )

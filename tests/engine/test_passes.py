@@ -14,7 +14,7 @@ from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
 from bdsvd_dask.engine.passes.ranks import ranked
-from bdsvd_dask.engine.passes.statistics import column_statistics
+from bdsvd_dask.engine.passes.statistics import Grid, column_statistics
 from bdsvd_dask.engine.passes.sweep import back_project, project
 
 cases = given(
@@ -40,7 +40,10 @@ def test_moments_gaps_kept_rows_and_ranks(seed, chunks, budget):
     X[rng.random(X.shape) < 0.1] = np.nan
     with running() as runtime:
         data, X = some_of(runtime, X, chunks, budget, rng)
-        moments, row_gaps, kept = column_statistics(data, np.arange(0, len(X), 3))
+        grid = Grid(np.arange(1, len(X), 4), np.arange(0, X.shape[1], 2))
+        found = column_statistics(data, np.arange(0, len(X), 3), grids=[grid])
+        moments, row_gaps, kept, (excerpt,) = found
+        np.testing.assert_array_equal(excerpt, X[1::4, ::2])
         ranks = column_statistics(ranked(data), np.arange(len(X))).kept
     deviations = X - np.nanmean(X, axis=0)
     for power, found in enumerate((moments.squares, moments.cubes, moments.fourths), start=2):

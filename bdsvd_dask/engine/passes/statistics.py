@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,22 @@ from bdsvd_dask.engine.passes.moments import Moments, moments_of, no_moments
 _NO_ROWS = np.empty(0, np.intp)
 
 
+class Grid(NamedTuple):
+    """Ascending rows and columns, whose crossings are to be kept."""
+
+    rows: Indices
+    columns: Indices
+
+    def within(self, rows: slice, columns: slice) -> Grid:
+        """Return the part that lies in a rectangle, counted from its corner."""
+        down, across = self.places(rows, columns)
+        return Grid(self.rows[down] - rows.start, self.columns[across] - columns.start)
+
+    def places(self, rows: slice, columns: slice) -> tuple[slice, slice]:
+        """Return where that part lies among the crossings."""
+        return _within(self.rows, rows), _within(self.columns, columns)
+
+
 class ColumnStatistics(NamedTuple):
     """What one pass over n rows and p columns found."""
 
@@ -25,6 +41,8 @@ class ColumnStatistics(NamedTuple):
     row_gaps: Indices
     #: (p, k): the rows that were asked for, transposed so that each column is contiguous.
     kept: Floats
+    #: The values at each grid that was asked for.
+    excerpts: list[Floats]
 
 
 class _Part(NamedTuple):
@@ -32,35 +50,44 @@ class _Part(NamedTuple):
     row_gaps: Indices
     kept: Floats
     checksum: Indices
+    excerpts: list[Floats]
 
 
 def column_statistics(
-    data: Dataset, keep: Indices = _NO_ROWS, label: str = "Reading"
+    data: Dataset, keep: Indices = _NO_ROWS, label: str = "Reading", grids: Sequence[Grid] = ()
 ) -> ColumnStatistics:
-    """Read everything once, keeping the ascending rows `keep`.
+    """Read everything once, keeping the ascending rows `keep` and the values at `grids`.
 
     The first survey of a run also proves to the checkpoint that the data is the same.
     """
     checkpoint = data.runtime.checkpoint
-    must_prove = checkpoint.folder is not None and not checkpoint.trusted
+    names = [f"excerpt{number}" for number in range(len(grids))]
 
     def compute() -> Arrays:
+        must_prove = checkpoint.folder is not None and not checkpoint.trusted
         n, p = data.shape
         moments = np.array(no_moments(p))
         row_gaps, checksum = np.zeros(n, np.intp), np.zeros(p, np.uint64)
         kept = np.empty((p, len(keep)), data.dtype)
-        for run, panel, part in _parts(data, keep, label, must_prove):
+        excerpts = [np.empty((len(rows), len(columns)), data.dtype) for rows, columns in grids]
+        for run, panel, part in _parts(data, keep, grids, label, must_prove):
+            for grid, excerpt, values in zip(grids, excerpts, part.excerpts, strict=True):
+                excerpt[grid.places(run.rows, panel)] = values
             moments[:, panel] = Moments(*moments[:, panel]).merge(part.moments)
             row_gaps[run.rows] += part.row_gaps
             checksum[panel] += part.checksum
             kept[panel, _within(keep, run.rows)] = part.kept
         if must_prove:
             checkpoint.confirm(digest([checksum]))
-        return {"moments": moments, "row_gaps": row_gaps, "kept": kept}
+        found = {"moments": moments, "row_gaps": row_gaps, "kept": kept}
+        return found | dict(zip(names, excerpts, strict=True))
 
     with np.errstate(over="ignore", invalid="ignore"):  # the caller checks the outcome
         found = data.remember("survey", [keep], compute)
-    return ColumnStatistics(Moments(*found["moments"]), found["row_gaps"], found["kept"])
+        if not found.keys() >= set(names):  # saved by a release that kept none
+            found = data.remember("excerpts", [keep], compute) | found
+    excerpts = [found[name] for name in names]
+    return ColumnStatistics(Moments(*found["moments"]), found["row_gaps"], found["kept"], excerpts)
 
 
 def gather(stream: Stream) -> Floats:
@@ -72,31 +99,36 @@ def gather(stream: Stream) -> Floats:
 
 
 def _parts(
-    data: Dataset, keep: Indices, label: str, with_checksum: bool
+    data: Dataset, keep: Indices, grids: Sequence[Grid], label: str, with_checksum: bool
 ) -> Iterator[tuple[RowRange, slice, _Part]]:
     panels = data.narrow_panels()
     # Kept rows travel in the tasks' results, so the more are kept, the less a task may read.
     share = max(len(keep) / data.shape[0] * data.dtype.itemsize / data.source.cell_bytes, 1 / 32)
     runs = data.runs(len(panels), min(data.layout.spare_bytes / 8, 16 << 20) / share)
     places = [(run, panel) for run in runs for panel in panels]
-    tasks = (
-        Task(
-            _column_statistics,
-            (keep[_within(keep, run.rows)] - run.rows.start, run.rows.start, with_checksum),
-            data.stream(run, panel),
-        )
-        for run, panel in places
-    )
+
+    def task(run: RowRange, panel: Indices) -> Task:
+        kept = keep[_within(keep, run.rows)] - run.rows.start
+        inside = [grid.within(run.rows, slice(panel[0], panel[-1] + 1)) for grid in grids]
+        arguments = kept, inside, run.rows.start, with_checksum
+        return Task(_column_statistics, arguments, data.stream(run, panel))
+
+    tasks = (task(*place) for place in places)
     for (run, panel), part in zip(places, data.each(label, tasks, len(places)), strict=True):
         yield run, slice(panel[0], panel[-1] + 1), part
 
 
-def _column_statistics(stream: Stream, keep: Indices, first_row: int, with_checksum: bool) -> _Part:
+def _column_statistics(
+    stream: Stream, keep: Indices, grids: list[Grid], first_row: int, with_checksum: bool
+) -> _Part:
     n, p = stream.shape
     moments, row_gaps, checksum = no_moments(p), np.zeros(n, np.intp), np.zeros(p, np.uint64)
     kept = np.empty((p, len(keep)), stream.dtype)
+    excerpts = [np.empty((len(rows), len(columns)), stream.dtype) for rows, columns in grids]
     with np.errstate(over="ignore", invalid="ignore"):
         for rows, slab in stream.fleeting():
+            for grid, excerpt in zip(grids, excerpts, strict=True):
+                excerpt[_within(grid.rows, rows)] = slab[np.ix_(*grid.within(rows, slice(0, p)))]
             places = _within(keep, rows)
             wanted = keep[places] - rows.start
             kept[:, places] = (slab if len(wanted) == len(slab) else slab[wanted]).T
@@ -106,7 +138,7 @@ def _column_statistics(stream: Stream, keep: Indices, first_row: int, with_check
             moments = moments.merge(part)
             if gaps is not None:
                 row_gaps[rows] = gaps.sum(axis=1)
-    return _Part(moments, row_gaps, kept, checksum)
+    return _Part(moments, row_gaps, kept, checksum, excerpts)
 
 
 def _within(ascending: Indices, rows: slice) -> slice:

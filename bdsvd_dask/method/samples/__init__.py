@@ -1,0 +1,1 @@
+"""Checks for samples that fake or hide modules."""

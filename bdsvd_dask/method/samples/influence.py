@@ -1,0 +1,100 @@
+"""Samples that weigh far more than their share, and modules that follow the samples' depth."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
+
+DETECTED = "the number of nonzero values"
+
+#: A sample is judged by how far out it is in a fifth of the variables, and in at least this many.
+_LEAST_EXTREME_VALUES = 6
+#: An outlier lies this many standard deviations out, this many times as far as the median sample,
+_FAR = 2.2
+#: and this many robust standard deviations beyond it, where samples differ much anyway.
+_DEVIATIONS = 6
+#: Outliers that together add less than this share to the variance change no correlation.
+_HARMLESS = 0.005
+#: A score rests on few samples if they count for less than this many, and for under a quarter of
+#: the n / 3 of normal data.
+_FEW = 6
+_LEAST_SHARE = 0.05
+#: Depth raises nearly all variables, which a large module does not.
+_RISING_SHARE = 0.8
+_FOLLOWS = 0.8
+_LEAST_MEMBERS = 5
+
+
+def outlying_samples(values: Floats) -> tuple[Indices, Floats]:
+    """Return the samples that are far out in many variables, farthest first, and how far.
+
+    `values` is standardized, of shape (n, p). Distances are multiples of the median sample's.
+    """
+    n, p = values.shape
+    place = p - max(_LEAST_EXTREME_VALUES, p // 5)
+    if place < 0:
+        return np.empty(0, np.intp), np.empty(0)
+    sizes = np.abs(values)
+    sizes.partition(place, axis=1)
+    distance = sizes[:, place]
+    far = distance > _FAR
+    distance = distance / max(np.median(distance), 1e-6)
+    roots = distance ** (2 / 3)  # nearly normal (Wilson and Hilferty)
+    spread = 1.4826 * np.median(np.abs(roots - 1))
+    samples = np.flatnonzero(far & (distance > _FAR) & (roots > 1 + _DEVIATIONS * spread))
+    if np.sum(distance[samples] ** 2) < _HARMLESS * n:
+        samples = samples[:0]
+    samples = samples[np.argsort(-distance[samples].round(3), kind="stable")]
+    return samples, distance[samples]
+
+
+def may_rest_on_few(largest_shares: Floats, n: int) -> Mask:
+    """Mark the scores that `carriers` must see, from bounds on any one sample's share in each."""
+    return largest_shares * min(_FEW, n / 12) > 1
+
+
+def carriers(score: Floats) -> tuple[Indices, Floats]:
+    """Return the few samples that carry a centred score, if a few do, and their shares of it."""
+    shares = score**2 / (score @ score)
+    few = 1 / (shares @ shares) < min(_FEW, len(score) / 12)
+    samples = np.flatnonzero(few & (shares > _LEAST_SHARE))
+    return samples, shares[samples]
+
+
+def depth_measures(raw: Floats) -> dict[str, Floats]:
+    """Return what may measure each sample's depth, by name; nothing if values can be negative."""
+    finite = np.isfinite(raw)
+    if raw.min(where=finite, initial=0) < 0:
+        return {}
+    sums = raw.sum(axis=1, dtype=np.float64, where=finite)
+    return {
+        DETECTED: np.count_nonzero(finite & (raw > 0), axis=1).astype(np.float64),
+        "the sum of a sample's values": sums,
+        "the logarithm of the sum of a sample's values": np.log(sums + sums.mean() / 1e3 + 1e-300),
+    }
+
+
+def following_depth(
+    values: Floats, depth: Floats, loadings: sparse.csr_array, sizes: Indices
+) -> Floats:
+    """Return each module's correlation with depth, shape (k,), or 0 unless it follows depth.
+
+    Parameters
+    ----------
+    values : ndarray of shape (n, p)
+        Standardized values of some of the variables.
+    depth : ndarray of shape (n,)
+    loadings : sparse array of shape (k, p)
+        Each of these variables' correlation with its module's score.
+    sizes : ndarray of shape (k,)
+        The modules' sizes among all variables.
+    """
+    rising = (depth - depth.mean()) @ values / (len(depth) * max(depth.std(), 1e-12))
+    if np.mean(rising > 1e-3) < _RISING_SHARE:
+        return np.zeros(len(sizes))
+    # Over all members this slope is the score's correlation, so some members estimate it.
+    slope = np.clip(loadings @ rising / (loadings**2).sum(axis=1).clip(1e-12), -1, 1)
+    enough = np.diff(loadings.indptr) >= np.minimum(sizes, _LEAST_MEMBERS)
+    return np.where(enough & (slope > _FOLLOWS), slope, 0)

@@ -1,0 +1,176 @@
+"""Each check of the samples, with its warning and its rows of `Result.suspect_samples`."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.engine.passes.sweep import project
+from bdsvd_dask.io.matrix import Matrix, Names, as_names
+from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.method.samples import influence, similarity
+from bdsvd_dask.pipeline.prepared import Prepared
+from bdsvd_dask.pipeline.samples.excerpts import Excerpt
+from bdsvd_dask.results.result import Result
+
+#: In rarer variables, a single value makes two samples alike, or one of them extreme.
+_SHARE_TO_COMPARE, _SHARE_TO_STAND_OUT = 0.1, 0.5
+_MOST_COMPARED = 512
+_MOST_SCORE_CELLS = 1 << 22
+_RANKS = 'correlation="spearman" (--correlation spearman)'
+
+
+class _Finding(NamedTuple):
+    warning: str
+    #: Sample, reason and evidence.
+    suspects: list[tuple[str, str, str]]
+
+
+def with_sample_checks(result: Result, prepared: Prepared, matrix: Matrix) -> Result:
+    """Return the result with what the checks find."""
+    if not prepared.excerpts:
+        return result
+    checks = _Checks(result, prepared, matrix)
+    found = [*checks.alike(), *checks.outlying(), *checks.carrying(), *checks.depth()]
+    return replace(
+        result,
+        warnings=(*result.warnings, *(finding.warning for finding in found)),
+        passes=prepared.rows.data.runtime.passes,
+        _suspects=tuple(row for finding in found for row in finding.suspects),
+    )
+
+
+class _Checks:
+    """Modules go by their hubs here, since a recut keeps the warnings and changes the numbers."""
+
+    def __init__(self, result: Result, prepared: Prepared, matrix: Matrix) -> None:
+        self._result, self._rows, self._matrix = result, prepared.rows, matrix
+        self._wide, self._tall = prepared.excerpts[0], prepared.excerpts[-1]
+        self._outliers: Indices = np.empty(0, np.intp)
+        self._hubs = result.module_table()["hub"].to_numpy()
+        owner, weights = result.modules[prepared.variables], result.weights[prepared.variables]
+        inside = np.flatnonzero(owner != NONE)
+        shape = result.n_modules, len(owner)
+        self._weights = sparse.csr_array((weights[inside], (owner[inside], inside)), shape)
+        diagonal = self._rows.operator.diagonal
+        totals = np.bincount(owner[inside], diagonal[inside], result.n_modules)
+        self._variances = result.variance_explained * totals
+
+    def alike(self) -> Iterator[_Finding]:
+        names = self._names(self._wide.samples)
+        values = self._wide.common(_SHARE_TO_COMPARE, _MOST_COMPARED)
+        copies = similarity.near_copies(values)
+        mostly_copies = 2 * len(copies.samples) > len(names)
+        dependent = similarity.NO_MATCHES if mostly_copies else similarity.dependent_samples(values)
+        suspects = {
+            sample: (names[sample], reason, f"r = {r:.2f} with {names[partner]!r}")
+            for reason, matches in (("not independent", dependent), ("near copy", copies))
+            for sample, partner, r in zip(*matches, strict=True)
+        }
+
+        def example(matches: similarity.Matches) -> str:
+            first, second = names[[matches.samples[0], matches.partners[0]]]
+            return f"{first!r} and {second!r} (r = {matches.correlations[0]:.2f})"
+
+        sentences = []
+        if len(copies.samples):
+            count = counted(len(copies.samples), "sample is a near copy", "samples are near copies")
+            sentences.append(f"{count} of others{self._among(self._wide)}: {example(copies)}.")
+        if len(dependent.samples):
+            sentences.append(
+                "The samples do not look independent: most share their noise with others, such as "
+                f"{example(dependent)}, as after smoothing or in replicates, batches and series."
+            )
+        if sentences:
+            advice = (
+                "Such samples count as separate evidence, so they can make modules of noise. "
+                "Average the replicates or keep one of each, and use values before any smoothing."
+            )
+            yield _Finding(" ".join([*sentences, advice]), [suspects[i] for i in sorted(suspects)])
+
+    def outlying(self) -> Iterator[_Finding]:
+        values = self._tall.common(_SHARE_TO_STAND_OUT, _MOST_COMPARED)
+        samples, distances = influence.outlying_samples(values)
+        self._outliers = self._tall.samples[samples]
+        if len(names := self._names(self._outliers)):
+            yield _Finding(
+                f"{counted(len(names), 'sample is an outlier', 'samples are outliers')} in many "
+                f"variables{self._among(self._tall)}: {first_few(names)}. Outliers can join "
+                "modules or hide them. Leave out any that failed (--keep-samples), or use "
+                f"{_RANKS}.",
+                [
+                    (name, "outlier", f"{distance:.1f} times as far out as the median sample")
+                    for name, distance in zip(names, distances, strict=True)
+                ],
+            )
+
+    def carrying(self) -> Iterator[_Finding]:
+        """Score only modules whose members have values extreme enough, so seldom read storage."""
+        data, fitted = self._rows.data, self._result.preprocessing
+        n = data.shape[0]
+        bounds = (abs(self._weights) @ self._rows.peaks) ** 2 / self._variances
+        modules = np.flatnonzero(influence.may_rest_on_few(bounds, n))
+        modules = np.sort(modules[np.argsort(-bounds[modules])[: _MOST_SCORE_CELLS // n + 8]])
+        if not len(modules):
+            return
+        samples = np.delete(np.arange(self._matrix.shape[0]), fitted.dropped_samples)
+        scores = project(data, self._weights[modules].toarray(), "Checking samples")
+        carried, evidence = [], defaultdict(list)
+        for hub, score in zip(self._hubs[modules], scores.T, strict=True):
+            rows, shares = influence.carriers(score)
+            if not np.isin(samples[rows], self._outliers).all():  # those are named already
+                carried.append((hub, shares.sum(), self._names(samples[rows])))
+                for sample, share in zip(samples[rows], shares, strict=True):
+                    evidence[sample].append(f"{share:.0%} of the module of {hub!r}")
+        if not carried:
+            return
+        hub, share, names = carried[0]
+        named = zip(self._names(np.array(sorted(evidence))), sorted(evidence), strict=True)
+        yield _Finding(
+            f"{counted(len(carried), 'module rests', 'modules rest')} on a few samples: "
+            f"{share:.0%} of the variance of the module of {hub!r} comes from "
+            f"{first_few(names, 8)}. Unless such samples are known to be special, leave them out "
+            f"(--keep-samples) or use {_RANKS}.",
+            [(name, "carries a module", "; ".join(evidence[sample])) for name, sample in named],
+        )
+
+    def depth(self) -> Iterator[_Finding]:
+        wide, result = self._wide, self._result
+        if not (result.n_modules and wide.values.size and wide.depths):
+            return
+        spreads = np.sqrt(self._rows.operator.diagonal[wide.columns])
+        loadings = self._weights[:, wide.columns] * np.sqrt(self._variances)[:, None] / spreads
+        sizes = np.diff(self._weights.indptr)
+        normalised = result.preprocessing.transform == "log-cpm"
+        following = {
+            name: influence.following_depth(wide.values, depth, sparse.csr_array(loadings), sizes)
+            for name, depth in wide.depths.items()
+            if name == influence.DETECTED or not normalised
+        }
+        if not len(modules := np.flatnonzero(sum(following.values()))):
+            return
+        first = modules[0]
+        measure = max(following, key=lambda name: round(following[name][first], 3))
+        yield _Finding(
+            f"{counted(len(modules), 'module follows', 'modules follow')} the samples' depth, or "
+            f"totals: that of {self._hubs[first]!r} has r = {following[measure][first]:.2f} with "
+            f"{measure}. Pass the logarithm of each sample's total count as a covariate "
+            "(--covariates).",
+            [],
+        )
+
+    def _names(self, positions: Indices) -> Names:
+        if self._matrix.has_sample_names:
+            return self._matrix.sample_names[positions]
+        return as_names(positions)  # as the matrix would number them, without naming them all
+
+    def _among(self, excerpt: Excerpt) -> str:
+        examined = len(excerpt.samples)
+        return f", among the {examined:,} examined" * (examined < self._result.n_samples)
