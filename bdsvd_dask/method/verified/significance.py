@@ -20,6 +20,9 @@ Number = Any
 _FAMILIES = 3
 #: The 99% point of the Tracy-Widom law for real matrices.
 _TRACY_WIDOM_99 = 2.02
+#: A correlation is no evidence if it rests on fewer samples, ``sum(xy)^2 / sum((xy)^2)``, and its
+#: products vary this many times as much as normal ones: that spares weak ones, and small n.
+_LEAST_SUPPORT, _UNEVEN = 5, 4
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,9 @@ def robust_chi2(correlation: Floats, squares: Floats, reach: Floats, n: int) -> 
     jump = r * reach * (n - 1)
     exponent = 2 * ((1 + jump) * np.log1p(jump) - jump) / (reach**2 * (n - 1))
     bennett = exponent - np.log1p(2 * np.pi * exponent)
-    return np.minimum(normal_chi2(r, n), np.maximum(self_normalised, bennett))
+    # A few samples that stand out together are no accident, but they say nothing of the others.
+    on_few = (r**2 < _LEAST_SUPPORT * squares) & (n * squares > _UNEVEN * (1 + 2 * r**2))
+    return np.minimum(normal_chi2(r, n), np.maximum(self_normalised, bennett)) * ~on_few
 
 
 def noise_edge(n: int, p: int) -> float:
