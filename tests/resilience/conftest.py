@@ -7,6 +7,10 @@ import psutil
 import pytest
 
 from bdsvd_dask import bdsvd
+from bdsvd_dask.cli import worker_template
+from bdsvd_dask.cli.local_cluster import local_cluster
+from tests.resilience.bucket import Bucket
+from tests.resilience.deaths import Dies
 from tests.resilience.webserver import WebServer
 from tests.support import planted, to_zarr
 
@@ -34,6 +38,66 @@ def store(X, tmp_path):
 def web(tmp_path):
     with WebServer(tmp_path) as server:
         yield server
+
+
+@pytest.fixture(scope="session")
+def _no_aws_account():
+    """Keeps the S3 client, here and in workers, from looking for credentials anywhere."""
+    with pytest.MonkeyPatch.context() as patch:
+        for name in [name for name in os.environ if name.startswith("AWS_")]:
+            patch.delenv(name)
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        patch.setenv("AWS_CONFIG_FILE", os.devnull)
+        patch.setenv("AWS_SHARED_CREDENTIALS_FILE", os.devnull)
+        patch.setenv("no_proxy", "127.0.0.1")
+        yield
+
+
+@pytest.fixture(scope="session")
+def _bucket(_no_aws_account):
+    bucket = Bucket()
+    yield bucket
+    bucket.server.shutdown()
+
+
+@pytest.fixture
+def bucket(_bucket):
+    _bucket.refuses, _bucket.delay, _bucket.most_at_once = lambda *_: False, 0, 0
+    return _bucket
+
+
+@pytest.fixture(scope="module")
+def _template(_no_aws_account):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(worker_template, "start_method", worker_template.start_method)
+        worker_template.start()
+        yield
+
+
+@pytest.fixture(scope="module")
+def _client(_template):
+    with local_cluster(2) as started:
+        yield started
+
+
+@pytest.fixture
+def client(_client):
+    """The current client of two worker processes. Those that a test kills are replaced."""
+    _client.wait_for_workers(2)
+    with _client.as_current():
+        yield _client
+
+
+@pytest.fixture
+def deaths(client, tmp_path):
+    """``deaths(word, most)`` kills workers on tasks of that name, and returns a count of them."""
+
+    def arrange(word, most=1):
+        client.register_plugin(Dies(f"bdsvd-{word}", tmp_path, most))
+        return lambda: len(list(tmp_path.glob("grave-*")))
+
+    yield arrange
+    (tmp_path / "spared").touch()
 
 
 @pytest.fixture

@@ -5,15 +5,16 @@ from distributed import WorkerPlugin
 
 
 class Dies(WorkerPlugin):
-    """Kills its own worker when a task with one of these words in its key starts."""
+    """Kills its own worker when a task with this word in its key starts, until it is spared."""
 
     name = "dies"
 
-    def __init__(self, words, graves, most):
-        self.words, self.graves, self.most = words, graves, most
+    def __init__(self, word, graves, most):
+        self.word, self.graves, self.most = word, graves, most
 
     def transition(self, key, start, finish, **_):
-        if finish == "executing" and any(word in str(key) for word in self.words):
+        is_due = finish == "executing" and self.word in str(key)
+        if is_due and not (self.graves / "spared").exists():
             for number in range(self.most):
                 try:
                     (self.graves / f"grave-{number}").touch(exist_ok=False)

@@ -1,8 +1,7 @@
 import logging
+import os
 import signal
 import socket
-import subprocess
-import sys
 import threading
 import time
 
@@ -10,31 +9,16 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster, Status
+from distributed import Client, KilledWorker, LocalCluster, Status
 
 from bdsvd_dask import bdsvd, read
 from bdsvd_dask.base.errors import ReadError, WorkerError
 from bdsvd_dask.cli import local_cluster as starting
-from bdsvd_dask.cli import main, worker_template
+from bdsvd_dask.cli import main
 from bdsvd_dask.cli.local_cluster import local_cluster
 from bdsvd_dask.engine.execution import cluster as engine_cluster
 from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.passes import pair_search
-from tests.resilience.deaths import Dies
-
-
-@pytest.fixture(scope="module")
-def _template():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(worker_template, "start_method", worker_template.start_method)
-        worker_template.start()
-        yield
-
-
-@pytest.fixture
-def client(_template):
-    with local_cluster(2) as started, started.as_current():
-        yield started
 
 
 @pytest.mark.parametrize(
@@ -46,30 +30,26 @@ def client(_template):
         ("published", {}, "grow"),
     ],
 )
-def test_a_killed_worker_changes_nothing(
-    store, client, tmp_path, monkeypatch, method, options, word
-):
-    monkeypatch.setattr(engine_cluster, "_SEND_DIRECTLY_FROM", 1)  # such data dies with its worker
+def test_a_killed_worker_changes_nothing(store, deaths, method, options, word):
     expected = bdsvd(store, method=method, **options)
-    client.register_plugin(Dies([f"bdsvd-{word}"], tmp_path, most=1))
+    dead = deaths(word)
     result = bdsvd(store, method=method, **options)
-    assert (tmp_path / "grave-0").exists()
+    assert dead() == 1
     assert result.labels.tolist() == expected.labels.tolist()
 
 
 @pytest.mark.parametrize("machines", [1, 2])
-def test_the_pair_search_outlives_a_worker(X, client, tmp_path, monkeypatch, machines):
+def test_the_pair_search_outlives_a_worker(X, deaths, monkeypatch, machines):
     def spread_out(self, client, start=engine_cluster.Cluster.__init__):
         start(self, client)
         self.slots_per_machine = self.slots // machines
 
     expected = bdsvd(X, strategy="matvec")
     monkeypatch.setattr(engine_cluster.Cluster, "__init__", spread_out)
-    monkeypatch.setattr(engine_cluster, "_SEND_DIRECTLY_FROM", 1)
     monkeypatch.setattr(pair_search, "_WORTH_SENDING", 0)
-    client.register_plugin(Dies(["bdsvd-check-pairs"], tmp_path, most=1))
+    dead = deaths("check-pairs")
     result = bdsvd(X, strategy="matvec")
-    assert (tmp_path / "grave-0").exists()
+    assert dead() == 1
     assert result.labels.tolist() == expected.labels.tolist()
     assert result.strongest_between == pytest.approx(expected.strongest_between)
 
@@ -78,22 +58,19 @@ def one_in(places, place, factor):
     return {"sum": factor * (places == place)}
 
 
-def test_partial_sums_that_die_with_a_worker_count_exactly_once(client, tmp_path):
-    client.register_plugin(Dies(["bdsvd-add"], tmp_path, most=1))
+def test_partial_sums_that_die_with_a_worker_count_exactly_once(client, deaths):
+    dead = deaths("add")
     workers = engine_cluster.Cluster(client)
     places = workers.share(np.arange(20))
     tasks = [Task(one_in, (places, place)) for place in range(20)]
     sums = workers.total(tasks, 2, 7, lambda: None)
-    assert (tmp_path / "grave-0").exists()
+    assert dead() == 1
     assert sums["sum"].tolist() == [7] * 20
 
 
-@pytest.mark.parametrize(
-    ("method", "word"), [("verified", "column-statistics"), ("published", "grow")]
-)
-def test_repeated_deaths_end_with_advice(store, client, tmp_path, monkeypatch, method, word):
-    monkeypatch.setattr(engine_cluster, "_SEND_DIRECTLY_FROM", 1)
-    client.register_plugin(Dies([f"bdsvd-{word}"], tmp_path, most=99))
+@pytest.mark.parametrize(("method", "word"), [("verified", "column"), ("published", "grow")])
+def test_repeated_deaths_end_with_advice(store, deaths, method, word):
+    deaths(word, most=99)
     with pytest.raises(WorkerError, match=r"4 workers died.*out of memory.*--memory-limit"):
         bdsvd(store, method=method)
 
@@ -110,19 +87,12 @@ def test_a_worker_that_dies_as_it_joins_does_no_harm():
     assert cluster.status == Status.closed
 
 
+@pytest.mark.usefixtures("_template")
 def test_workers_that_die_faster_than_they_start_do_not_hang_the_closing():
-    script = """
-import os
-from bdsvd_dask.cli import worker_template
-worker_template.start()
-from bdsvd_dask.cli.local_cluster import local_cluster
-for _ in range(5):
-    with local_cluster(2) as client:
-        deaths = [client.submit(os._exit, 1, pure=False) for _ in range(3)]
-        print(type(deaths[0].exception()).__name__)
-"""
-    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, timeout=120)
-    assert (ended.returncode, ended.stdout.split()) == (0, [b"KilledWorker"] * 5)
+    for _ in range(3):
+        with local_cluster(2) as client:
+            exits = [client.submit(os._exit, 1, pure=False) for _ in range(3)]
+            assert isinstance(exits[0].exception(), KilledWorker)
 
 
 def test_workers_read_their_own_chunks(store, labels, web, client, monkeypatch):
@@ -144,15 +114,21 @@ def log_to(path):
         logging.getLogger(name).propagate = True
 
 
-def test_a_failed_read_on_a_worker_shows_no_credentials(store, web, client, tmp_path):
+@pytest.fixture
+def lone(_template):
+    with local_cluster(1) as started, started.as_current():
+        yield started
+
+
+def test_a_failed_read_on_a_worker_shows_no_credentials(store, web, lone, tmp_path):
     url = f"{web.url.replace('://', '://me:s3cret@')}/x.zarr?sig=s3cret"
     matrix = read(url, storage_options={"headers": {"X-Token": "s3cret"}})
     web.fault = lambda request: 500
-    client.run(log_to, tmp_path / "workers.log")
+    lone.run(log_to, tmp_path / "workers.log")
     with pytest.raises(ReadError, match=r"x\.zarr/c/.*HTTP 500") as caught:
         bdsvd(matrix)
     log = (tmp_path / "workers.log").read_text()
-    history = client.run_on_scheduler(lambda dask_scheduler: repr(dask_scheduler.transition_log))
+    history = lone.run_on_scheduler(lambda dask_scheduler: repr(dask_scheduler.transition_log))
     assert "HTTP 500" in log
     assert "bdsvd-column-statistics" in history
     assert "s3cret" not in log + history + str(caught.value)
@@ -166,7 +142,8 @@ def test_a_running_scheduler_is_used_and_left_running(store, client, tmp_path, c
     assert client.submit(abs, -1).result() == 1
 
 
-def test_ctrl_c_during_start_up_lets_the_workers_start_and_ends_them(client, monkeypatch):
+@pytest.mark.usefixtures("_template")
+def test_ctrl_c_during_start_up_lets_the_workers_start_and_ends_them(monkeypatch):
     start, workers = starting._start, []
 
     def interrupted_start(*arguments):

@@ -13,7 +13,7 @@ import cloudpickle
 import dask.array as da
 import numpy as np
 from scipy import sparse
-from zarr.storage import LocalStore
+from zarr.storage import FsspecStore, LocalStore
 
 from bdsvd_dask.base.errors import ReadError, WorkerError
 from bdsvd_dask.base.wording import counted
@@ -92,6 +92,8 @@ class _GraphContents(cloudpickle.Pickler):
             raise TypeError("not to be sent")
         if isinstance(item, LocalStore):
             self.paths.add(str(item.root))
+        elif isinstance(item, FsspecStore) and "file" in item.fs.protocol:
+            self.paths.add(item.path)
         elif isinstance(item, Location) and item.is_local:
             self.paths.add(item.path)
         elif isinstance(item, np.ndarray | sparse.sparray | sparse.spmatrix):
