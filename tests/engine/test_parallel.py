@@ -3,7 +3,7 @@ import time
 import dask.array as da
 import numpy as np
 import pytest
-from distributed import Status, get_task_stream, get_worker
+from distributed import get_task_stream, get_worker
 
 from bdsvd_dask import bdsvd
 from bdsvd_dask.base.pairs import PairQuery, Pairs
@@ -27,7 +27,7 @@ def workers_of(tasks, name):
 @pytest.mark.parametrize(
     ("sizes", "limit", "task"),
     [
-        ((30, 22), None, "grow"),
+        ((30, 22), None, "subtree"),
         ((8, 7, 7, 6, 6, 6, 5, 5, 5, 4, 4, 4, 3, 3), "3MB", "work"),
     ],
 )
@@ -62,23 +62,10 @@ def wait_for_others(folder, number, count):
 
 
 def test_a_slow_task_holds_up_no_other(client, tmp_path):
-    tasks = (Task(wait_for_others, (tmp_path, number, 8), payload=1 << 30) for number in range(8))
+    tasks = (Task(wait_for_others, (tmp_path, number, 8)) for number in range(8))
     ran_on = dict(Cluster(client).as_finished(tasks))
     assert list(ran_on)[:6] == [1, 2, 3, 4, 5, 6]
     assert list(ran_on.values()).count(ran_on[0]) == 1
-
-
-def set_status(worker, name, dask_scheduler):
-    dask_scheduler.workers[worker].status = Status[name]
-
-
-def test_data_is_not_offered_to_a_paused_worker(client):
-    paused, working = client.nthreads()
-    client.run_on_scheduler(set_status, paused, "paused")
-    try:
-        assert Cluster(client)._least_busy() == working
-    finally:
-        client.run_on_scheduler(set_status, paused, "running")
 
 
 def test_tied_pairs_merge_alike_in_any_order():

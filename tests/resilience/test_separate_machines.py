@@ -22,6 +22,7 @@ from scipy import io, sparse
 from bdsvd_dask import analysis, bdsvd, load, read
 from bdsvd_dask.base.errors import ReadError
 from bdsvd_dask.cli import main
+from bdsvd_dask.engine.passes import pair_search
 from bdsvd_dask.io.chunked import spill
 from benchmarks.traffic import usage
 from tests.resilience.bucket import KEY, SECRET
@@ -135,6 +136,18 @@ def test_an_array_in_memory_is_not_sent_for_each_pass(client, wrap):
     assert (usage() - before)[:2].sum() < X.nbytes / 10
     assert result.passes > 1
     assert result.labels.tolist() == truth.tolist()
+
+
+@pytest.mark.parametrize("method", ["verified", "published"])
+def test_work_that_pays_for_sending_an_array_sends_it_once(client, monkeypatch, method):
+    monkeypatch.setattr(pair_search, "_WORTH_SENDING", 0)
+    X, _ = planted(1000, (50,) * 12)
+    with get_task_stream(client) as stream:
+        before = client.run(usage)
+        bdsvd(X, method=method, search="fast", strategy="matvec")
+    received = [after[1] - before[worker][1] for worker, after in client.run(usage).items()]
+    assert stream.data
+    assert X.nbytes / 2 < max(received) < 1.2 * X.nbytes
 
 
 @pytest.mark.usefixtures("apart")

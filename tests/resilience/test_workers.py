@@ -27,7 +27,7 @@ from bdsvd_dask.engine.passes import pair_search
         ("verified", {}, "column-statistics"),
         ("verified", {"memory_limit": "300kB"}, "tile-product"),
         ("verified", {"memory_limit": "300kB", "correlation": "spearman"}, "rank-panel"),
-        ("published", {}, "grow"),
+        ("published", {}, "subtree"),
     ],
 )
 def test_a_killed_worker_changes_nothing(store, deaths, method, options, word):
@@ -68,7 +68,7 @@ def test_partial_sums_that_die_with_a_worker_count_exactly_once(client, deaths):
     assert sums["sum"].tolist() == [7] * 20
 
 
-@pytest.mark.parametrize(("method", "word"), [("verified", "column"), ("published", "grow")])
+@pytest.mark.parametrize(("method", "word"), [("verified", "column"), ("published", "subtree")])
 def test_repeated_deaths_end_with_advice(store, deaths, method, word):
     deaths(word, most=99)
     with pytest.raises(WorkerError, match=r"4 workers died.*out of memory.*--memory-limit"):

@@ -24,7 +24,6 @@ from bdsvd_dask.engine.execution.workers import Sums, Task, Threads, Tick, Worke
 
 logger = logging.getLogger(__name__)
 
-_SEND_DIRECTLY_FROM = 1 << 20
 _FAN_IN = 8
 #: Seconds that a cluster may be without any worker, and between looks at it.
 _WAIT_FOR_WORKERS = 600.0
@@ -50,34 +49,33 @@ class Cluster(Workers):
             workers = list(client.scheduler_info(n_workers=-1)["workers"].values())
         threads: Counter[str] = Counter()
         memory: Counter[str] = Counter()
+        hosts = Counter(worker["host"] for worker in workers)
         for worker in workers:
             threads[worker["host"]] += worker["nthreads"]
             memory[worker["host"]] += worker["memory_limit"] or 0
         self.slots, self.slots_per_machine = threads.total(), max(threads.values())
-        self.machine_memory, self._processes = min(memory.values()), len(workers)
+        self.machine_memory, self._processes = min(memory.values()), max(hosts.values())
         self.description = f"{counted(len(workers), 'worker')} ({counted(self.slots, 'thread')})"
         # Beside a cluster on this machine, the driver takes no more cores than that was given.
         is_here = isinstance(client.cluster, LocalCluster)
         self.threads = Threads(self.slots if is_here else None)
+        self.for_groups = self
         self.threads.description += " of the driver, which holds the data"
-        # By way of the scheduler an array is copied several times, but only that way is sure to
+        # By way of the scheduler a result is copied several times, but only that way is sure to
         # be open: elsewhere, workers may be behind a firewall or a tunnel.
-        self._direct = client.direct_to_workers
-        if self._direct is None and is_here:
-            self._direct = True
+        self._direct = is_here if client.direct_to_workers is None else client.direct_to_workers
         self._started: weakref.WeakSet[Future] = weakref.WeakSet()
-        #: Tasks that were sent straight to a worker, with its address.
-        self._sent: weakref.WeakKeyDictionary[Future, tuple[Task, str]]
-        self._sent = weakref.WeakKeyDictionary()
 
     def reading(self, source: ChunkSource) -> Workers:  # noqa: D102
         with self._explained():
-            return self.threads if source.is_driver_only else self
+            if not source.is_driver_only:
+                return self
+        self.for_groups = self.threads  # such data is sent once at most, by `share`
+        return self.threads
 
     def holding(self, size: int, room: int) -> Workers:  # noqa: D102
-        # The scheduler keeps a copy, and on a lone machine every worker may come to hold one.
-        is_spread = self.slots > self.slots_per_machine
-        return self if is_spread or size * (self._processes + 1) <= room else self.threads
+        # Every worker may come to hold a copy, and the scheduler keeps one.
+        return self if size * (self._processes + 1) <= room else self.threads
 
     def share(self, value: Any) -> Future:
         """Send a value once, for use among the arguments of any number of tasks.
@@ -92,30 +90,14 @@ class Cluster(Workers):
             task = replace(task, stream=replace(task.stream, resident={}))
         handles = {k: value for k, value in enumerate(task.arguments) if isinstance(value, Future)}
         task, name = _with_arguments(task, dict.fromkeys(handles)), task.function.__name__
-        is_heavy = task.payload >= _SEND_DIRECTLY_FROM and not (shared or resident or handles)
-        if is_heavy and (worker := self._least_busy()):
-            with suppress(OSError, KeyError):  # it died under way; the scheduler will find another
-                (sent,) = self.client.scatter(
-                    [task], worker, direct=self._direct, hash=False, timeout=_LOOK_EVERY
-                )
-                future = self._call(name, _execute, sent, {}, {})
-                self._sent[future] = task, worker
-                return future
         return self._call(name, _execute, task, resident, handles, *shared)
 
     def result(self, future: Future) -> Any:  # noqa: D102
         self.first_done([future])
         with self._explained():
-            try:
-                if future.status == "finished":
-                    return self.client.gather(future, direct=self._direct)
-                return future.result()
-            except CancelledError:
-                if future not in self._sent:
-                    raise
-        # Scattered data dies with its worker. This time the scheduler keeps a copy.
-        task, _ = self._sent[future]
-        return self.result(self._call(task.function.__name__, _execute, task, {}, {}))
+            if future.status == "finished":
+                return self.client.gather(future, direct=self._direct)
+            return future.result()
 
     def first_done(self, pending: Collection[Future]) -> Future:  # noqa: D102
         with self._explained():
@@ -157,15 +139,6 @@ class Cluster(Workers):
         self._started.add(future)
         return future
 
-    def _least_busy(self) -> str | None:
-        """Return the worker with the fewest of our heavy tasks for each thread, if there is any."""
-        with self._explained():
-            workers = self.client.scheduler_info(n_workers=-1)["workers"]
-        # One that has paused for lack of memory takes no data.
-        threads = {key: w["nthreads"] for key, w in workers.items() if w["status"] == "running"}
-        busy = Counter(worker for future, (_, worker) in self._sent.items() if not future.done())
-        return min(threads, key=lambda worker: busy[worker] / threads[worker], default=None)
-
     def _wait_for_a_worker(self) -> None:
         if self.client.nthreads():
             return
@@ -197,8 +170,8 @@ class Cluster(Workers):
                 ) from None
             if isinstance(error, CancelledError):
                 raise WorkerError(
-                    "The cluster lost a task: it was restarted, or a worker died with scattered "
-                    f"data. {_MEMORY} {_RESUME}"
+                    "The cluster lost a task: it was restarted, or a worker died with data that "
+                    f"was scattered to it. {_MEMORY} {_RESUME}"
                 ) from None
             raise
 

@@ -34,8 +34,6 @@ class Task:
     function: Callable[..., Any]
     arguments: tuple[Any, ...] = ()
     stream: Stream | None = None
-    #: Bytes of data in the arguments, where that is enough to matter to a cluster.
-    payload: int = 0
 
     def __call__(self, *shared: Any) -> Any:
         """Run the task; `shared` arguments come last."""
@@ -63,6 +61,8 @@ class Workers(ABC):
     description: str
     #: The driver's own threads, for data that is not worth sending anywhere.
     threads: Workers
+    #: Who works on copies of groups of the driver's columns, one for each task.
+    for_groups: Workers
     #: The memory limits of the workers on the machine where they add up to least; 0 if unknown.
     machine_memory = 0
     _slots_per_spare_task = 2
@@ -115,6 +115,8 @@ class Workers(ABC):
     def as_finished(self, tasks: Iterable[Task]) -> Iterator[Any]:
         """Yield the tasks' results in any order, so that a slow task keeps no worker waiting."""
         pending: list[Any] = []
+        # A cluster would hand a spare task to a worker at once, perhaps behind a slow one.
+        window = self._window(self.slots) if self.local else self.slots
 
         def next_result() -> Any:
             pending.remove(done := self.first_done(pending))
@@ -122,8 +124,7 @@ class Workers(ABC):
 
         with self.sharing_cores(self.slots):
             for task in tasks:
-                # Data binds a task to the worker that gets it, so it must wait for a free one.
-                while len(pending) >= (self.slots if task.payload else self._window(self.slots)):
+                while len(pending) >= window:
                     yield next_result()
                 pending.append(self.submit(task))
             while pending:
@@ -152,7 +153,7 @@ class Threads(Workers):
         self.slots = count or dask.config.get("num_workers", None) or CPU_COUNT
         self.slots_per_machine = self.slots
         self.description = f"{self.slots} thread{'s' * (self.slots != 1)}"
-        self.threads = self
+        self.threads = self.for_groups = self
         self._abandoned = threading.Event()
         self._pool = futures.ThreadPoolExecutor(
             self.slots, "bdsvd", cancel.watch, (self._abandoned,)

@@ -54,17 +54,16 @@ def run_groups(
 
     ``operator_of(number, sent)`` gives a group's operator, to be used here or sent to a worker.
     """
-    if runtime is None or len(groups) < 2 or runtime.workers.slots == 1:
+    if runtime is None or len(groups) < 2 or runtime.workers.for_groups.slots == 1:
         return ((k, function(group, operator_of(k, False))) for k, group in enumerate(groups))
-    workers, sizes = runtime.workers, np.array([len(group) for group in groups])
+    workers, sizes = runtime.workers.for_groups, np.array([len(group) for group in groups])
 
     def task(numbers: list[int]) -> Task:
         numbered = [(number, groups[number]) for number in numbers]
         if workers.local:
             return Task(_work, (function, numbered, operator_of))
         copies = {number: operator_of(number, True) for number in numbers}
-        payload = sum(copy.array.nbytes for copy in copies.values())
-        return Task(_work, (function, numbered, partial(_sent, copies)), payload=payload)
+        return Task(_work, (function, numbered, partial(_sent, copies)))
 
     bins = bin_pack(sizes / (sizes.sum() + 1), _TASKS_PER_SLOT * workers.slots)
     return (pair for part in workers.as_finished(map(task, bins)) for pair in part)

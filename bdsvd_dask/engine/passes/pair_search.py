@@ -40,10 +40,11 @@ def map_column_tiles(
     if runtime is None:
         return chain.from_iterable(task() for task in _tasks(columns, cover(TILE_WIDTH), function))
     workers = runtime.workers if n * p * p > _WORTH_SENDING else runtime.threads
+    if workers.slots == workers.slots_per_machine:  # one machine gets all panels, not a share
+        workers = workers.holding(columns.nbytes, 2 * spare_bytes)
     tiles = cover(_panel_width(columns, workers, spare_bytes))
     tiles.sort(key=lambda tile: tile.on_diagonal)  # half the work, so they fill the last gaps
-    many_machines = workers.slots > workers.slots_per_machine
-    tasks = _tasks(columns, tiles, function, workers if many_machines else None)
+    tasks = _tasks(columns, tiles, function, None if workers.local else workers)
     done = runtime.bar("Checking pairs", len(tiles), workers.as_finished(tasks))
     return chain.from_iterable(done)
 
@@ -63,9 +64,7 @@ def _tasks(
     for tile in tiles:
         sides = tile[:1] if tile.on_diagonal else tile
         if holder is None:
-            panels = [take_rows(columns, side) for side in sides]
-            payload = sum(panel.nbytes for panel in panels)
-            yield Task(_check_pairs, (tile, function, *panels), payload=payload)
+            yield Task(_check_pairs, (tile, function, *(take_rows(columns, s) for s in sides)))
             continue
         for side in sides:
             if side[0] not in shared:

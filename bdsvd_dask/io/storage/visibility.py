@@ -93,7 +93,7 @@ class _GraphContents(cloudpickle.Pickler):
         if isinstance(item, LocalStore):
             self.paths.add(str(item.root))
         elif isinstance(item, FsspecStore) and "file" in item.fs.protocol:
-            self.paths.add(item.path)
+            self.paths.add(str(item.path))
         elif isinstance(item, Location) and item.is_local:
             self.paths.add(item.path)
         elif isinstance(item, np.ndarray | sparse.sparray | sparse.spmatrix):

@@ -77,7 +77,7 @@ class Published(Method):
         with runtime.bar("Splitting", p) as bar:
             queue = _Queue(p, rule, runtime, bar)
             if operator.in_memory:
-                queue.work_from_memory(cast(ResidentOperator, operator))
+                queue.work_from_memory(cast(ResidentOperator, operator), prepared.plan.task_budget)
             else:
                 queue.work_from_storage(operator)
         growth = queue.growth
@@ -109,21 +109,24 @@ class _Queue:
         self.growth = _restore(saved) if saved else Growth(waiting=[Branch(np.arange(self._p))])
         bar.update(sum(len(columns) for _, columns in self.growth.blocks))
 
-    def work_from_memory(self, operator: ResidentOperator) -> None:
-        """Hand each sub-block, with its part of the data, to the next free worker."""
-        workers, waiting = self._runtime.workers, self.growth.waiting
+    def work_from_memory(self, operator: ResidentOperator, room: int) -> None:
+        """Hand each sub-block to the next free worker. A cluster is sent the data once, if ever."""
+        workers = self._runtime.workers.holding(operator.bytes_for(self._p), room)
+        waiting, shared = self.growth.waiting, operator if workers.local else None
         limits = self._rule, max(2, self._p // (16 * workers.slots)), _SPLITS_PER_TASK
         while waiting or self._running:
             if len(waiting) == 1 and not self._running:  # alone, it is best off here
                 with _cores_for(operator, branch := waiting.pop()):
                     self._add(_subtree(operator, branch, *limits))
                 continue
+            if shared is None:
+                shared = workers.share(operator.copy_of(np.arange(self._p)))
             with workers.sharing_cores(workers.slots):
                 while len(waiting) + 2 * len(self._running) > 1:
                     waiting.sort(key=lambda branch: len(branch.columns))
                     while waiting and len(self._running) < workers.slots:
                         branch = waiting.pop()
-                        task = _task(operator, branch, limits, workers.local)
+                        task = Task(_subtree, (shared, branch, *limits))
                         self._running[workers.submit(task)] = branch
                     done = workers.first_done(list(self._running))
                     del self._running[done]
@@ -167,13 +170,6 @@ def _finish(
     by_first: dict[int, Branch], rule: SplitRule, columns: Indices, operator: Operator
 ) -> Growth:
     return grow(operator, by_first[int(columns[0])], rule)
-
-
-def _task(operator: ResidentOperator, branch: Branch, limits: tuple[Any, ...], local: bool) -> Task:
-    if local:
-        return Task(_subtree, (operator, branch, *limits))
-    size = operator.bytes_for(len(branch.columns))
-    return Task(grow, (operator.copy_of(branch.columns), branch, *limits), payload=size)
 
 
 def _cores_for(operator: ResidentOperator, branch: Branch) -> AbstractContextManager[None]:
