@@ -47,7 +47,8 @@ class ColumnStatistics(NamedTuple):
 
 class _Part(NamedTuple):
     moments: Moments
-    row_gaps: Indices
+    #: Just 0 if there are none, so that what the driver receives does not grow with the rows.
+    row_gaps: Indices | int
     kept: Floats
     checksum: Indices
     excerpts: list[Floats]
@@ -138,7 +139,7 @@ def _column_statistics(
             moments = moments.merge(part)
             if gaps is not None:
                 row_gaps[rows] = gaps.sum(axis=1)
-    return _Part(moments, row_gaps, kept, checksum, excerpts)
+    return _Part(moments, row_gaps if row_gaps.any() else 0, kept, checksum, excerpts)
 
 
 def _within(ascending: Indices, rows: slice) -> slice:
