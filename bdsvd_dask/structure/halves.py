@@ -32,7 +32,7 @@ def cross_data_components(source: Opened, groups: list[Indices], count: int) -> 
     def task(numbers: list[int]) -> Task:
         columns = np.sort(np.concatenate([groups[number] for number in numbers]))
         places = [np.searchsorted(columns, groups[number]) for number in numbers]
-        stream = data.stream(data.whole_run(), columns)
+        stream = data.stream(data.all_rows(), columns)
         return Task(_solve_loaded, (places, bases, count, seed), stream)
 
     layout, sizes = data.layout, np.array([len(group) for group in groups])

@@ -60,7 +60,7 @@ def test_a_run_that_is_stopped_again_and_again_does_nothing_twice(
     metered, reads = Dataset.metered, []
 
     def count(self, task):
-        reads.extend(task.stream.pieces() if self.stored and task.stream else ())
+        reads.extend(task.stream.reads() if self.stored and task.stream else ())
         return metered(self, task)
 
     monkeypatch.setattr(Dataset, "metered", count)

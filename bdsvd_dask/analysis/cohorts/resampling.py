@@ -171,7 +171,7 @@ def _refits(
 
     def task(rows: Indices) -> Task:
         subset = data.select(rows)
-        stream = subset.stream(subset.whole_run(), np.arange(p))
+        stream = subset.stream(subset.all_rows(), np.arange(p))
         return Task(_refit, (job.options, covariates(rows), budget), stream)
 
     yield from data.each("Resampling", map(task, subsets), count)

@@ -170,17 +170,20 @@ def _product(result: Result, data: Dataset, mapping: ScoreMap) -> Floats:
         centring = Standardizer(moments.mean, fitted_count / np.maximum(moments.present, 1))
     data = replace(data, standardizer=centring)
     panels = data.narrow_panels()
-    places = [(run, panel) for run in data.runs(len(panels)) for panel in panels]
+    places = [(row_range, panel) for row_range in data.row_ranges(len(panels)) for panel in panels]
     tasks = (
-        Task(_multiply, (mapping.weights[panel],), data.stream(run, panel)) for run, panel in places
+        Task(_multiply, (mapping.weights[panel],), data.stream(row_range, panel))
+        for row_range, panel in places
     )
     total = np.zeros((data.shape[0], mapping.weights.shape[1]))
     gaps, sums = np.zeros(data.shape[1], np.intp), np.zeros(data.shape[1])
     row_gaps = np.zeros(data.shape[0], np.intp)
-    for (run, panel), part in zip(places, data.each("Scoring", tasks, len(places)), strict=True):
-        total[run.rows] += part.values
+    for (row_range, panel), part in zip(
+        places, data.each("Scoring", tasks, len(places)), strict=True
+    ):
+        total[row_range.rows] += part.values
         gaps[panel] += part.gaps
-        row_gaps[run.rows] += part.row_gaps
+        row_gaps[row_range.rows] += part.row_gaps
         sums[panel] += part.sums
     if len(total) >= LEAST_SAMPLES:  # a single sample may well be far out
         _check_level(result, mapping, sums / len(total))

@@ -39,7 +39,7 @@ class ChunkSource:
         self.shape = int(array.shape[0]), int(array.shape[1])
         self.row_edges, self.column_edges = (np.cumsum([0, *sizes]) for sizes in array.chunks)
         self.chunk_shape = int(array.chunksize[0]), int(array.chunksize[1])
-        #: Parts of the array that live on a cluster, by the keys that recipes have for them.
+        #: Parts of the array that live on a cluster, by the keys that chunks' graphs have for them.
         self.futures: dict[Any, Any] = {}
 
     @cached_property
@@ -67,7 +67,7 @@ class ChunkSource:
         """Bytes in the largest chunk."""
         return math.ceil(math.prod(self.chunk_shape) * self.cell_bytes)
 
-    def recipe(self, row: int, column: int) -> ChunkGraph:
+    def chunk_graph(self, row: int, column: int) -> ChunkGraph:
         """Return how to make the chunk at this place in the grid."""
         name, graph = self._graph
         key = (name, row, column)

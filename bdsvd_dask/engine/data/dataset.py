@@ -13,7 +13,7 @@ import numpy as np
 from bdsvd_dask.base.protocols import Indices, Selection
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.standardizer import Standardizer
-from bdsvd_dask.engine.data.stream import Piece, Stream
+from bdsvd_dask.engine.data.stream import ChunkRead, Stream
 from bdsvd_dask.engine.execution.checkpoint import Arrays, digest
 from bdsvd_dask.engine.execution.runtime import Runtime, in_groups
 from bdsvd_dask.engine.execution.workers import Sums, Task, Workers
@@ -103,37 +103,42 @@ class Dataset:
         columns = np.arange(self.shape[1]) if columns is None else columns
         return self.panels(columns, max(width, chunk_width))
 
-    def runs(self, panels: int = 1, task_bytes: float = _TASK_BYTES) -> list[RowRange]:
+    def row_ranges(self, panels: int = 1, task_bytes: float = _TASK_BYTES) -> list[RowRange]:
         """Cut the rows so that, with this many panels, there are tasks for all workers."""
         at_once = self.layout.at_once
         size = self.source.shape[0] * self.shape[1] * self.source.cell_bytes
         tasks = at_once * math.ceil(size / task_bytes / at_once)
-        return [self._run(bands) for bands in in_groups(self._bands, math.ceil(tasks / panels))]
+        return [
+            self._row_range(bands) for bands in in_groups(self._bands, math.ceil(tasks / panels))
+        ]
 
-    def whole_run(self) -> RowRange:
-        """Return the run of all rows."""
-        return self._run(self._bands)
+    def all_rows(self) -> RowRange:
+        """Return the range of all rows."""
+        return self._row_range(self._bands)
 
-    def stream(self, run: RowRange, columns: Indices) -> Stream:
-        """Describe the reading of a run's rows for some ascending positions."""
+    def stream(self, row_range: RowRange, columns: Indices) -> Stream:
+        """Describe the reading of a range's rows for some ascending positions."""
         source = self.source
-        strips = list(_by_chunk(self.columns[columns], source.column_edges))
-        lines = dict(_by_chunk(self.rows[run.rows], source.row_edges))
+        across = list(_by_chunk(self.columns[columns], source.column_edges))
+        down = dict(_by_chunk(self.rows[row_range.rows], source.row_edges))
         bands = [
-            [[Piece(source.recipe(i, j), lines[i], wanted) for j, wanted in strips] for i in band]
-            for band in run.bands
+            [
+                [ChunkRead(source.chunk_graph(i, j), down[i], wanted) for j, wanted in across]
+                for i in band
+            ]
+            for band in row_range.bands
         ]
         stream = Stream(
             bands,
-            shape=(run.rows.stop - run.rows.start, len(columns)),
+            shape=(row_range.rows.stop - row_range.rows.start, len(columns)),
             dtype=self.dtype,
-            standardizer=self.standardizer and self.standardizer.select(run.rows, columns),
+            standardizer=self.standardizer and self.standardizer.select(row_range.rows, columns),
             slab_rows=max(1, self.layout.slab_bytes // (len(columns) * self.dtype.itemsize)),
             read_ahead=self.layout.read_ahead if self.stored else 0,
             one_core=not self.workers.local,
         )
         if source.futures:
-            keys = {key for piece in stream.pieces() for key in piece.recipe.graph}
+            keys = {key for read in stream.reads() for key in read.chunk.graph}
             stream.resident = {key: source.futures[key] for key in keys & source.futures.keys()}
         return stream
 
@@ -163,7 +168,7 @@ class Dataset:
     def metered(self, task: Task) -> Task:
         """Count the chunks that a task is about to read."""
         if self.stored and task.stream:
-            chunks = sum(1 for _ in task.stream.pieces())
+            chunks = sum(1 for _ in task.stream.reads())
             self.runtime.reads += chunks / self.source.array.npartitions
         return task
 
@@ -189,7 +194,7 @@ class Dataset:
             height += rows
         return bands
 
-    def _run(self, bands: Sequence[list[int]]) -> RowRange:
+    def _row_range(self, bands: Sequence[list[int]]) -> RowRange:
         limits = self.source.row_edges[[bands[0][0], bands[-1][-1] + 1]]
         return RowRange(bands, slice(*np.searchsorted(self.rows, limits).tolist()))
 

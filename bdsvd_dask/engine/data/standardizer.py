@@ -1,4 +1,4 @@
-"""The linear map that prepares each piece of the matrix as it is read."""
+"""The linear map that prepares each slab as it is read."""
 
 from __future__ import annotations
 

@@ -24,10 +24,10 @@ from bdsvd_dask.engine.execution.cancel import stop_if_cancelled
 _WAITING = 1.5
 
 
-class Piece(NamedTuple):
+class ChunkRead(NamedTuple):
     """A chunk, and the rows and columns wanted from it; None means all."""
 
-    recipe: ChunkGraph
+    chunk: ChunkGraph
     rows: Indices | None
     columns: Indices | None
 
@@ -39,8 +39,8 @@ class Stream:
     Sparse chunks stay sparse; only the slab in hand is dense.
     """
 
-    #: Each band is a grid of pieces, by row then column, that is held in memory together.
-    bands: list[list[list[Piece]]]
+    #: Each band is a grid of chunks, by row then column, that is held in memory together.
+    bands: list[list[list[ChunkRead]]]
     shape: tuple[int, int]
     dtype: np.dtype[Any]
     standardizer: Standardizer | None
@@ -48,38 +48,38 @@ class Stream:
     read_ahead: int
     #: Whether to keep to the task's own core: reads then run ahead only if they turn out to wait.
     one_core: bool = False
-    #: The futures that the recipes need; on a worker, their values.
+    #: The futures that the chunks' graphs need; on a worker, their values.
     resident: dict[Any, Any] = field(default_factory=dict)
 
-    def pieces(self) -> Iterator[Piece]:
-        """Yield all pieces in reading order."""
-        return (piece for band in self.bands for line in band for piece in line)
+    def reads(self) -> Iterator[ChunkRead]:
+        """Yield all reads in order."""
+        return (read for band in self.bands for line in band for read in line)
 
     def __iter__(self) -> Iterator[tuple[slice, Floats]]:
-        return self._slabs(np.empty)
+        return self.slabs()
 
-    def fleeting(self) -> Iterator[tuple[slice, Floats]]:
-        """Iterate faster, with each slab valid only until the next."""
+    def slabs(self, reuse_buffer: bool = False) -> Iterator[tuple[slice, Floats]]:
+        """Iterate; with `reuse_buffer` faster, but each slab is valid only until the next."""
         try:
-            yield from self._slabs(partial(scratch, "slab"))
+            yield from self._slabs(partial(scratch, "slab") if reuse_buffer else np.empty)
         finally:
             release_scratch()
 
     def _slabs(self, allocate: Callable[..., Floats]) -> Iterator[tuple[slice, Floats]]:
         arrivals, done = self._read_all(), 0
         for band in self.bands:
-            strips = _strips([list(islice(arrivals, len(line))) for line in band])
-            height = strips[0].shape[0]
+            arrays = _stacked([list(islice(arrivals, len(line))) for line in band])
+            height = arrays[0].shape[0]
             step = -(-height // -(-height // self.slab_rows))
             for top in range(0, height, step):
                 stop_if_cancelled()
                 slab = allocate((min(step, height - top), self.shape[1]), self.dtype)
-                _fill(slab, strips, top)
+                _fill(slab, arrays, top)
                 rows = slice(done, done := done + len(slab))
                 if self.standardizer:
                     self.standardizer.select(rows).apply(slab)
                 yield rows, slab
-            del strips  # before the next band arrives
+            del arrays  # before the next band arrives
 
     def tall_slabs(self, least_rows: int) -> Iterator[Floats]:
         """Yield slabs of at least this height, which makes products between columns efficient."""
@@ -90,21 +90,21 @@ class Stream:
                 slab, held = np.vstack(held) if len(held) > 1 else slab, []
                 yield slab
 
-    def _read(self, piece: Piece) -> Any:
-        chunk = piece.recipe.fetch(self.resident)
-        if piece.rows is not None:
-            chunk = chunk[piece.rows]
-        if piece.columns is not None:
+    def _read(self, read: ChunkRead) -> Any:
+        chunk = read.chunk.fetch(self.resident)
+        if read.rows is not None:
+            chunk = chunk[read.rows]
+        if read.columns is not None:
             is_sparse = sparse.issparse(chunk)
-            chunk = chunk[:, piece.columns] if is_sparse else chunk.take(piece.columns, axis=1)
+            chunk = chunk[:, read.columns] if is_sparse else chunk.take(read.columns, axis=1)
         return chunk
 
     def _read_all(self) -> Iterator[Any]:
-        pieces = self.pieces()
+        reads = self.reads()
         if self.one_core or not self.read_ahead:
-            for piece in pieces:
+            for read in reads:
                 clock, processor = time.perf_counter(), time.process_time()
-                arrived = [self._read(piece)]
+                arrived = [self._read(read)]
                 waited = time.perf_counter() - clock > _WAITING * (time.process_time() - processor)
                 yield arrived.pop()  # we must not hold it while the next one is read
                 if waited and self.read_ahead:
@@ -112,8 +112,8 @@ class Stream:
         pool = ThreadPoolExecutor(max(self.read_ahead, 1), thread_name_prefix="bdsvd-read")
         pending: deque[Future[Any]] = deque()
         try:
-            for piece in pieces:
-                pending.append(pool.submit(self._read, piece))
+            for read in reads:
+                pending.append(pool.submit(self._read, read))
                 if len(pending) > self.read_ahead:
                     yield pending.popleft().result()
             while pending:
@@ -122,7 +122,7 @@ class Stream:
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def _strips(grid: Iterable[list[Any]]) -> list[Any]:
+def _stacked(grid: Iterable[list[Any]]) -> list[Any]:
     """Join a band's chunks vertically, leaving one array for each column of the grid."""
     return [_stack(chunks) for chunks in zip(*grid, strict=True)]
 
@@ -135,10 +135,10 @@ def _stack(chunks: tuple[Any, ...]) -> Any:
     return np.vstack(chunks)
 
 
-def _fill(slab: Floats, strips: list[Any], top: int) -> None:
+def _fill(slab: Floats, arrays: list[Any], top: int) -> None:
     left = 0
-    for strip in strips:
-        part = strip[top : top + len(slab)]
+    for array in arrays:
+        part = array[top : top + len(slab)]
         right = left + part.shape[1]
         slab[:, left:right] = part.toarray() if sparse.issparse(part) else part
         left = right

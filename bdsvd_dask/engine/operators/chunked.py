@@ -90,7 +90,7 @@ class ChunkOperator(TiledOperator):
         data = self.data
         tiles = cover(data.layout.pair_width(data.shape[1]))
         tasks = (
-            Task(_check_pairs, (tile, function), data.stream(data.whole_run(), tile.columns))
+            Task(_check_pairs, (tile, function), data.stream(data.all_rows(), tile.columns))
             for tile in tiles
         )
         return data.each("Checking pairs", tasks, len(tiles))
@@ -120,8 +120,13 @@ def gram_matrix(data: Dataset) -> Floats:
     """Return Z'Z, shape (p, p), in one pass if a task can hold all of it and by tiles if not."""
     everything = np.arange(data.shape[1])
     tiles = upper_tiles(cut(everything, data.layout.tile_width(len(everything))))
-    places = [(tile, run) for tile in tiles for run in data.runs(len(tiles), 4 << 30)]
-    tasks = (Task(tile_product, (tile,), data.stream(run, tile.columns)) for tile, run in places)
+    places = [
+        (tile, row_range) for tile in tiles for row_range in data.row_ranges(len(tiles), 4 << 30)
+    ]
+    tasks = (
+        Task(tile_product, (tile,), data.stream(row_range, tile.columns))
+        for tile, row_range in places
+    )
 
     def compute() -> Arrays:
         gram = np.zeros((len(everything),) * 2, data.dtype)

@@ -49,9 +49,9 @@ class DatasetRowStatistics:
             Task(
                 _confirm_pairs,
                 (*np.searchsorted(columns, [first[pairs], second[pairs]]), str(number)),
-                data.stream(run, columns),
+                data.stream(row_range, columns),
             )
-            for run in data.runs(len(batches))
+            for row_range in data.row_ranges(len(batches))
             for number, (pairs, columns) in enumerate(batches)
         )
 

@@ -68,7 +68,10 @@ def load_columns(data: Dataset) -> Floats:
 def load_grams(data: Dataset, groups: Sequence[Indices]) -> list[Floats]:
     """Return the Gram matrix of each group. A task must be able to hold all the columns."""
     everything = np.arange(data.shape[1])
-    tasks = (Task(_group_grams, (), data.stream(run, everything)) for run in data.runs())
+    tasks = (
+        Task(_group_grams, (), data.stream(row_range, everything))
+        for row_range in data.row_ranges()
+    )
     sums = data.remember("grams", list(groups), lambda: data.total(_LABEL, tasks, groups))
     return [sums.pop(str(number)).astype(data.dtype) for number in range(len(groups))]
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import shutil
 import tempfile
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -28,9 +29,13 @@ _SORT_CELLS = 1 << 18
 _PANEL_BYTES = 256 << 20
 _CHUNK_BYTES = 8 << 20
 
+#: Alters whole columns, of shape (p, n), in place.
+Change = Callable[[Floats], None]
+
 
 def rank_in_place(columns: Floats) -> None:
     """Replace each row of a (p, n) array by its ranks. Ties share their mean; gaps stay gaps."""
+    # scipy.stats.rankdata takes half as long again, and half a second to import.
     n = columns.shape[1]
     position = np.arange(1, n + 1, dtype=np.float64)
     step = max(1, _SORT_CELLS // n)
@@ -46,11 +51,11 @@ def rank_in_place(columns: Floats) -> None:
         np.put_along_axis(columns[top : top + step], order, ranks, axis=1)
 
 
-def ranked(data: Dataset) -> Dataset:
+def ranked(data: Dataset, change: Change = rank_in_place) -> Dataset:
     """Return a dataset of the ranks, after one pass over `data` and one over its scratch copy.
 
     Needs twice the matrix's size on a disk that all workers see: the checkpoint's folder, or Dask's
-    ``temporary-directory``.
+    ``temporary-directory``. Another `change` must not be used in a run that has a checkpoint.
     """
     n, p = data.shape
     room = min(data.layout.spare_bytes // 4, _PANEL_BYTES)
@@ -59,13 +64,13 @@ def ranked(data: Dataset) -> Dataset:
     files = _RankFiles(folder, (n, p), data.dtype, width)
     starts = [start for start in range(0, p, width) if not _is_whole(files.path(start))]
     if starts:
-        tiles = _turn_around(data, folder, room)
-        tasks = (Task(_rank_panel, (files, start, tiles)) for start in starts)
+        parts = _turn_around(data, folder, room)
+        tasks = (Task(_rank_panel, (files, start, parts, change)) for start in starts)
         machines = data.layout.at_once // data.layout.per_machine
         at_once = machines * max(1, data.budget // (n * RANK_CELL_BYTES))
         list(data.each("Ranking", tasks, len(starts), at_once))
-        for tile in tiles:
-            tile.path.unlink()
+        for part in parts:
+            part.path.unlink()
     chunk_cells = min(_CHUNK_BYTES, data.budget // 16) // data.dtype.itemsize
     chunks = (max(1, chunk_cells // p), p)
     array = da.from_array(files, chunks, name=False, meta=np.empty((0, 0), data.dtype), fancy=False)
@@ -75,7 +80,7 @@ def ranked(data: Dataset) -> Dataset:
 
 
 @dataclass(frozen=True)
-class _Tile:
+class _Part:
     """A scratch file with some rows of some columns, column after column."""
 
     path: Path
@@ -119,23 +124,25 @@ def _scratch_folder(data: Dataset, name: str) -> Path:
     return folder
 
 
-def _turn_around(data: Dataset, folder: Path, room: int) -> list[_Tile]:
+def _turn_around(data: Dataset, folder: Path, room: int) -> list[_Part]:
     panels = data.narrow_panels()
-    runs = data.runs(len(panels), room * data.source.cell_bytes / data.dtype.itemsize)
-    places = [(run, panel) for run in runs for panel in panels]
-    tiles = [
-        _Tile(folder / f"tile-{number}.bin", run.rows, slice(int(panel[0]), int(panel[-1]) + 1))
-        for number, (run, panel) in enumerate(places)
+    row_ranges = data.row_ranges(len(panels), room * data.source.cell_bytes / data.dtype.itemsize)
+    places = [(row_range, panel) for row_range in row_ranges for panel in panels]
+    parts = [
+        _Part(
+            folder / f"part-{number}.bin", row_range.rows, slice(int(panel[0]), int(panel[-1]) + 1)
+        )
+        for number, (row_range, panel) in enumerate(places)
     ]
     tasks = (
-        Task(_write_tile, (tile.path,), data.stream(*place))
-        for tile, place in zip(tiles, places, strict=True)
+        Task(_write_part, (part.path,), data.stream(*place))
+        for part, place in zip(parts, places, strict=True)
     )
-    list(data.each("Sorting out columns", tasks, len(tiles)))
-    return tiles
+    list(data.each("Sorting out columns", tasks, len(parts)))
+    return parts
 
 
-def _write_tile(stream: Stream, path: Path) -> None:
+def _write_part(stream: Stream, path: Path) -> None:
     if not path.parent.is_dir():
         raise InputError(
             f"Ranking a matrix this large needs a folder that all workers share, and one of them "
@@ -145,15 +152,15 @@ def _write_tile(stream: Stream, path: Path) -> None:
     _write(path, gather(stream))
 
 
-def _rank_panel(files: _RankFiles, start: int, tiles: list[_Tile]) -> None:
+def _rank_panel(files: _RankFiles, start: int, parts: list[_Part], change: Change) -> None:
     stop = min(start + files.width, files.shape[1])
     columns = np.empty((stop - start, files.shape[0]), files.dtype)
-    for tile in tiles:
-        low, high = max(start, tile.columns.start), min(stop, tile.columns.stop)
+    for part in parts:
+        low, high = max(start, part.columns.start), min(stop, part.columns.stop)
         if low < high:
-            part = columns[low - start : high - start, tile.rows]
-            part[:] = _read_lines(tile.path, files.dtype, low - tile.columns.start, part.shape)
-    rank_in_place(columns)
+            target = columns[low - start : high - start, part.rows]
+            target[:] = _read_lines(part.path, files.dtype, low - part.columns.start, target.shape)
+    change(columns)
     ranks = np.ascontiguousarray(columns.T)
     _write(files.path(start), ranks)
     _write(files.path(start).with_suffix(".crc.bin"), np.array([zlib.crc32(ranks.data)], "<u4"))

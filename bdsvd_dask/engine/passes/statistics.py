@@ -59,7 +59,7 @@ def column_statistics(
 ) -> ColumnStatistics:
     """Read everything once, keeping the ascending rows `keep` and the values at `grids`.
 
-    The first survey of a run also proves to the checkpoint that the data is the same.
+    The first such pass of a run also proves to the checkpoint that the data is the same.
     """
     checkpoint = data.runtime.checkpoint
     names = [f"excerpt{number}" for number in range(len(grids))]
@@ -71,13 +71,13 @@ def column_statistics(
         row_gaps, checksum = np.zeros(n, np.intp), np.zeros(p, np.uint64)
         kept = np.empty((p, len(keep)), data.dtype)
         excerpts = [np.empty((len(rows), len(columns)), data.dtype) for rows, columns in grids]
-        for run, panel, part in _parts(data, keep, grids, label, must_prove):
+        for row_range, panel, part in _parts(data, keep, grids, label, must_prove):
             for grid, excerpt, values in zip(grids, excerpts, part.excerpts, strict=True):
-                excerpt[grid.places(run.rows, panel)] = values
+                excerpt[grid.places(row_range.rows, panel)] = values
             moments[:, panel] = Moments(*moments[:, panel]).merge(part.moments)
-            row_gaps[run.rows] += part.row_gaps
+            row_gaps[row_range.rows] += part.row_gaps
             checksum[panel] += part.checksum
-            kept[panel, _within(keep, run.rows)] = part.kept
+            kept[panel, _within(keep, row_range.rows)] = part.kept
         if must_prove:
             checkpoint.confirm(digest([checksum]))
         found = {"moments": moments, "row_gaps": row_gaps, "kept": kept}
@@ -94,7 +94,7 @@ def column_statistics(
 def gather(stream: Stream) -> Floats:
     """Return all of a stream, transposed: shape (p, n)."""
     columns = np.empty(stream.shape[::-1], stream.dtype)
-    for rows, slab in stream.fleeting():
+    for rows, slab in stream.slabs(reuse_buffer=True):
         columns[:, rows] = slab.T
     return columns
 
@@ -105,18 +105,18 @@ def _parts(
     panels = data.narrow_panels()
     # Kept rows travel in the tasks' results, so the more are kept, the less a task may read.
     share = max(len(keep) / data.shape[0] * data.dtype.itemsize / data.source.cell_bytes, 1 / 32)
-    runs = data.runs(len(panels), min(data.layout.spare_bytes / 8, 16 << 20) / share)
-    places = [(run, panel) for run in runs for panel in panels]
+    row_ranges = data.row_ranges(len(panels), min(data.layout.spare_bytes / 8, 16 << 20) / share)
+    places = [(row_range, panel) for row_range in row_ranges for panel in panels]
 
-    def task(run: RowRange, panel: Indices) -> Task:
-        kept = keep[_within(keep, run.rows)] - run.rows.start
-        inside = [grid.within(run.rows, slice(panel[0], panel[-1] + 1)) for grid in grids]
-        arguments = kept, inside, run.rows.start, with_checksum
-        return Task(_column_statistics, arguments, data.stream(run, panel))
+    def task(row_range: RowRange, panel: Indices) -> Task:
+        kept = keep[_within(keep, row_range.rows)] - row_range.rows.start
+        inside = [grid.within(row_range.rows, slice(panel[0], panel[-1] + 1)) for grid in grids]
+        arguments = kept, inside, row_range.rows.start, with_checksum
+        return Task(_column_statistics, arguments, data.stream(row_range, panel))
 
     tasks = (task(*place) for place in places)
-    for (run, panel), part in zip(places, data.each(label, tasks, len(places)), strict=True):
-        yield run, slice(panel[0], panel[-1] + 1), part
+    for (row_range, panel), part in zip(places, data.each(label, tasks, len(places)), strict=True):
+        yield row_range, slice(panel[0], panel[-1] + 1), part
 
 
 def _column_statistics(
@@ -127,7 +127,7 @@ def _column_statistics(
     kept = np.empty((p, len(keep)), stream.dtype)
     excerpts = [np.empty((len(rows), len(columns)), stream.dtype) for rows, columns in grids]
     with np.errstate(over="ignore", invalid="ignore"):
-        for rows, slab in stream.fleeting():
+        for rows, slab in stream.slabs(reuse_buffer=True):
             for grid, excerpt in zip(grids, excerpts, strict=True):
                 excerpt[_within(grid.rows, rows)] = slab[np.ix_(*grid.within(rows, slice(0, p)))]
             places = _within(keep, rows)

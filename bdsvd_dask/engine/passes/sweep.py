@@ -60,14 +60,17 @@ def sweep(data: Dataset, kernels: Sequence[Kernel], label: str) -> list[dict[str
 
     def compute() -> Sums:
         if len(panels) == 1:
-            tasks = (Task(_sweep, (panels[0],), data.stream(run, panels[0])) for run in data.runs())
+            tasks = (
+                Task(_sweep, (panels[0],), data.stream(row_range, panels[0]))
+                for row_range in data.row_ranges()
+            )
             return data.total(label, tasks, kernels)
         total: Sums = {}
-        for runs in _waves(data, len(panels), kernels):
-            scores = _scores(data, runs, panels, kernels, label)
+        for row_ranges in _batches_of_ranges(data, len(panels), kernels):
+            scores = _scores(data, row_ranges, panels, kernels, label)
             tasks = (
-                Task(_compare, (panel, scores[number]), data.stream(run, panel))
-                for number, run in enumerate(runs)
+                Task(_compare, (panel, scores[number]), data.stream(row_range, panel))
+                for number, row_range in enumerate(row_ranges)
                 for panel in panels
             )
             total = add_sums(total, data.total(label, tasks, kernels))
@@ -93,7 +96,7 @@ def project(data: Dataset, weights: Floats, label: str = "Scoring") -> Floats:
     panels = data.narrow_panels(used)
 
     def compute() -> Sums:
-        scores = _scores(data, data.runs(len(panels)), panels, kernels, label)
+        scores = _scores(data, data.row_ranges(len(panels)), panels, kernels, label)
         return {"scores": np.vstack([part["0"] for part in scores])}
 
     return data.remember("project", kernels[0].identity(), compute)["scores"]
@@ -103,8 +106,8 @@ def back_project(data: Dataset, scores: Floats, label: str = "Regressing") -> Fl
     """Return ``scores.T @ Z``, shape (k, p), in one pass. `scores` has shape (n, k)."""
     panels = data.narrow_panels()
     tasks = (
-        Task(_back_project, (scores[run.rows], str(panel[0])), data.stream(run, panel))
-        for run in data.runs(len(panels))
+        Task(_back_project, (scores[row_range.rows], str(panel[0])), data.stream(row_range, panel))
+        for row_range in data.row_ranges(len(panels))
         for panel in panels
     )
 
@@ -118,42 +121,44 @@ def back_project(data: Dataset, scores: Floats, label: str = "Regressing") -> Fl
 def _panels(data: Dataset, kernels: Sequence[Kernel]) -> list[Indices]:
     columns = np.unique(np.concatenate([kernel.columns for kernel in kernels]))
     # Whole rows spare a second read of storage, unless they would leave a cluster idle.
-    shared_out = data.workers.local or 2 * len(data.runs()) > data.layout.at_once
+    shared_out = data.workers.local or 2 * len(data.row_ranges()) > data.layout.at_once
     return data.panels(columns) if data.stored and shared_out else data.narrow_panels(columns)
 
 
-def _waves(data: Dataset, panels: int, kernels: Sequence[Kernel]) -> Iterator[list[RowRange]]:
-    """Group the runs so that the scores of one group fit in memory."""
+def _batches_of_ranges(
+    data: Dataset, panels: int, kernels: Sequence[Kernel]
+) -> Iterator[list[RowRange]]:
+    """Batch the row ranges so that the scores of one batch fit in memory."""
     row_bytes = 8 * sum(kernel.width for kernel in kernels)
     most_rows = data.layout.spare_bytes * data.layout.per_machine / (8 * row_bytes)
-    run_bytes = most_rows / data.layout.at_once * data.shape[1] * data.source.cell_bytes
-    wave: list[RowRange] = []
-    for run in data.runs(1, max(run_bytes, 1)):
-        if wave and run.rows.stop - wave[0].rows.start > most_rows:
-            yield wave
-            wave = []
-        wave.append(run)
-    yield wave
+    range_bytes = most_rows / data.layout.at_once * data.shape[1] * data.source.cell_bytes
+    batch: list[RowRange] = []
+    for row_range in data.row_ranges(1, max(range_bytes, 1)):
+        if batch and row_range.rows.stop - batch[0].rows.start > most_rows:
+            yield batch
+            batch = []
+        batch.append(row_range)
+    yield batch
 
 
 def _scores(
     data: Dataset,
-    runs: list[RowRange],
+    row_ranges: list[RowRange],
     panels: list[Indices],
     kernels: Sequence[Kernel],
     label: str,
 ) -> list[Sums]:
-    """Return, for each run, each kernel's scores under its number."""
+    """Return, for each row range, each kernel's scores under its number."""
     tasks = (
-        Task(_project, (panel, number), data.stream(run, panel))
-        for number, run in enumerate(runs)
+        Task(_project, (panel, number), data.stream(row_range, panel))
+        for number, row_range in enumerate(row_ranges)
         for panel in panels
     )
-    by_run: list[Sums] = [{} for _ in runs]
+    by_range: list[Sums] = [{} for _ in row_ranges]
     for key, scores in data.total(label, tasks, kernels).items():
-        run, kernel = key.split("/")
-        by_run[int(run)][kernel] = scores
-    return by_run
+        position, kernel = key.split("/")
+        by_range[int(position)][kernel] = scores
+    return by_range
 
 
 def _shares(
@@ -165,7 +170,7 @@ def _shares(
         part = slice(*np.searchsorted(kernel.columns, [panel[0], panel[-1] + 1]).tolist())
         if part.stop > part.start:
             shares.append((number, part, np.searchsorted(panel, kernel.columns[part])))
-    for rows, slab in stream.fleeting():
+    for rows, slab in stream.slabs(reuse_buffer=True):
         for number, part, places in shares:
             yield number, rows, slab if len(places) == len(panel) else slab.take(places, 1), part
 
@@ -187,10 +192,10 @@ def _sweep(stream: Stream, panel: Indices, kernels: Sequence[Kernel]) -> Sums:
     return total
 
 
-def _project(stream: Stream, panel: Indices, run: int, kernels: Sequence[Kernel]) -> Sums:
+def _project(stream: Stream, panel: Indices, position: int, kernels: Sequence[Kernel]) -> Sums:
     scores: Sums = {}
     for number, rows, slab, part in _shares(stream, panel, kernels):
-        key = f"{run}/{number}"
+        key = f"{position}/{number}"
         if key not in scores:
             scores[key] = np.empty((stream.shape[0], kernels[number].width))
         scores[key][rows] = kernels[number].project(slab, part)
@@ -207,6 +212,6 @@ def _compare(stream: Stream, panel: Indices, scores: Sums, kernels: Sequence[Ker
 
 def _back_project(stream: Stream, scores: Floats, name: str, _: None) -> Sums:
     total = np.zeros((scores.shape[1], stream.shape[1]))
-    for rows, slab in stream.fleeting():
+    for rows, slab in stream.slabs(reuse_buffer=True):
         total += scores[rows].astype(slab.dtype).T @ slab
     return {name: total}
