@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bdsvd_dask.analysis.cohorts.measuring import GroupScores, Measured, measuring
+from bdsvd_dask.analysis.cohorts.measuring import Measured, measuring
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.engine.passes.scores import GroupScores
 from bdsvd_dask.engine.passes.sweep import Kernel, Product, sweep
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.scores import without_self

@@ -104,11 +104,20 @@ class RowStatistics(Protocol):
         """The correlation matrix over all rows."""
 
     @property
-    def peaks(self) -> Floats:
+    def max_abs(self) -> Floats:
         """The largest absolute value in each column, of shape (p,)."""
 
-    def score_sums(self, owner: Indices, weights: Floats, batch: slice = ...) -> ScoreSums:
-        """Sum up a batch of scores; column j adds ``weights[j]`` to score ``owner[j]``."""
+    @property
+    def fourths(self) -> Floats:
+        """The sum of fourth powers of each column, of shape (p,)."""
+
+    def score_sums(self, module_labels: Indices, weights: Floats, batch: slice = ...) -> ScoreSums:
+        """Sum up a batch of scores; column j adds ``weights[j]`` to ``module_labels[j]``."""
+
+    def member_sums(
+        self, module_labels: Indices, weights: Floats, variables: Indices, modules: Indices
+    ) -> tuple[Floats, Floats]:
+        """Return the entries ``[modules, variables]`` of `cross` and `cross_squares`, no others."""
 
     def pair_sums(self, first: Indices, second: Indices) -> tuple[Floats, Floats]:
         """Return the sums of x y and of (x y)^2 for pairs of columns."""

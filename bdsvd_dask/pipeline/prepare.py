@@ -236,7 +236,8 @@ class _Preparation:
         heavy = heavy_columns(self._kurtosis()) if table.is_sampled else np.empty(0, np.intp)
         data, operator = table.finish(final, self._n_samples(), diagonal)
         whole = ChunkOperator(data, self._n_samples(), diagonal) if table.is_sampled else operator
-        rows = DatasetRowStatistics(data, whole, np.maximum(moments.high, -moments.low) * gain)
+        max_abs = np.maximum(moments.high, -moments.low) * gain
+        rows = DatasetRowStatistics(data, whole, max_abs, moments.fourths * gain**4)
         record, ranked = self._record(final), self._options.correlation == "spearman"
         excerpts = [
             prepared_excerpt(*excerpt, table.samples, table.variables, final, ranked)

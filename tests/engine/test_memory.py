@@ -78,11 +78,11 @@ def test_thousands_of_modules_need_no_table_of_all_their_pairs():
     )
     with running() as runtime:
         data = Dataset.over(ChunkSource(da.from_array(Z.T)), runtime, 20 * MB, Z.dtype)
-        rows = DatasetRowStatistics(data, operator, peaks)
+        rows = DatasetRowStatistics(data, operator, peaks, (Z**4).sum(axis=1))
         (verdict, _), confirming = traced(confirm, rows, modules, standard, 0)
     groups = [Candidate(*group, 2.0) for group in modules.groups()]
     settled, searching = traced(Search(operator, peaks, standard, 0, 0)._reconcile, groups)
-    assert len(settled) == len(set(verdict.owner)) == k
+    assert len(settled) == len(set(verdict.labels)) == k
     assert max(confirming, searching) < k * k * 8
 
 

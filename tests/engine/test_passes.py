@@ -74,10 +74,13 @@ def test_products_tiles_and_fourth_powers(seed, chunks, budget):
         U = Z @ W.T
         np.testing.assert_allclose(project(data, W), U, atol=1e-10)
         np.testing.assert_allclose(back_project(data, U), U.T @ Z, atol=1e-10)
-        rows = DatasetRowStatistics(data, operator, np.ones(p))
+        rows = DatasetRowStatistics(data, operator, *np.ones((2, p)))
         sums, others = rows.score_sums(owner, weights), U.T[:, :, None] - W[:, None] * Z
         np.testing.assert_allclose(sums.cross_squares, ((others * Z) ** 2).sum(axis=1))
         np.testing.assert_allclose(sums.between_squares, (U**2).T @ U**2)
+        pairs = rng.integers(0, 2, 70), rng.integers(0, p, 70)
+        expected = (U.T @ Z)[pairs], sums.cross_squares[pairs]
+        np.testing.assert_allclose(rows.member_sums(owner, weights, *pairs[::-1]), expected)
 
         labels = np.minimum(rng.integers(0, rng.choice([6, 30]), p), 5)
         first, second, values = operator.strong_pairs(PairQuery(labels, 12, 20, 10**6))

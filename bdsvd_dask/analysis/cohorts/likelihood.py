@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bdsvd_dask.analysis.cohorts.measuring import GroupScores, measuring
+from bdsvd_dask.analysis.cohorts.measuring import measuring
+from bdsvd_dask.engine.passes.scores import GroupScores
 from bdsvd_dask.engine.passes.sweep import sweep
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.results.result import Result

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from bdsvd_dask.analysis.cohorts.opening import (
     check_covariates,
@@ -69,31 +68,3 @@ def measuring(
         places = np.full(matrix.shape[1] + 1, NONE)  # the last one answers for NONE
         places[prepared.variables] = np.arange(len(prepared.variables))
         yield Measured(prepared.rows.data, places[found], np.sqrt(prepared.rows.operator.diagonal))
-
-
-class GroupScores:
-    """A sweep's kernel for k weighted sums of disjoint columns, at a cost that k does not raise."""
-
-    def __init__(self, columns: Indices, owner: Indices, weights: Floats, width: int) -> None:
-        self._order = np.argsort(columns)
-        self.columns, self.width = columns[self._order], width
-        self._owner, self._weights = owner[self._order], weights[self._order]
-
-    def project(self, slab: Floats, part: slice) -> Floats:  # noqa: D102
-        weights = self._weights[part].astype(slab.dtype)
-        layout = weights, self._owner[part], np.arange(len(weights) + 1)
-        return slab @ sparse.csr_array(layout, shape=(len(weights), self.width))
-
-    def compare(self, slab: Floats, scores: Floats, part: slice) -> dict[str, Floats]:  # noqa: D102
-        return {"own": np.einsum("ij,ij->j", slab, scores.take(self._owner[part], axis=1))}
-
-    def identity(self) -> list[Any]:  # noqa: D102
-        return [type(self).__name__, self.columns, self._owner, self._weights]
-
-    def products(self, sums: dict[str, Floats]) -> Floats:
-        """Return each column's product with its own score, in the order they were given."""
-        return sums["own"][np.argsort(self._order)]
-
-    def variances(self, sums: dict[str, Floats]) -> Floats:
-        """Return each score's sum of squares, shape (k,)."""
-        return np.bincount(self._owner, self._weights * sums["own"], self.width).astype(np.float64)

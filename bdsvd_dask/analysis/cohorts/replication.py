@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask.analysis.chance import generator
-from bdsvd_dask.analysis.cohorts.measuring import GroupScores, Measured, measuring
+from bdsvd_dask.analysis.cohorts.measuring import Measured, measuring
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.passes.scores import GroupScores
 from bdsvd_dask.engine.passes.sweep import sweep
 from bdsvd_dask.method.groups import NONE, members
 from bdsvd_dask.method.scores import without_self

@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Operator, ScoreSums
 from bdsvd_dask.engine.data.dataset import Dataset
-from bdsvd_dask.engine.data.scratch import scratch
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import Arrays
 from bdsvd_dask.engine.execution.workers import Sums, Task
 from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
 from bdsvd_dask.engine.operators.resident import GramOperator
+from bdsvd_dask.engine.passes.scores import AllSums, MemberSums
 from bdsvd_dask.engine.passes.sweep import sweep
-
-#: Up to this many scores, BLAS beats a sparse product despite all the zeros.
-_DENSE_SCORES = 64
 
 
 @dataclass(frozen=True)
@@ -29,18 +24,30 @@ class DatasetRowStatistics:
 
     data: Dataset
     operator: Operator
-    peaks: Floats
+    max_abs: Floats
+    fourths: Floats = field(default_factory=lambda: np.empty(0))
 
-    def score_sums(self, owner: Indices, weights: Floats, batch: slice = slice(None)) -> ScoreSums:  # noqa: D102
-        kernel = _ScoreKernel(owner, weights.astype(self.data.dtype), batch)
+    def score_sums(  # noqa: D102
+        self, module_labels: Indices, weights: Floats, batch: slice = slice(None)
+    ) -> ScoreSums:
+        kernel = AllSums(module_labels, weights.astype(self.data.dtype), batch)
         (sums,) = sweep(self.data, [kernel], "Confirming modules")
         first, stop, _ = batch.indices(kernel.width)
-        inside = np.flatnonzero((owner >= first) & (owner < stop))
-        sums["cross_squares"][owner[inside] - first, inside] = sums["own_squares"][inside]
+        inside = np.flatnonzero((module_labels >= first) & (module_labels < stop))
+        sums["cross_squares"][module_labels[inside] - first, inside] = sums["own_squares"][inside]
         between: Floats = np.vstack(
-            [np.bincount(owner + 1, row * weights)[1:] for row in sums["cross"]]
+            [np.bincount(module_labels + 1, row * weights)[1:] for row in sums["cross"]]
         )
         return ScoreSums(sums["cross"], sums["cross_squares"], between, sums["between_squares"])
+
+    def member_sums(  # noqa: D102
+        self, module_labels: Indices, weights: Floats, variables: Indices, modules: Indices
+    ) -> tuple[Floats, Floats]:
+        order, sums = np.argsort(variables, kind="stable"), np.empty((2, len(variables)))
+        if len(order):
+            kernel = MemberSums(module_labels, weights, variables[order], modules[order])
+            sums[:, order] = sweep(self.data, [kernel], "Confirming modules")[0]["sums"]
+        return sums[0], sums[1]
 
     def pair_sums(self, first: Indices, second: Indices) -> tuple[Floats, Floats]:  # noqa: D102
         data = self.data
@@ -74,38 +81,6 @@ class DatasetRowStatistics:
     def strong_pairs_of(self, columns: Indices, query: PairQuery) -> Pairs:  # noqa: D102
         operator = ChunkOperator(self.data, self.operator.n_samples, self.operator.diagonal)
         return operator.strong_pairs(query, focus=columns)
-
-
-class _ScoreKernel:
-    """The sweep kernel behind `score_sums`."""
-
-    def __init__(self, owner: Indices, weights: Floats, batch: slice) -> None:
-        self.columns, self.width = np.arange(len(owner)), int(owner.max()) + 1
-        self._owner, self._weights = np.maximum(owner, 0), weights * (owner >= 0)
-        self._batch = batch
-
-    def project(self, slab: Floats, part: slice) -> Floats:
-        places = np.arange(slab.shape[1]), self._owner[part]
-        matrix = csr_array((self._weights[part], places), (slab.shape[1], self.width))
-        return slab @ (matrix.toarray() if self.width <= _DENSE_SCORES else matrix)
-
-    def compare(self, slab: Floats, scores: Floats, part: slice) -> dict[str, Floats]:
-        squared_scores = scores * scores
-        sums: dict[str, Floats] = {"cross": scores[:, self._batch].T @ slab}
-        # Own terms are subtracted row by row: in the sums, an outlier's would swamp the rest.
-        others, work = (scratch(slot, slab.shape, slab.dtype) for slot in ("others", "work"))
-        scores.take(self._owner[part], axis=1, out=others, mode="clip")  # "raise" would buffer
-        np.multiply(slab, self._weights[part], out=work)
-        others -= work
-        others *= slab
-        sums["own_squares"] = np.einsum("ij,ij->j", others, others)
-        sums["cross_squares"] = squared_scores[:, self._batch].T @ np.square(slab, out=work)
-        if part.start == 0:
-            sums["between_squares"] = squared_scores[:, self._batch].T @ squared_scores
-        return sums
-
-    def identity(self) -> list[Any]:
-        return ["scores", self._owner, self._weights, self._batch.indices(self.width)]
 
 
 def _batches(data: Dataset, first: Indices, second: Indices) -> list[tuple[Indices, Indices]]:

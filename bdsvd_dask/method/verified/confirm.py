@@ -28,7 +28,7 @@ class Assignment(NamedTuple):
     """Who belongs where. Graph nodes 0 to p - 1 are the variables, and p + k is module k."""
 
     #: (p,): each variable's module, and the evidence for that.
-    owner: Indices
+    labels: Indices
     chi2: Floats
     #: The confirmed links, as two rows of nodes.
     links: Indices
@@ -43,7 +43,7 @@ def confirm(
     An outsider in a score makes everything that it correlates with look linked to the module. Also
     returns the description of the modules as they came, by the bytes of their members.
     """
-    p = len(modules.owner)
+    p = len(modules.labels)
     fits: dict[bytes, ModuleFit] = {}
     for step in range(1, _MOST_PASSES + 1):
         if not modules.n_modules:
@@ -54,7 +54,7 @@ def confirm(
         if step == _MOST_PASSES or not doubtful.any():
             return tests.judge(), fits
         modules = Modules.tidied(
-            modules.owner, modules.weights * (tests.real[modules.owner] & ~doubtful)
+            modules.labels, modules.weights * (tests.real[modules.labels] & ~doubtful)
         )
     return Assignment(np.full(p, NONE), np.zeros(p), np.empty((2, 0), np.intp), 0), fits
 
@@ -65,12 +65,12 @@ class ModuleTests:
     def __init__(
         self, rows: RowStatistics, modules: Modules, thresholds: LinkThresholds, batch_entries: int
     ) -> None:
-        k, p = modules.n_modules, len(modules.owner)
+        k, p = modules.n_modules, len(modules.labels)
         self._rows, self._modules, self._thresholds = rows, modules, thresholds
         self._n = rows.operator.n_samples
         self._critical = critical_chi2(thresholds.level(k * p + k * (k - 1) / 2))
         #: Bounds on the largest value of each score.
-        self._peaks = modules.totals(np.abs(modules.weights) * rows.peaks)
+        self._max_abs = modules.totals(np.abs(modules.weights) * rows.max_abs)
         self.real = np.zeros(k, bool)
         #: Each variable's strongest confirmed link, and its best evidence for any module.
         self._linked, self._hinted = RunningArgmax(p), RunningArgmax(p)
@@ -97,26 +97,28 @@ class ModuleTests:
         modules = self._modules
         carried = modules.totals(modules.weights**2 * self._confirmed) > 0.5
         carried &= modules.totals(self._confirmed) >= 2
-        return np.append(carried, False)[modules.owner] & ~self._confirmed
+        return np.append(carried, False)[modules.labels] & ~self._confirmed
 
     def judge(self) -> Assignment:
         """Return the verdict on these scores."""
-        loose = self._linked.owner == NONE
-        owner = np.where(loose, self._hinted.owner, self._linked.owner)
+        loose = self._linked.labels == NONE
+        module_labels = np.where(loose, self._hinted.labels, self._linked.labels)
         chi2 = self._hinted.value
         # Variables with no confirmed link may still join a module, at a false discovery rate.
         best_of_all = 1 - (1 - p_value(chi2[loose])) ** max(self.real.sum(), 1)
-        owner[np.flatnonzero(loose)[~discoveries(best_of_all, self._thresholds.alpha)]] = NONE
-        return Assignment(owner, chi2, np.hstack(self._links), len(self.real))
+        module_labels[np.flatnonzero(loose)[~discoveries(best_of_all, self._thresholds.alpha)]] = (
+            NONE
+        )
+        return Assignment(module_labels, chi2, np.hstack(self._links), len(self.real))
 
     def _measure(self, module: int, cross: Floats, squares: Floats, variance: float) -> None:
         modules, p = self._modules, len(cross)
-        group = np.flatnonzero(modules.owner == module)
+        group = np.flatnonzero(modules.labels == module)
         self.fits[group.tobytes()] = describe(
             modules.weights[group], cross[group], np.ones(len(group))
         )
         correlation, variances = modules.correlations(module, cross, variance)
-        reach = self._rows.peaks * self._peaks[module] / np.sqrt(variances)
+        reach = self._rows.max_abs * self._max_abs[module] / np.sqrt(variances)
         chi2 = robust_chi2(correlation, squares / variances, reach, self._n)
 
         # The module's strength is discounted by as much as its members' tests were.
@@ -146,7 +148,7 @@ class ModuleTests:
         earlier = np.flatnonzero(self.real[:module] & self.real[module])
         scale = np.sqrt(self._variances[earlier] * self._variances[module])
         correlation = between[earlier] / scale
-        reach = self._peaks[earlier] * self._peaks[module] / scale
+        reach = self._max_abs[earlier] * self._max_abs[module] / scale
         chi2 = robust_chi2(correlation, squares[earlier] / scale**2, reach, self._n)
         together = (np.abs(correlation) > self._thresholds.tolerance) & (chi2 > self._critical)
         self._leader[np.isin(self._leader, self._leader[earlier[together]])] = module

@@ -20,18 +20,18 @@ class Modules(NamedTuple):
     """k modules over p variables. Each has two or more members and weights of unit length."""
 
     #: (p,): the module of each variable, or `NONE`.
-    owner: Indices
+    labels: Indices
     #: (p,): its weight in that module's score.
     weights: Floats
 
     @classmethod
-    def tidied(cls, owner: Indices, weights: Floats) -> Modules:
+    def tidied(cls, labels: Indices, weights: Floats) -> Modules:
         """Drop modules of one, renumber by size and scale the weights."""
-        owner = by_size(np.where(weights != 0, owner, NONE), smallest=2)
-        weights = np.where(owner == NONE, 0.0, weights)
-        lengths = np.sqrt(np.bincount(owner + 1, weights**2, minlength=1))
+        labels = by_size(np.where(weights != 0, labels, NONE), smallest=2)
+        weights = np.where(labels == NONE, 0.0, weights)
+        lengths = np.sqrt(np.bincount(labels + 1, weights**2, minlength=1))
         lengths[0] = 1
-        return cls(owner, weights / lengths[owner + 1])
+        return cls(labels, weights / lengths[labels + 1])
 
     @classmethod
     def of(cls, groups: Sequence[tuple[Indices, Floats]], size: int) -> Modules:
@@ -44,26 +44,26 @@ class Modules(NamedTuple):
     @property
     def n_modules(self) -> int:
         """The number of modules, k."""
-        return int(self.owner.max(initial=NONE)) + 1
+        return int(self.labels.max(initial=NONE)) + 1
 
     def groups(self) -> list[tuple[Indices, Floats]]:
         """Return each module's members and their weights."""
-        return [(group, self.weights[group]) for group in members(self.owner)]
+        return [(group, self.weights[group]) for group in members(self.labels)]
 
     def totals(self, values: Floats | Mask | None = None) -> np.ndarray:
         """Sum per-variable values within each module, shape (k,); by default count members."""
-        return np.bincount(self.owner + 1, values, minlength=1)[1:]
+        return np.bincount(self.labels + 1, values, minlength=1)[1:]
 
     def batches(self, entries: int) -> Iterator[slice]:
         """Cut the modules into batches whose tables against all variables stay small."""
-        step = max(_LEAST_BATCH, entries // len(self.owner))
+        step = max(_LEAST_BATCH, entries // len(self.labels))
         return (slice(k, min(k + step, self.n_modules)) for k in range(0, self.n_modules, step))
 
     def loadings(self, batch: slice, dtype: np.dtype[Any]) -> Floats:
         """Return a batch of b loadings as rows, shape (b, p)."""
-        inside = np.flatnonzero((self.owner >= batch.start) & (self.owner < batch.stop))
-        rows = np.zeros((batch.stop - batch.start, len(self.owner)), dtype)
-        rows[self.owner[inside] - batch.start, inside] = self.weights[inside]
+        inside = np.flatnonzero((self.labels >= batch.start) & (self.labels < batch.stop))
+        rows = np.zeros((batch.stop - batch.start, len(self.labels)), dtype)
+        rows[self.labels[inside] - batch.start, inside] = self.weights[inside]
         return rows
 
     def correlations(self, module: int, cross: Floats, variance: float) -> tuple[Floats, Floats]:
@@ -72,7 +72,7 @@ class Modules(NamedTuple):
         A member is left out of the score, or every variable would confirm itself. Also returns
         the variance of the score that each variable was compared with.
         """
-        group, variances = np.flatnonzero(self.owner == module), np.full(len(cross), variance)
+        group, variances = np.flatnonzero(self.labels == module), np.full(len(cross), variance)
         correlations = cross / variance**0.5
         correlations[group], variances[group] = without_self(
             cross[group], self.weights[group], variance
@@ -81,16 +81,16 @@ class Modules(NamedTuple):
 
 
 class RunningArgmax:
-    """For each of p variables, the module with the highest bid so far."""
+    """For each of p variables, the module with the highest value so far."""
 
     def __init__(self, size: int, floor: float = 0.0) -> None:
-        self.owner, self.value = np.full(size, NONE), np.full(size, floor)
-        #: What came with the winning bid.
+        self.labels, self.value = np.full(size, NONE), np.full(size, floor)
+        #: What came with the highest value.
         self.weights = np.zeros(size)
 
     def update(self, module: int, value: Floats, weights: Floats | None = None) -> None:
-        """Let a module bid for every variable; on a tie the earlier module stays."""
+        """Take a module's values where they are higher; on a tie the earlier module stays."""
         won = np.flatnonzero(value > self.value)
-        self.owner[won], self.value[won] = module, value[won]
+        self.labels[won], self.value[won] = module, value[won]
         if weights is not None:
             self.weights[won] = weights[won]

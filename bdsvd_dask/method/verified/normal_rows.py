@@ -20,15 +20,21 @@ class NormalRowStatistics:
     operator: Operator
 
     @property
-    def peaks(self) -> Floats:
+    def max_abs(self) -> Floats:
         """About the largest of n normal values, in a column of unit length."""
         n = self.operator.n_samples
         return np.full(len(self.correlation), min(1.0, (2 * np.log(2 * n) / n) ** 0.5))
 
-    def score_sums(self, owner: Indices, weights: Floats, batch: slice = slice(None)) -> ScoreSums:  # noqa: D102
-        inside = np.flatnonzero(owner >= 0)
-        own = owner[inside], inside
-        vectors = np.zeros((owner.max() + 1, len(owner)))
+    @property
+    def fourths(self) -> Floats:  # noqa: D102
+        return np.full(len(self.correlation), 3 / self.operator.n_samples)
+
+    def score_sums(  # noqa: D102
+        self, module_labels: Indices, weights: Floats, batch: slice = slice(None)
+    ) -> ScoreSums:
+        inside = np.flatnonzero(module_labels >= 0)
+        own = module_labels[inside], inside
+        vectors = np.zeros((module_labels.max() + 1, len(module_labels)))
         vectors[own] = weights[inside]
         cross = self.operator.multiply(vectors).astype(np.float64)
         between = cross @ vectors.T
@@ -38,6 +44,12 @@ class NormalRowStatistics:
         cross_squares[own] = remaining * self._squares(correlation)
         between_squares = self._squares(between, np.outer(variances, variances))
         return ScoreSums(cross[batch], cross_squares[batch], between[batch], between_squares[batch])
+
+    def member_sums(  # noqa: D102
+        self, module_labels: Indices, weights: Floats, variables: Indices, modules: Indices
+    ) -> tuple[Floats, Floats]:
+        sums = self.score_sums(module_labels, weights)
+        return sums.cross[modules, variables], sums.cross_squares[modules, variables]
 
     def pair_sums(self, first: Indices, second: Indices) -> tuple[Floats, Floats]:  # noqa: D102
         correlation = self.correlation[first, second].astype(np.float64)

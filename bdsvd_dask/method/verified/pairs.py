@@ -38,7 +38,7 @@ class PairCheck:
 
     def __init__(self, rows: RowStatistics, thresholds: LinkThresholds, labels: Indices) -> None:
         self.labels, self.links = labels, Pairs.join([])
-        self._rows, self._thresholds, self._p = rows, thresholds, len(rows.peaks)
+        self._rows, self._thresholds, self._p = rows, thresholds, len(rows.max_abs)
         self._pairs = self._p * (self._p - 1) / 2
         #: For each search: what it left unlinked, down to what strength, between which labels.
         self._leftovers: list[tuple[Finder, Pairs, float, Indices]] = []
@@ -83,7 +83,7 @@ class PairCheck:
             now = candidates.spanning(self.labels, quota)
             first, second, _ = candidates.select(now)
             correlation, squares = rows.pair_sums(first, second)
-            reach = rows.peaks[first] * rows.peaks[second]
+            reach = rows.max_abs[first] * rows.max_abs[second]
             chi2 = robust_chi2(correlation, squares, reach, rows.operator.n_samples)
             linked = (chi2 > critical) & (np.abs(correlation) > thresholds.tolerance)
             tested = Pairs(first, second, correlation)

@@ -69,7 +69,7 @@ class Search:
 
     operator: Operator
     #: (p,): the largest absolute value in each unit-length column.
-    peaks: Floats
+    max_abs: Floats
     thresholds: LinkThresholds
     seed: int
     batch_entries: int
@@ -97,7 +97,7 @@ class Search:
         self, groups: list[Indices], merge: MergeThresholds = _WITHIN_MODULE
     ) -> list[Candidate]:
         """Split groups until each has one component. Near-tied blocks mix in singular vectors."""
-        return self._split_recursively(np.arange(len(self.peaks)), self.operator, groups, merge)
+        return self._split_recursively(np.arange(len(self.max_abs)), self.operator, groups, merge)
 
     def _split_recursively(
         self, columns: Indices, operator: Operator, groups: list[Indices], merge: MergeThresholds
@@ -107,7 +107,7 @@ class Search:
         while groups:
             places = [np.searchsorted(columns, group) for group in groups]
             if 0 < operator.passes_to_load(places) <= _MOST_LOADS:
-                settings = self.peaks, self.thresholds, self.seed, self.batch_entries
+                settings = self.max_abs, self.thresholds, self.seed, self.batch_entries
                 rest = operator.map_groups(partial(_split_loaded, settings, columns, merge), places)
                 return finished + [part for parts in rest for part in parts]
             jobs = [(some, self._divide(columns[some], _MODULE_WIDTH, merge)) for some in places]
@@ -118,13 +118,13 @@ class Search:
 
     def _reconcile(self, found: list[Candidate]) -> list[Candidate]:
         """Let the modules of all rounds compete for all variables."""
-        p = len(self.peaks)
+        p = len(self.max_abs)
         before = Modules.of([group[:2] for group in found], p)
         settled = run(
             self.operator, self._reassign_until_stable(np.arange(p), before, _AMONG_MODULES)
         )
         # A tight group that no round found can join a module whole, on one chance correlation.
-        grown = [len(np.unique(before.owner[group.columns])) > 1 for group in settled]
+        grown = [len(np.unique(before.labels[group.columns])) > 1 for group in settled]
         suspects = [group.columns for group, grew in zip(settled, grown, strict=True) if grew]
         others = [group for group, grew in zip(settled, grown, strict=True) if not grew]
         return self._beyond_chance(others + self.split_recursively(suspects, _ANY_LINK))
@@ -152,7 +152,7 @@ class Search:
         best = self._contest(len(columns), k)
         for module, loading in enumerate(loadings):
             best.update(module, np.abs(loading), loading)
-        modules = Modules.tidied(best.owner, best.weights)
+        modules = Modules.tidied(best.labels, best.weights)
         del rough, loadings
         # With more components than the batch holds, each group is still a mixture of modules. A
         # mixture's factor is mostly what its modules share, so that any two would look alike.
@@ -184,11 +184,13 @@ class Search:
             if not modules.n_modules:
                 break
             best, alike = yield from self._power_step(columns, modules, merge)
-            owner, weights = best.owner, best.weights
+            module_labels, weights = best.labels, best.weights
             target, sign = _mergers(alike, modules.n_modules)
-            before = modules.owner
-            modules = Modules.tidied(np.append(target, NONE)[owner], weights * sign[owner])
-            if np.array_equal(modules.owner, before):
+            before = modules.labels
+            modules = Modules.tidied(
+                np.append(target, NONE)[module_labels], weights * sign[module_labels]
+            )
+            if np.array_equal(modules.labels, before):
                 break
         return [
             Candidate(columns[group], unit, float(weights[group] @ weights[group]))
@@ -200,7 +202,7 @@ class Search:
     ) -> Computation[tuple[RunningArgmax, Pairs]]:
         """Return each variable's best module and new weight, and the groups that are alike."""
         k = modules.n_modules
-        best, variances, alike = self._contest(len(modules.owner), k), np.empty(k), []
+        best, variances, alike = self._contest(len(modules.labels), k), np.empty(k), []
         for batch in modules.batches(self.batch_entries):
             products = yield modules.loadings(batch, self.operator.dtype)
             between = np.array([modules.totals(cross * modules.weights) for cross in products])
@@ -235,13 +237,13 @@ class Search:
 
         # Merging joins blocks, so it must pass for a link. The search brings together the most
         # correlated of all the groups of these sizes, and one extreme row may be behind that.
-        groups = len(self.peaks) / sizes
+        groups = len(self.max_abs) / sizes
         chance = critical_correlation(
             self.operator.n_samples, self.thresholds.level(np.outer(groups[-b:], groups))
         )
-        peaks = modules.totals(modules.weights**2 * self.peaks[columns])[:m]
+        max_abs = modules.totals(modules.weights**2 * self.max_abs[columns])[:m]
         correlations = np.abs(between) / np.sqrt(np.outer(variances[-b:], variances))
-        alike &= correlations - np.outer(peaks[-b:], peaks) > chance
+        alike &= correlations - np.outer(max_abs[-b:], max_abs) > chance
         row, earlier = np.nonzero(np.tril(alike, m - b - 1))
         return Pairs(earlier, row + m - b, factors[row, earlier])
 
@@ -256,7 +258,7 @@ class Search:
         # A component with less than one variable's variance is no group of variables. But within a
         # module, a second group loses to the first whatever the two share by chance.
         least = 1 - inside_module * critical_correlation(
-            n, self.thresholds.level(len(self.peaks) ** 2)
+            n, self.thresholds.level(len(self.max_abs) ** 2)
         )
         left = float(size)
         for k, value in enumerate(values[: min(size, n - 1) - 1]):

@@ -42,7 +42,7 @@ class Verification:
         light = np.setdiff1d(np.arange(p), self.heavy)
         found, first_eigenvalue = self._find_modules(self.search.subset(light), light)
         assignment, fits = self._confirm(Modules.of(found, p))
-        unplaced = self.heavy[assignment.owner[self.heavy] == NONE]
+        unplaced = self.heavy[assignment.labels[self.heavy] == NONE]
         if len(unplaced) > 1:  # their own modules show only on all rows
             more, _ = self._find_modules(self.rows.operator_of(unplaced), unplaced)
             if more:
@@ -52,8 +52,8 @@ class Verification:
         )
         if check_pairs:
             self._check_pairs(check)
-        blocks, owner, attached = _attach(check.labels, assignment)
-        groups = members(owner) + self._modules_among(owner == NONE, check.links)
+        blocks, module_labels, attached = _attach(check.labels, assignment)
+        groups = members(module_labels) + self._modules_among(module_labels == NONE, check.links)
         groups = [group for group in groups if len(group) >= min_module_size]
         return Partition(
             blocks,
@@ -63,8 +63,8 @@ class Verification:
             attached,
         )
 
-    def _search(self, operator: Operator, peaks: Floats) -> Search:
-        return Search(operator, peaks, self.thresholds, self.seed, self.batch_entries)
+    def _search(self, operator: Operator, max_abs: Floats) -> Search:
+        return Search(operator, max_abs, self.thresholds, self.seed, self.batch_entries)
 
     def _confirm(self, modules: Modules) -> tuple[Assignment, dict[bytes, ModuleFit]]:
         return confirm(self.rows, modules, self.thresholds, self.batch_entries)
@@ -73,7 +73,7 @@ class Verification:
         self, operator: Operator, columns: Indices
     ) -> tuple[list[tuple[Indices, Floats]], float]:
         """Return the modules among some columns, with their weights, and the first eigenvalue."""
-        found, first_eigenvalue = self._search(operator, self.rows.peaks[columns]).find()
+        found, first_eigenvalue = self._search(operator, self.rows.max_abs[columns]).find()
         groups = [group for group, _ in found.groups()]
         weights = first_components(operator, groups, self.seed, [w for _, w in found.groups()])
         return [(columns[g], w) for g, w in zip(groups, weights, strict=True)], first_eigenvalue
@@ -95,7 +95,7 @@ class Verification:
         for group in groups:
             small = len(group) <= _TOO_FEW_TO_SPLIT or self._has_heavy(group)
             (whole if small else divisible).append(group)
-        parts = self._search(self.search, self.rows.peaks).split_recursively(divisible)
+        parts = self._search(self.search, self.rows.max_abs).split_recursively(divisible)
         return whole + [part.columns for part in parts]
 
     def _describe(
@@ -124,14 +124,14 @@ def _attach(labels: Indices, assignment: Assignment) -> tuple[Indices, Indices, 
 
     Returns the blocks, each variable's module within its block, and the attached variables.
     """
-    p = len(assignment.owner)
-    blocks, homes = labels[:p], np.append(labels[p:], NONE)[assignment.owner]
-    adrift = np.flatnonzero((assignment.owner != NONE) & ~np.isin(blocks, labels[p:]))
+    p = len(assignment.labels)
+    blocks, homes = labels[:p], np.append(labels[p:], NONE)[assignment.labels]
+    adrift = np.flatnonzero((assignment.labels != NONE) & ~np.isin(blocks, labels[p:]))
     adrift = adrift[np.argsort(-assignment.chi2[adrift], kind="stable")]
     drifting, strongest = np.unique(blocks[adrift], return_index=True)
     destination = np.arange(len(labels))
     destination[drifting] = homes[adrift[strongest]]
     attached = np.flatnonzero(np.isin(blocks, drifting))
     blocks = destination[blocks]
-    owner = by_size(np.where(homes == blocks, assignment.owner, NONE), smallest=2)
-    return by_size(blocks), owner, attached
+    module_labels = by_size(np.where(homes == blocks, assignment.labels, NONE), smallest=2)
+    return by_size(blocks), module_labels, attached

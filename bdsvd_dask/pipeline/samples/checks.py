@@ -55,12 +55,15 @@ class _Checks:
         self._wide, self._tall = prepared.excerpts[0], prepared.excerpts[-1]
         self._outliers: Indices = np.empty(0, np.intp)
         self._hubs = result.module_table()["hub"].to_numpy()
-        owner, weights = result.modules[prepared.variables], result.weights[prepared.variables]
-        inside = np.flatnonzero(owner != NONE)
-        shape = result.n_modules, len(owner)
-        self._weights = sparse.csr_array((weights[inside], (owner[inside], inside)), shape)
+        module_labels, weights = (
+            result.modules[prepared.variables],
+            result.weights[prepared.variables],
+        )
+        inside = np.flatnonzero(module_labels != NONE)
+        shape = result.n_modules, len(module_labels)
+        self._weights = sparse.csr_array((weights[inside], (module_labels[inside], inside)), shape)
         diagonal = self._rows.operator.diagonal
-        totals = np.bincount(owner[inside], diagonal[inside], result.n_modules)
+        totals = np.bincount(module_labels[inside], diagonal[inside], result.n_modules)
         self._variances = result.variance_explained * totals
 
     def alike(self) -> Iterator[_Finding]:
@@ -115,7 +118,7 @@ class _Checks:
         """Score only modules whose members have values extreme enough, so seldom read storage."""
         data, fitted = self._rows.data, self._result.preprocessing
         n = data.shape[0]
-        bounds = (abs(self._weights) @ self._rows.peaks) ** 2 / self._variances
+        bounds = (abs(self._weights) @ self._rows.max_abs) ** 2 / self._variances
         modules = np.flatnonzero(influence.may_rest_on_few(bounds, n))
         modules = np.sort(modules[np.argsort(-bounds[modules])[: _MOST_SCORE_CELLS // n + 8]])
         if not len(modules):
