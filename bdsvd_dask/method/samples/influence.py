@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 
@@ -15,6 +15,7 @@ _LEAST_EXTREME_VALUES = 6
 _FAR = 2.2
 #: and this many robust standard deviations beyond it, where samples differ much anyway.
 _DEVIATIONS = 6
+_FALSE_ALARMS = 1e-3
 #: Outliers that together add less than this share to the variance change no correlation.
 _HARMLESS = 0.005
 #: A score rests on few samples if they count for less than this many, and for under a quarter of
@@ -37,13 +38,15 @@ def outlying_samples(values: Floats) -> tuple[Indices, Floats]:
     if place < 0:
         return np.empty(0, np.intp), np.empty(0)
     sizes = np.abs(values)
-    sizes.partition(place, axis=1)
-    distance = sizes[:, place]
-    far = distance > _FAR
-    distance = distance / max(np.median(distance), 1e-6)
+    sizes.sort(axis=1)
+    in_some = sizes[:, [place, min(place, p // 5)]]
+    distance, in_most = (in_some / np.median(in_some, axis=0).clip(1e-6)).T
     roots = distance ** (2 / 3)  # nearly normal (Wilson and Hilferty)
-    spread = 1.4826 * np.median(np.abs(roots - 1))
-    samples = np.flatnonzero(far & (distance > _FAR) & (roots > 1 + _DEVIATIONS * spread))
+    spread = np.quantile(roots, 0.84) - 1  # one standard deviation, on the side that matters
+    far = (np.minimum(in_some[:, 0], distance) > _FAR) & (roots > 1 + _DEVIATIONS * spread)
+    # A fifth of the variables may be one module, in which some sample is far out by chance.
+    by_chance = special.ndtri(_FALSE_ALARMS / n) / special.ndtri(0.1)
+    samples = np.flatnonzero(far & ((in_most > _FAR) | (distance > by_chance)))
     if np.sum(distance[samples] ** 2) < _HARMLESS * n:
         samples = samples[:0]
     samples = samples[np.argsort(-distance[samples].round(3), kind="stable")]
