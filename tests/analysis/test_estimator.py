@@ -46,6 +46,25 @@ def test_scikit_learns_checks_of_names(check):
     check("BDSVD", BDSVD())
 
 
+@pytest.mark.filterwarnings("ignore:X (has|does not have valid) feature names")
+def test_what_those_checks_ask_holds_where_there_are_modules():
+    """On scikit-learn's own data there are none, so its checks compare empty arrays."""
+    model, new = BDSVD().fit(X[:120]), X[120:]
+    scores, order = model.transform(new), np.random.default_rng(0).permutation(60)
+    assert scores.shape == (60, 3)
+    assert_array_equal(model.fit(X[:120]).transform(new), scores)
+    assert_allclose(np.vstack([model.transform(row[None]) for row in new[:5]]), scores[:5])
+    assert_allclose(model.transform(new[order]), scores[order])
+    assert_allclose(BDSVD().fit(X[119::-1]).transform(new), scores, atol=1e-6)
+    for fitted in (X[:120], FRAME[:120]):
+        model = BDSVD().set_output(transform="pandas").fit(fitted)
+        expected = pd.DataFrame(scores, columns=model.get_feature_names_out())
+        pd.testing.assert_frame_equal(model.transform(new), expected)
+        pd.testing.assert_frame_equal(
+            model.transform(FRAME[120:]), expected.set_axis(FRAME.index[120:])
+        )
+
+
 def test_parameters_are_those_of_the_function():
     defaults = {name: p.default for name, p in inspect.signature(bdsvd).parameters.items()}
     for name in ("X", "covariates", "checkpoint", "progress"):
