@@ -20,17 +20,17 @@ from bdsvd_dask.analysis.cohorts.opening import (
 )
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.detect import run_job
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.runtime import Runtime, running
 from bdsvd_dask.engine.execution.workers import Task, Threads
 from bdsvd_dask.engine.passes.statistics import column_statistics, gather
 from bdsvd_dask.io.chunked.lazy import take
-from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.method.groups import NONE, labels_of
 from bdsvd_dask.options import Options, whole_number
 from bdsvd_dask.options import fraction as checked_fraction
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, Job, make_job, memory_budget
+from bdsvd_dask.pipeline.prepare import prepare
 from bdsvd_dask.results.result import Result, checked_result
 
 #: A task holds its subsample as read, as standardized, and in the search's subsets.
@@ -109,9 +109,13 @@ def stability(
         options = Options(**result.options)
         job = make_job(matrix, options, runtime.workers, covariates, "auto", memory_limit)
         fitted = np.delete(np.arange(matrix.shape[0]), result.preprocessing.dropped_samples)
-        _check_values(result, job, runtime, fitted, columns)
+        data = _shared_reading(job, runtime, size)
+        # Other values would pass for unstable modules. Ranks have the same means whatever they are.
+        if options.correlation == "pearson":
+            means = column_statistics(data.select(fitted)).moments.mean[columns]
+            check_fitted_values(result, means * (result.preprocessing.scale > 0))
         subsets = (np.sort(rng.choice(fitted, size, replace=False)) for _ in range(n_resamples))
-        for modules in _refits(job, runtime, subsets, n_resamples, size):
+        for modules in _refits(job, data, subsets, n_resamples, size):
             jaccard, in_match = compare_modules(result.modules, modules[columns])
             similarity.append(jaccard)
             stayed += in_match
@@ -122,16 +126,6 @@ def stability(
     )
     variables = result.to_frame()[["feature", "module"]].assign(stability=stayed / n_resamples)
     return Stability(table, variables)
-
-
-def _check_values(
-    result: Result, job: Job, runtime: Runtime, rows: Indices, columns: Indices
-) -> None:
-    """Other values would pass for unstable modules. Ranks have the same means whatever they are."""
-    if job.options.correlation == "pearson":
-        data = Dataset.over(job.source, runtime, job.plan.workload.budget, job.dtype)
-        means = column_statistics(data.select(rows)).moments.mean[columns]
-        check_fitted_values(result, means * (result.preprocessing.scale > 0))
 
 
 def compare_modules(fitted: Indices, refitted: Indices) -> tuple[Floats, np.ndarray]:
@@ -147,27 +141,37 @@ def compare_modules(fitted: Indices, refitted: Indices) -> tuple[Floats, np.ndar
     return similarity, (refitted == match[fitted]) & (both | (fitted == NONE))
 
 
+def _task_bytes(job: Job, size: int) -> int:
+    """Return what it takes to refit `size` rows as one task."""
+    return (
+        _COPIES * size * job.matrix.shape[1] * job.dtype.itemsize + job.plan.workload.working_bytes
+    )
+
+
+def _shared_reading(job: Job, runtime: Runtime, size: int) -> Dataset:
+    """Return the data; from memory if threads have room for it beside their refits."""
+    data = Dataset.over(job.source, runtime, job.plan.workload.budget, job.dtype)
+    need = _task_bytes(job, size) + data.shape[0] * data.shape[1] * job.dtype.itemsize
+    if runtime.workers.local and need < data.layout.spare_bytes:
+        return replace(in_memory(data), stored=True)  # so that the progress bar shows
+    return data
+
+
 def _refits(
-    job: Job, runtime: Runtime, subsets: Iterator[Indices], count: int, size: int
+    job: Job, data: Dataset, subsets: Iterator[Indices], count: int, size: int
 ) -> Iterator[Indices]:
     """Yield the modules of each subset of `size` rows."""
-    workload, (n, p) = job.plan.workload, job.matrix.shape
-    data = Dataset.over(job.source, runtime, workload.budget, job.dtype)
-    row_bytes = p * job.dtype.itemsize
-    need = _COPIES * size * row_bytes + workload.working_bytes
+    runtime, p = data.runtime, data.shape[1]
 
     def covariates(rows: Indices) -> pd.DataFrame | None:
         return None if job.covariates is None else job.covariates.iloc[rows].reset_index(drop=True)
 
-    if need > data.layout.spare_bytes:
+    if data.source is job.source and _task_bytes(job, size) > data.layout.spare_bytes:
         for rows in runtime.bar("Resampling", count, subsets):
             subsample = take(job.matrix.data, rows)
-            yield _modules(subsample, job.options, covariates(rows), workload.budget, runtime)
+            yield _modules(subsample, job.options, covariates(rows), data.budget, runtime)
         return
-    if runtime.workers.local and need + n * row_bytes < data.layout.spare_bytes:
-        # Threads can share one reading. Marked as stored, so that the progress bar shows.
-        data = replace(in_memory(data), stored=True)
-    budget = data.layout.spare_bytes - size * row_bytes
+    budget = data.layout.spare_bytes - size * p * job.dtype.itemsize
 
     def task(rows: Indices) -> Task:
         subset = data.select(rows)
@@ -192,4 +196,6 @@ def _modules(
 ) -> Indices:
     with ExitStack() as cleanup:  # scratch files must not pile up over the refits
         job = make_job(X, options, runtime.workers, covariates, "auto", budget)
-        return run_job(job, replace(runtime, cleanup=cleanup)).modules
+        prepared = prepare(job, runtime := replace(runtime, cleanup=cleanup))
+        modules = job.method.run(prepared, runtime).modules
+    return labels_of([prepared.variables[group] for group, _ in modules], X.shape[1])
