@@ -1,5 +1,6 @@
-"""What follows a partition: scores, traits, hubs, preservation, stability, gene sets, exports."""
+"""What follows a partition: scores, traits, hubs, other cohorts and groups, gene sets, exports."""
 
+from bdsvd_dask.analysis.cohorts.differences import differential
 from bdsvd_dask.analysis.cohorts.replication import preservation
 from bdsvd_dask.analysis.cohorts.resampling import Stability, stability
 from bdsvd_dask.analysis.explanation import Explanation, explain
@@ -14,6 +15,7 @@ __all__ = [
     "Explanation",
     "Network",
     "Stability",
+    "differential",
     "enrichment",
     "explain",
     "hubs",

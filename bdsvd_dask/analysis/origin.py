@@ -16,7 +16,8 @@ def origin(table: Any) -> dict[str, Any]:
     """Return what is known, which may be any of these.
 
     "modules": the `fingerprint` of the result. "regressed_out": the covariates of its fit.
-    "correlation" and "adjusted_for": how traits were tested.
+    "correlation" and "adjusted_for": how traits were tested. "trait" and "groups": what
+    `differential` compared, with each group's size.
     """
     return dict(getattr(table, "attrs", {}).get(_KEY, {}))
 

@@ -14,6 +14,7 @@ from bdsvd_dask.base.files import check_writable, replacing, writing_to
 ASSIGNMENTS, MODULES, GMT = "assignments.csv", "modules.csv", "modules.gmt"
 SUMMARY, REPORT = "summary.json", "report.html"
 SCORES, TRAITS, ENRICHMENT = "scores.csv", "traits.csv", "enrichment.csv"
+DIFFERENTIAL, SUSPECTS = "differential.csv", "suspect_samples.csv"
 
 Writer = Callable[[Path], object]
 
@@ -24,6 +25,8 @@ _OPENINGS = {
     SCORES: rb"sample(,module\d+)*\r?\n",
     TRAITS: rb"module,trait,level,test,n,correlation,r_squared,p_value,fdr\r?\n",
     ENRICHMENT: rb"module,gene_set,overlap,module_size,set_size,fold,p_value,fdr,features\r?\n",
+    DIFFERENTIAL: rb'module,"?coherence_',
+    SUSPECTS: rb"sample,reason,evidence\r?\n",
 }
 _REPORT_OPENING = rb'(?s)<!doctype html>.{,200}<meta name="generator" content="bdsvd-dask '
 #: Enough for the header of a million modules' scores.

@@ -1,4 +1,4 @@
-"""What ``bdsvd detect`` does with a partition: scores, traits and gene sets."""
+"""What ``bdsvd detect`` does with a partition: scores, traits, groups and gene sets."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask import analysis
+from bdsvd_dask.analysis.cohorts.differences import sample_groups
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.matrix import Matrix
@@ -33,6 +34,7 @@ class Outcome(NamedTuple):
     scores: pd.DataFrame | None = None
     traits: pd.DataFrame | None = None
     enrichment: pd.DataFrame | None = None
+    differential: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,8 @@ class SideInputs:
     covariates: pd.DataFrame | None
     traits: pd.DataFrame | None
     gene_sets: Mapping[str, Sequence[str]] | None
+    #: The trait whose groups are compared.
+    groups: pd.Series | None
 
     @classmethod
     def read(cls, arguments: argparse.Namespace) -> SideInputs:
@@ -55,12 +59,15 @@ class SideInputs:
                 f"No sample table has the column {first_few(sorted(unknown))}. Check --categorical."
             )
         gene_sets = None if arguments.gene_sets is None else analysis.read_gmt(arguments.gene_sets)
-        return cls(covariates, traits, gene_sets)
+        return cls(covariates, traits, gene_sets, _groups(traits, arguments.differential))
 
     def check(self, matrix: Matrix) -> list[str]:
         """Fail before the long work if they do not fit the matrix; else return any warnings."""
         if self.gene_sets is not None:
             _check_gene_sets(self.gene_sets, matrix)
+        if self.groups is not None:
+            with _collected_warnings():  # they come again with the test
+                sample_groups(self.groups, matrix, self.covariates)
         return [] if self.traits is None else _check_traits(self.traits, matrix)
 
 
@@ -68,7 +75,7 @@ def follow_up(
     result: Result, matrix: Matrix, side: SideInputs, scored: bool, memory_limit: str | None
 ) -> Outcome:
     """Compute the tables. What they warn of joins the result's warnings, and so the report."""
-    scores = traits = enrichment = None
+    scores = traits = enrichment = differential = None
     with _collected_warnings() as messages:
         if scored:
             logger.info("Scoring the samples")
@@ -79,12 +86,30 @@ def follow_up(
             traits = analysis.trait_associations(scores, side.traits, covariates=side.covariates)
         if side.gene_sets is not None:
             enrichment = analysis.enrichment(result, side.gene_sets, min_size=_LEAST_GENES)
-    return Outcome(with_warnings(result, messages), scores, traits, enrichment)
+        if side.groups is not None:
+            logger.info("Comparing the groups")
+            differential = analysis.differential(
+                result, matrix, side.groups, covariates=side.covariates, memory_limit=memory_limit
+            )
+    return Outcome(with_warnings(result, messages), scores, traits, enrichment, differential)
 
 
 def with_warnings(result: Result, messages: Sequence[str]) -> Result:
     """Return the result with these warnings too, each once."""
     return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *messages])))
+
+
+def _groups(traits: pd.DataFrame | None, name: str | None) -> pd.Series | None:
+    if name is None:
+        return None
+    if traits is None:
+        raise InputError("--differential names a column of a table. Give that with --traits.")
+    if name not in traits:
+        raise InputError(
+            f"The traits have no column {name!r}. Give --differential one of "
+            f"{first_few(traits.columns, 10)}."
+        )
+    return traits[name]
 
 
 def _check_traits(traits: pd.DataFrame, matrix: Matrix) -> list[str]:

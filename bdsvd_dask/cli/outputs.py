@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,14 @@ from bdsvd_dask.base.spreadsheet import as_text, write_csv
 from bdsvd_dask.base.wording import module_name
 from bdsvd_dask.cli.folder import (
     ASSIGNMENTS,
+    DIFFERENTIAL,
     ENRICHMENT,
     GMT,
     MODULES,
     REPORT,
     SCORES,
     SUMMARY,
+    SUSPECTS,
     TRAITS,
     OutputFolder,
     Writer,
@@ -31,43 +34,45 @@ from bdsvd_dask.results.storage import RESULT_FILE, load
 
 SUMMARY_FORMAT_VERSION = 1
 
+_ALWAYS = (ASSIGNMENTS, MODULES, GMT, SUMMARY, RESULT_FILE)
+_OPTIONAL = {
+    "scores": SCORES,
+    "traits": TRAITS,
+    "enrichment": ENRICHMENT,
+    "report": REPORT,
+    "differential": DIFFERENTIAL,
+}
 _TEXT_COLUMNS = ("trait", "level", "test", "gene_set", "features")
 
 
-def output_names(*, scores: bool, traits: bool, enrichment: bool, report: bool) -> list[str]:
-    """Return the files of a run that has these parts."""
-    optional = {SCORES: scores, TRAITS: traits, ENRICHMENT: enrichment, REPORT: report}
-    always = [ASSIGNMENTS, MODULES, GMT, SUMMARY, RESULT_FILE]
-    return always + [name for name, wanted in optional.items() if wanted]
+def output_names(**parts: bool) -> list[str]:
+    """Return the files that a run may write, given which of the optional parts it has."""
+    return [*_ALWAYS, *(name for part, name in _OPTIONAL.items() if parts.get(part)), SUSPECTS]
 
 
 def write_outputs(outcome: Outcome, folder: OutputFolder, report: bool) -> list[str]:
     """Put a run's files in place of any earlier run's, and return their names."""
-    result, scores, traits, enrichment = outcome
-    names = output_names(
-        scores=scores is not None,
-        traits=traits is not None,
-        enrichment=enrichment is not None,
-        report=report,
-    )
+    result, scores, suspects = outcome.result, outcome.scores, outcome.result.suspect_samples
+    tables = {
+        ASSIGNMENTS: result.to_frame(),
+        MODULES: result.module_table().reset_index(),
+        SCORES: None if scores is None else scores.rename(columns=module_name).reset_index(),
+        TRAITS: outcome.traits,
+        ENRICHMENT: outcome.enrichment,
+        DIFFERENTIAL: outcome.differential,
+        SUSPECTS: suspects if len(suspects) else None,
+    }
     writers: dict[str, Writer] = {
-        ASSIGNMENTS: lambda path: write_csv(result.to_frame(), path),
-        MODULES: lambda path: write_csv(result.module_table().reset_index(), path),
-        GMT: lambda path: analysis.write_gmt(result, path),
+        GMT: partial(analysis.write_gmt, result),
         SUMMARY: lambda path: path.write_text(
             json.dumps(_summary(outcome, names), indent=2) + "\n"
         ),
         RESULT_FILE: result.save,
-        REPORT: lambda path: write_report(outcome, path),
     }
-    if scores is not None:
-        writers[SCORES] = lambda path: write_csv(
-            scores.rename(columns=module_name).reset_index(), path
-        )
-    if traits is not None:
-        writers[TRAITS] = lambda path: write_csv(traits, path)
-    if enrichment is not None:
-        writers[ENRICHMENT] = lambda path: write_csv(enrichment, path)
+    writers |= {name: partial(write_csv, t) for name, t in tables.items() if t is not None}
+    if report:
+        writers[REPORT] = partial(write_report, outcome)
+    names = [name for name in (*_ALWAYS, *_OPTIONAL.values(), SUSPECTS) if name in writers]
     folder.replace_run({name: writers[name] for name in names})
     return names
 
@@ -80,15 +85,16 @@ def write_report(outcome: Outcome, path: Path) -> None:
 
 
 def read_outputs(path: Path) -> Outcome:
-    """Open a saved result; from an output folder, with the run's traits and enrichment."""
+    """Open a saved result; from an output folder, with the run's tests."""
     result, summary = load(path), path / SUMMARY
     if not summary.is_file():
         return Outcome(result)
     try:
         facts = json.loads(summary.read_bytes())
         listed = set(facts["files"])
-        traits, enrichment = (
-            _read_table(path / name) if name in listed else None for name in (TRAITS, ENRICHMENT)
+        traits, enrichment, differential = (
+            _read_table(path / name) if name in listed else None
+            for name in (TRAITS, ENRICHMENT, DIFFERENTIAL)
         )
     except (KeyError, OSError, TypeError, ValueError) as error:
         raise InputError(
@@ -99,7 +105,9 @@ def read_outputs(path: Path) -> Outcome:
         with_origin(
             traits, correlation="pearson", adjusted_for=facts.get("traits_adjusted_for", [])
         )
-    return Outcome(result, traits=traits, enrichment=enrichment)
+    if differential is not None:
+        with_origin(differential, **facts.get("differential") or {})
+    return Outcome(result, None, traits, enrichment, differential)
 
 
 def _read_table(path: Path) -> pd.DataFrame:
@@ -137,4 +145,6 @@ def _summary(outcome: Outcome, names: list[str]) -> dict[str, Any]:
         "explanation": result.explanation,
         "warnings": list(result.warnings),
         "files": names,
+        "suspect_samples": result.suspect_samples["sample"].nunique(),
+        "differential": {k: v for k, v in origin(outcome.differential).items() if k != "modules"},
     }

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
@@ -14,6 +13,7 @@ from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.passes.ranks import Change, ranked
 from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.io.containers.wrap import in_chunks
@@ -121,7 +121,13 @@ def check_fitted_values(result: Result, means: Floats) -> None:
         raise InputError("These are not the values that were fitted. Pass the same data.")
 
 
-def in_memory(data: Dataset, change: Callable[[Floats], None] | None = None) -> Dataset:
+def with_whole_columns(data: Dataset, change: Change) -> Dataset:
+    """Read a dataset once and alter its columns: in memory if they fit, else in scratch files."""
+    fits = data.shape[0] * data.shape[1] * data.dtype.itemsize <= data.budget / 4
+    return in_memory(data, change) if fits else ranked(data, change)
+
+
+def in_memory(data: Dataset, change: Change | None = None) -> Dataset:
     """Read a dataset once and keep it. `change` may alter the values, shape (p, n), in place."""
     columns = column_statistics(data, np.arange(data.shape[0])).kept
     if change:

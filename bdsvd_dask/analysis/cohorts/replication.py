@@ -15,6 +15,7 @@ from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.passes.scores import GroupScores
 from bdsvd_dask.engine.passes.sweep import sweep
+from bdsvd_dask.method.coherence import coherence
 from bdsvd_dask.method.groups import NONE, members
 from bdsvd_dask.method.scores import without_self
 from bdsvd_dask.options import whole_number
@@ -124,7 +125,7 @@ def _measure(
     # A module that holds every variable has no other set to be compared with.
     spread[spread <= 1e-5 * np.abs(observed)] = np.nan
     z = (observed - np.mean(by_chance, axis=0)) / spread
-    return np.column_stack([explained, (signed - sizes) / (sizes * (sizes - 1)), z, agreement])
+    return np.column_stack([explained, coherence(signed, sizes), z, agreement])
 
 
 def _swept(

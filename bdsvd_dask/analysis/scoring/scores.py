@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bdsvd_dask.analysis.cohorts.opening import check_covariates, in_memory, open_cohort
+from bdsvd_dask.analysis.cohorts.opening import check_covariates, open_cohort, with_whole_columns
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
 from bdsvd_dask.analysis.scoring.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError, warn
@@ -20,7 +20,7 @@ from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.engine.execution.workers import Task
-from bdsvd_dask.engine.passes.ranks import rank_in_place, ranked
+from bdsvd_dask.engine.passes.ranks import rank_in_place
 from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.io.matrix import Matrix, Names
 from bdsvd_dask.method.groups import NONE
@@ -97,6 +97,15 @@ def score_samples(
                 product = _product(result, data.select(columns=mapping.columns), mapping)
                 scores[rows] = mapping.finish(product, None if basis is None else basis[rows])
     return scores, matrix
+
+
+def removed_scores(result: Result, data: Dataset, columns: Indices) -> Floats:
+    """Return the scores of the components that the fit removed, up to covariates: shape (n, c)."""
+    if not len(result.preprocessing.component_weights):
+        return np.empty((data.shape[0], 0))
+    mapping = ScoreMap.of(result, columns)
+    mapping = replace(mapping, weights=mapping.weights[:, result.n_modules :])
+    return _product(result, data.select(columns=mapping.columns), mapping)
 
 
 def covariate_basis(result: Result, matrix: Matrix, covariates: Any) -> Floats | None:
@@ -228,14 +237,12 @@ def _check_level(result: Result, mapping: ScoreMap, shifts: Floats) -> None:
 
 
 def _ranks(data: Dataset) -> Dataset:
-    n, p = data.shape
-    if n < LEAST_SAMPLES:
+    if (n := data.shape[0]) < LEAST_SAMPLES:
         raise InputError(
             f"The fit used ranks, which mean nothing among {counted(n, 'sample')}. Score the "
             "whole cohort at once."
         )
-    fits = n * p * data.dtype.itemsize <= data.budget / 4
-    return in_memory(data, rank_in_place) if fits else ranked(data)
+    return with_whole_columns(data, rank_in_place)
 
 
 def _multiply(stream: Stream, weights: Any) -> _Product:

@@ -93,6 +93,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="relate the scores to the columns of a table whose first column names the samples",
     )
     group.add_argument(
+        "--differential",
+        metavar="COLUMN",
+        help="test which modules come apart between the groups in this column of --traits",
+    )
+    group.add_argument(
         "--gene-sets", metavar="FILE.gmt", help="test the modules for over-representation of these"
     )
 
@@ -129,11 +134,9 @@ def run(arguments: argparse.Namespace) -> None:
     scored = arguments.scores or has_traits
     folder = OutputFolder(arguments.out, [*filter(None, map(vars(arguments).get, _INPUTS))])
     if arguments.out is not None:
-        folder.check(
-            output_names(
-                scores=scored, traits=has_traits, enrichment=has_sets, report=arguments.report
-            )
-        )
+        parts = {"scores": scored, "traits": has_traits, "enrichment": has_sets}
+        parts |= {"differential": side.groups is not None, "report": arguments.report}
+        folder.check(output_names(**parts))
     progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
     strategy, limit = arguments.strategy, arguments.memory_limit
     with connected(arguments):
