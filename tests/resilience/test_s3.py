@@ -32,7 +32,10 @@ def test_other_layouts_read_the_same(X, bucket, tmp_path, layout):
 def test_a_single_file_is_read(X, bucket, tmp_path):
     np.save(tmp_path / "x.npy", X)
     url = bucket.upload(tmp_path / "x.npy", Path(tmp_path.name, "x.npy"))
-    assert np.array_equal(read(url, storage_options=bucket.options).data.compute(), X)
+    data = read(url, storage_options=bucket.options).data
+    bucket.requests.clear()
+    assert np.array_equal(data.compute(), X)
+    assert len(bucket.requests) == data.npartitions
 
 
 def test_a_checkpoint_knows_the_objects_by_their_listing(bucket, url, tmp_path):

@@ -150,6 +150,18 @@ def test_work_that_pays_for_sending_an_array_sends_it_once(client, monkeypatch, 
     assert X.nbytes / 2 < max(received) < 1.2 * X.nbytes
 
 
+def test_the_driver_s_traffic_does_not_grow_with_the_samples(client, tmp_path):
+    def traffic(n):
+        X, _ = planted(n, (4, 4, 4), dtype=np.float32)
+        path = to_zarr(tmp_path / f"{n}.zarr", X, (50_000, 12), compressors=None)
+        before = usage()
+        assert bdsvd(path).n_blocks == 3
+        return (usage() - before)[:2].sum()
+
+    # One byte for each further sample would be too much.
+    assert traffic(600_000) < traffic(200_000) + 400_000
+
+
 @pytest.mark.usefixtures("apart")
 def test_workers_read_a_slow_bucket_several_chunks_at_once(X, labels, client, bucket, capsys):
     url = bucket.upload(to_zarr("x.zarr", X, (50, 32)), Path("slow.zarr"))

@@ -21,7 +21,9 @@ from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.cancel import stop_if_cancelled
 
 #: A read that lasts this many times its processor time was waiting for a disk or a network.
-_WAITING = 1.5
+_WAITING = 1.2
+#: The arrays whose reads were last seen to wait, so that a worker's next task need not find out.
+_slow_arrays: deque[str] = deque(maxlen=8)
 
 
 class ChunkRead(NamedTuple):
@@ -100,15 +102,15 @@ class Stream:
         return chunk
 
     def _read_all(self) -> Iterator[Any]:
-        reads = self.reads()
-        if self.one_core or not self.read_ahead:
-            for read in reads:
-                clock, processor = time.perf_counter(), time.process_time()
-                arrived = [self._read(read)]
-                waited = time.perf_counter() - clock > _WAITING * (time.process_time() - processor)
-                yield arrived.pop()  # we must not hold it while the next one is read
-                if waited and self.read_ahead:
-                    break
+        reads = deque(self.reads())
+        name = reads[0].chunk.key[0] if reads else ""
+        while reads and (not self.read_ahead or (self.one_core and name not in _slow_arrays)):
+            clock, processor = time.perf_counter(), time.process_time()
+            arrived = [self._read(reads.popleft())]
+            waited = time.perf_counter() - clock > _WAITING * (time.process_time() - processor)
+            if waited and self.read_ahead:
+                _slow_arrays.append(name)
+            yield arrived.pop()  # we must not hold it while the next one is read
         pool = ThreadPoolExecutor(max(self.read_ahead, 1), thread_name_prefix="bdsvd-read")
         pending: deque[Future[Any]] = deque()
         try:

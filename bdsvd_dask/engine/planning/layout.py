@@ -14,7 +14,7 @@ _SLAB_BYTES = 4 << 20
 _SLAB_ROWS = 128
 _BAND_BYTES = 16 << 20
 _READ_AHEAD_BYTES = 64 << 20
-_MOST_READS_AHEAD = 8
+_MOST_READS_AHEAD = 16
 #: The share of a task's spare bytes for a tile, and what an entry costs: its float64 sum, the
 #: product being added, and the slabs behind that.
 TILE_SHARE, TILE_ENTRY_BYTES = 0.6, 24

@@ -41,6 +41,9 @@ class Location:
     is_local : bool
     """
 
+    #: What storage said of this place. It goes along to the workers, which saves them a request.
+    _found: dict[str, Any] | None = None
+
     def __init__(self, source: PathLike, storage_options: Mapping[str, Any] | None = None) -> None:
         if not isinstance(storage_options, Mapping | None):
             raise InputError('storage_options must be a dictionary, such as {"anon": True}.')
@@ -93,6 +96,7 @@ class Location:
         """Return the place at a relative path below this one."""
         child = copy.copy(self)
         if name:
+            child._found = None
             child.path, child._shown = (
                 f"{place.rstrip('/')}/{name}" for place in (self.path, self._shown)
             )
@@ -148,7 +152,7 @@ class Location:
                 for status in [os.stat(Path(self.path, name))]
             ]
         else:
-            info = self._info()
+            info = self._ask_for_info()
             files = info and (self.files() if info["type"] == "directory" else {"": info})
             versions = [
                 (name, entry["size"], *(str(entry.get(key) or "") for key in _VERSION_FIELDS))
@@ -171,6 +175,11 @@ class Location:
         return any(isinstance(outcome, bytes) for outcome in outcomes)
 
     def _info(self) -> dict[str, Any] | None:
+        if self._found is None and (info := self._ask_for_info()):
+            self._found = {key: info[key] for key in ("type", "size", "partial") if key in info}
+        return self._found
+
+    def _ask_for_info(self) -> dict[str, Any] | None:
         async def request(fs: Any) -> dict[str, Any]:
             try:
                 return await fs._info(self.path)

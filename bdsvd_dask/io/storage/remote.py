@@ -19,6 +19,8 @@ WEB_PROTOCOLS = ("http", "https")
 ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _PACKAGES = {"s3": "s3fs", "s3a": "s3fs", "gs": "gcsfs", "gcs": "gcsfs"}
 _MOST_FILE_SYSTEMS = 16
+#: The S3 client's own ten would not serve two tasks that read ahead.
+_MOST_CONNECTIONS = 128
 
 _file_systems: dict[tuple[int, str, bytes], Any] = {}
 
@@ -98,21 +100,23 @@ def _connect(protocol: str, credentials: Credentials) -> Any:
     import fsspec
     from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
-    purpose, defaults = f"Reading from {protocol}://", dict[str, Any]()
+    purpose, options = f"Reading from {protocol}://", dict(credentials.options)
     if protocol in WEB_PROTOCOLS:
         for package in ("aiohttp", "requests"):
             require(package, "cloud", purpose)
     elif protocol in _PACKAGES:
         require(_PACKAGES[protocol], "cloud", purpose)
-        defaults["use_listings_cache"] = False  # a stale listing would hide changed data
+        options.setdefault("use_listings_cache", False)  # a stale listing would hide changed data
         if _PACKAGES[protocol] == "s3fs":
-            defaults["max_concurrency"] = 1  # or each read is two requests, the first for its size
+            options.setdefault("max_concurrency", 1)  # or a read first asks for the size
+            if isinstance(settings := options.get("config_kwargs") or {}, dict):
+                options["config_kwargs"] = {"max_pool_connections": _MOST_CONNECTIONS, **settings}
     try:
         if protocol in WEB_PROTOCOLS:
             from bdsvd_dask.io.storage.web import WebFileSystem
 
             return WebFileSystem(credentials, ZARR_MARKERS)
-        found = fsspec.filesystem(protocol, **{**defaults, **credentials.options})
+        found = fsspec.filesystem(protocol, **options)
         return found if found.async_impl else AsyncFileSystemWrapper(found, asynchronous=False)
     except Exception as error:
         cause = credentials.hide(str(error))
