@@ -1,7 +1,12 @@
 """Workers that die as the system's out-of-memory killer would end them."""
 
+import pandas as pd
 import psutil
 from distributed import WorkerPlugin
+
+
+def assert_same_answer(result, expected):
+    pd.testing.assert_frame_equal(result.to_frame(), expected.to_frame())
 
 
 class Dies(WorkerPlugin):

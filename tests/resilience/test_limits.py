@@ -3,7 +3,7 @@
 import re
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
@@ -11,6 +11,7 @@ import pytest
 from bdsvd_dask import bdsvd
 from bdsvd_dask.base.errors import BudgetError, WriteError
 from bdsvd_dask.cli import main
+from bdsvd_dask.engine.execution.checkpoint import FolderCheckpoint
 
 
 @contextmanager
@@ -42,11 +43,17 @@ def test_a_full_disk_leaves_earlier_results_whole(store, tmp_path, capsys, fails
 
 
 @pytest.mark.parametrize("correlation", ["pearson", "spearman"])
-def test_a_checkpoint_outlives_a_full_disk(store, tmp_path, correlation):
+def test_a_checkpoint_outlives_a_full_disk(store, tmp_path, monkeypatch, correlation):
+    def save_then_fill_the_disk(*arguments, save=FolderCheckpoint.save):
+        save(*arguments)
+        full.enter_context(disk_full_at(1000))
+
     options = {"memory_limit": "300kB", "correlation": correlation}
     whole, saved = bdsvd(store, **options), tmp_path / "saved"
-    with disk_full_at(16_000), pytest.raises(WriteError, match="Free some space"):
-        bdsvd(store, checkpoint=saved, **options)
+    with ExitStack() as full, monkeypatch.context() as patch:
+        patch.setattr(FolderCheckpoint, "save", save_then_fill_the_disk)
+        with pytest.raises(WriteError, match="Free some space"):
+            bdsvd(store, checkpoint=saved, **options)
     resumed = bdsvd(store, checkpoint=saved, **options)
     assert resumed.labels.tolist() == whole.labels.tolist()
     assert resumed.passes < whole.passes

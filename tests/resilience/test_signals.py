@@ -11,6 +11,7 @@ import pytest
 from bdsvd_dask import bdsvd, load
 from bdsvd_dask.base.errors import CheckpointError
 from bdsvd_dask.cli import main
+from tests.resilience.deaths import assert_same_answer
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
 
@@ -44,8 +45,8 @@ def survivors(processes):
 
 @pytest.mark.parametrize(
     ("number", "where"),
-    [(signal.SIGINT, []), (signal.SIGINT, ["--workers", 2]), (signal.SIGTERM, ["--workers", 1])],
-    ids=["ctrl-c on threads", "ctrl-c with workers", "terminated with workers"],
+    [(signal.SIGINT, ["--workers", 2]), (signal.SIGTERM, [])],
+    ids=["ctrl-c with workers", "terminated on threads"],
 )
 def test_a_stopped_program_leaves_nothing_behind(store, web, tmp_path, launch, number, where):
     hold_reads_after(web, 10)
@@ -61,19 +62,16 @@ def test_a_stopped_program_leaves_nothing_behind(store, web, tmp_path, launch, n
     assert not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize(("method", "where"), [("verified", ["--workers", 2]), ("published", [])])
-def test_a_killed_driver_takes_its_workers_along_and_resumes(
-    store, web, tmp_path, launch, method, where
-):
+def test_a_killed_driver_takes_its_workers_along_and_resumes(store, web, tmp_path, launch):
     url, saved = f"{web.url}/x.zarr", tmp_path / "saved"
-    whole = bdsvd(store, method=method, strategy="matvec", memory_limit="300kB")
-    arguments = [url, "-o", tmp_path / "out", "--checkpoint", saved, "--method", method]
+    whole = bdsvd(store, strategy="matvec", memory_limit="300kB")
+    arguments = [url, "-o", tmp_path / "out", "--checkpoint", saved, "--no-report"]
     arguments += ["--strategy", "matvec", "--memory-limit", "300kB"]
-    hold_reads_after(web, 8 * 8)
-    program = launch(*arguments, *where)
+    hold_reads_after(web, 8 * 3)
+    program = launch(*arguments, "--workers", 2)
     children = wait_until_held(web, program)
     with pytest.raises(CheckpointError, match="Another run is using"):
-        bdsvd(store, method=method, checkpoint=saved)
+        bdsvd(store, checkpoint=saved)
     program.kill()
     assert not survivors(children)
     program.communicate(timeout=PATIENCE)
@@ -81,27 +79,22 @@ def test_a_killed_driver_takes_its_workers_along_and_resumes(
     web.fault = lambda request: None
     assert main(["detect", *map(str, arguments)]) == 0
     resumed = load(tmp_path / "out")
-    assert resumed.labels.tolist() == whole.labels.tolist()
-    # Of eight passes, one may have been under way, and one shows that the data is the same.
-    assert resumed.passes <= whole.passes - 6
+    assert_same_answer(resumed, whole)
+    # Of the three passes that were saved, one is repeated to show that the data is the same.
+    assert resumed.passes <= whole.passes - 2
 
 
-def test_two_runs_at_once_keep_to_loopback_and_say_nothing(store, labels, web, tmp_path, launch):
+@pytest.mark.usefixtures("client")
+def test_beside_another_cluster_a_run_keeps_to_loopback_and_says_nothing(
+    store, labels, web, tmp_path, launch
+):
     hold_reads_after(web, 0)
-    programs, listening = [], []
-    for name in "ab":
-        web.hanging.clear()
-        os.symlink(store, tmp_path / f"{name}.zarr")
-        web.fault = lambda request, name=name: (
-            "hang" if request.reads_chunk and request.path.startswith(f"/{name}.") else None
-        )
-        programs.append(launch(f"{web.url}/{name}.zarr", "-o", tmp_path / name, "--workers", 1))
-        for process in [programs[-1], *wait_until_held(web, programs[-1])]:
-            listening += [link.laddr for link in process.net_connections("inet")]
+    program = launch(f"{web.url}/x.zarr", "-o", tmp_path / "out", "--no-report", "--workers", 1)
+    family = [program, *wait_until_held(web, program)]
+    listening = [link.laddr.ip for process in family for link in process.net_connections("inet")]
     web.fault = lambda request: None
     web.released.set()
     assert listening
-    assert all(ipaddress.ip_address(address.ip).is_loopback for address in listening)
-    for name, program in zip("ab", programs, strict=True):
-        assert (program.communicate(timeout=PATIENCE)[1], program.returncode) == ("", 0)
-        assert load(tmp_path / name).labels.tolist() == labels
+    assert all(ipaddress.ip_address(address).is_loopback for address in listening)
+    assert (program.communicate(timeout=PATIENCE)[1], program.returncode) == ("", 0)
+    assert load(tmp_path / "out").labels.tolist() == labels

@@ -19,6 +19,7 @@ from bdsvd_dask.cli.local_cluster import local_cluster
 from bdsvd_dask.engine.execution import cluster as engine_cluster
 from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.passes import pair_search
+from tests.resilience.deaths import assert_same_answer
 
 
 @pytest.mark.parametrize(
@@ -35,7 +36,7 @@ def test_a_killed_worker_changes_nothing(store, deaths, method, options, word):
     dead = deaths(word)
     result = bdsvd(store, method=method, **options)
     assert dead() == 1
-    assert result.labels.tolist() == expected.labels.tolist()
+    assert_same_answer(result, expected)
 
 
 @pytest.mark.parametrize("machines", [1, 2])
@@ -50,7 +51,7 @@ def test_the_pair_search_outlives_a_worker(X, deaths, monkeypatch, machines):
     dead = deaths("check-pairs")
     result = bdsvd(X, strategy="matvec")
     assert dead() == 1
-    assert result.labels.tolist() == expected.labels.tolist()
+    assert_same_answer(result, expected)
     assert result.strongest_between == pytest.approx(expected.strongest_between)
 
 
