@@ -7,7 +7,7 @@ from scipy import sparse, special
 
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 
-DETECTED = "the number of nonzero values"
+DETECTED = "a sample's number of nonzero values"
 
 #: A sample is judged by how far out it is in a fifth of the variables, and in at least this many.
 _LEAST_EXTREME_VALUES = 6
@@ -25,6 +25,7 @@ _LEAST_SHARE = 0.05
 #: Depth raises nearly all variables, which a large module does not.
 _RISING_SHARE = 0.8
 _FOLLOWS = 0.8
+_LEAST_ZEROS = 0.02
 _LEAST_MEMBERS = 5
 
 
@@ -66,17 +67,22 @@ def carriers(score: Floats) -> tuple[Indices, Floats]:
     return samples, shares[samples]
 
 
-def depth_measures(raw: Floats) -> dict[str, Floats]:
-    """Return what may measure each sample's depth, by name; nothing if values can be negative."""
+def detected(raw: Floats) -> Mask:
+    """Mark the values above their variable's lowest: nonzero counts, however they were scaled."""
     finite = np.isfinite(raw)
-    if raw.min(where=finite, initial=0) < 0:
-        return {}
-    sums = raw.sum(axis=1, dtype=np.float64, where=finite)
-    return {
-        DETECTED: np.count_nonzero(finite & (raw > 0), axis=1).astype(np.float64),
-        "the sum of a sample's values": sums,
-        "the logarithm of the sum of a sample's values": np.log(sums + sums.mean() / 1e3 + 1e-300),
-    }
+    return finite & (raw > raw.min(axis=0, where=finite, initial=np.inf))
+
+
+def depth_measures(raw: Floats) -> dict[str, Floats]:
+    """Return whatever may measure each sample's depth in these values, by name."""
+    finite, counts, measures = np.isfinite(raw), detected(raw).sum(axis=1), {}
+    lowest = finite.sum() - counts.sum()
+    if lowest > raw.shape[1] + _LEAST_ZEROS * raw.size:
+        measures[DETECTED] = counts.astype(np.float64)
+    if raw.min(where=finite, initial=0) >= 0:
+        measures["a sample's sum"] = sums = raw.sum(axis=1, dtype=np.float64, where=finite)
+        measures["the logarithm of a sample's sum"] = np.log(sums + sums.mean() / 1e3 + 1e-300)
+    return measures
 
 
 def following_depth(

@@ -20,8 +20,8 @@ _OF_TYPICAL, _OF_NEIGHBOURHOOD = 0.1, 0.2
 _NEIGHBOURHOODS = (2, 4, 8, 16, 32)
 _FALSE_ALARMS = 1e-4
 #: Stretches of the spectrum, as shares of the rank, and by what factor a sample's best match must
-#: beat its best opposite there. Tissues and subtypes fill the leading one, so it takes more.
-_BANDS = ((0.0, 0.25, 1.6), (0.1, 0.5, 1.15))
+#: beat its best opposite there. Tissues and subtypes fill the leading ones, so those take more.
+_BANDS = ((0.0, 0.1, 2.0), (0.0, 0.25, 1.6), (0.1, 0.5, 1.15))
 #: In standard errors of the mean difference between the two.
 _BEYOND_CHANCE = 5
 

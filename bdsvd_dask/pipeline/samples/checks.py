@@ -38,7 +38,7 @@ def with_sample_checks(result: Result, prepared: Prepared, matrix: Matrix) -> Re
     if not prepared.excerpts:
         return result
     checks = _Checks(result, prepared, matrix)
-    found = [*checks.alike(), *checks.outlying(), *checks.carrying(), *checks.depth()]
+    found = [*checks.outlying(), *checks.alike(), *checks.carrying(), *checks.depth()]
     return replace(
         result,
         warnings=(*result.warnings, *(finding.warning for finding in found)),
@@ -48,7 +48,10 @@ def with_sample_checks(result: Result, prepared: Prepared, matrix: Matrix) -> Re
 
 
 class _Checks:
-    """Modules go by their hubs here, since a recut keeps the warnings and changes the numbers."""
+    """`outlying` goes first, and the other checks pass over what it has named.
+
+    Modules go by their hubs here, since a recut keeps the warnings and changes the numbers.
+    """
 
     def __init__(self, result: Result, prepared: Prepared, matrix: Matrix) -> None:
         self._result, self._rows, self._matrix = result, prepared.rows, matrix
@@ -67,8 +70,9 @@ class _Checks:
         self._variances = result.variance_explained * totals
 
     def alike(self) -> Iterator[_Finding]:
-        names = self._names(self._wide.samples)
-        values = self._wide.common(_SHARE_TO_COMPARE, _MOST_COMPARED)
+        usual = ~np.isin(self._wide.samples, self._outliers)  # outliers resemble each other
+        names = self._names(self._wide.samples[usual])
+        values = self._wide.common(_SHARE_TO_COMPARE, _MOST_COMPARED)[usual]
         copies = similarity.near_copies(values)
         mostly_copies = 2 * len(copies.samples) > len(names)
         dependent = similarity.NO_MATCHES if mostly_copies else similarity.dependent_samples(values)

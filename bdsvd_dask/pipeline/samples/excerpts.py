@@ -10,7 +10,7 @@ from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.passes.ranks import rank_in_place
 from bdsvd_dask.engine.passes.statistics import Grid
-from bdsvd_dask.method.samples.influence import depth_measures
+from bdsvd_dask.method.samples.influence import depth_measures, detected
 from bdsvd_dask.method.verified.sample import draw_rows
 
 _CELLS = 1 << 20
@@ -28,7 +28,7 @@ class Excerpt(NamedTuple):
     columns: Indices
     #: (r, c): as they were prepared, with mean 0 and variance 1 here.
     values: Floats
-    #: (c,): the share of each variable's values that were not zero as they were read.
+    #: (c,): the share of each variable's values that were `detected` as they were read.
     nonzero: Floats
     #: `depth_measures` of the values as they were read.
     depths: dict[str, Floats]
@@ -63,7 +63,7 @@ def prepared_excerpt(
     if len(rows) < 2 or not len(columns):
         return Excerpt(samples[rows], columns[:0], np.empty((len(rows), 0)), np.empty(0), {})
     values = values if down.all() and across.all() else values[np.ix_(down, across)]
-    nonzero = np.count_nonzero(values, axis=0) / len(rows)
+    nonzero = detected(values).mean(axis=0)
     depths = depth_measures(values) if len(rows) <= _WIDE_ROWS else {}
     if ranked:
         rank_in_place(values.T)
