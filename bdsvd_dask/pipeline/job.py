@@ -33,6 +33,8 @@ from bdsvd_dask.pipeline.methods import Method, method_for
 LEAST_SAMPLES = 3
 #: Up to this many cells double precision costs nothing that anyone would notice.
 _ALWAYS_DOUBLE_CELLS = 1 << 20
+#: Dense products are as fast for fuller data, and for smaller data done before Numba has loaded.
+_MOST_DENSITY, _LEAST_SPARSE_CELLS = 0.25, 1 << 22
 #: For each row: its position, its count of gaps, and a temporary.
 _INDEX_BYTES = 24
 #: The share of the free memory that a run takes unless it is given a limit.
@@ -64,10 +66,10 @@ class Job:
         stored = self.matrix.data.dtype
         return np.dtype(np.float32) if stored.kind == "f" and stored.itemsize < 8 else self.dtype
 
-    def searching_all_rows(self) -> Job:
-        """Return the job planned again without a row sample."""
-        workload = replace(self.plan.workload, search_rows=self.matrix.shape[0])
-        return replace(self, plan=make_plan(workload))
+    def replanned(self, **changes: Any) -> Job:
+        """Return the job planned again, with other fields of its `Workload`."""
+        plan = make_plan(replace(self.plan.workload, **changes))
+        return replace(self, plan=replace(plan, allow_gram=self.plan.allow_gram))
 
     def describe(self) -> str:
         """Return the plan as a few lines of text."""
@@ -143,6 +145,10 @@ def make_job(
         row_bytes=n * (_INDEX_BYTES + RANK_CELL_BYTES * (options.correlation == "spearman")),
     )
     plan = make_plan(workload)
+    is_sparse = source.density <= _MOST_DENSITY and n * p >= _LEAST_SPARSE_CELLS
+    if is_sparse and options.correlation == "pearson" and method.gains_from_sparse(plan):
+        # Most sparse data turns out too heavy-tailed for a row sample.
+        plan = make_plan(replace(workload, density=source.density, search_rows=n))
     return Job(matrix, source, frame, options, strategy, dtype, plan, workers.description)
 
 

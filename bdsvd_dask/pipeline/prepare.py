@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,8 @@ from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED, Prepr
 
 logger = logging.getLogger(__name__)
 
+_MOST_CANCELLATION = 1e-4
+
 
 def prepare(job: Job, runtime: Runtime) -> Prepared:
     """Read the data, in one pass if it fits in memory or needs no adjusting."""
@@ -54,7 +57,7 @@ class _Preparation:
         self._imputed = np.zeros(p, np.intp)
         self._component_weights = np.zeros((job.options.remove_components, p))
         self._design: Design | None = None
-        self._doubtful_components = False
+        self._doubtful_components, self._may_sample = False, True
 
     def run(self) -> Prepared:
         table, options = self._table, self._options
@@ -62,14 +65,14 @@ class _Preparation:
         if not len(table.variables):
             return Prepared(table.variables, self._notes, self._record(None), table.plan)
         self._centre()
-        self._check_sample()
+        self._check_plan()
         if self._job.covariates is not None:
             frame = self._job.covariates.iloc[table.samples]
             self._design = Design.fit(frame, ranked=options.correlation == "spearman")
             self._regress_out(self._design.basis(frame))
         if options.remove_components:
             self._regress_out(self._component_scores())
-        self._check_sample()
+        self._check_plan()
         heavy_tailed = not sample_serves(self._kurtosis())
         return replace(
             self._finish(),
@@ -82,7 +85,8 @@ class _Preparation:
         """Deal with gaps, rank, and drop constants. Returns whether the values look like counts."""
         table = self._table
         grids = excerpt_grids(*table.data.shape)
-        found = table.measure(grids=grids)
+        self._hold_sparse()
+        found = table.measure(grids=grids, last=self._options.correlation != "spearman")
         self._excerpts = list(zip(grids, found.excerpts, strict=True))
         dropped_rows = self._handle_gaps(found)
         self._check_integers()
@@ -166,14 +170,33 @@ class _Preparation:
     def _kurtosis(self) -> Floats:
         return len(self._table.samples) * self._moments.fourths / self._moments.squares**2
 
-    def _check_sample(self) -> None:
-        if self._table.is_sampled and not sample_serves(self._kurtosis()):
-            self._job = self._job.searching_all_rows()
-            logger.info(
-                "Too many variables are sparse or heavy-tailed for a row sample. New plan:\n%s",
-                self._job.describe(),
-            )
-            self._table.replan(self._job.plan)
+    def _check_plan(self) -> None:
+        """Plan again if the values rule out a row sample or sparse products, or allow a sample."""
+        workload, n = self._job.plan.workload, self._job.matrix.shape[0]
+        self._may_sample &= sample_serves(self._kurtosis())
+        rows = self._job.method.search_rows(n) if self._may_sample else n
+        if (rows < len(self._table.samples)) != self._table.is_sampled:
+            reason = "Too many variables are" if rows == n else "Few variables are too"
+            self._replan(f"{reason} sparse or heavy-tailed for a row sample", search_rows=rows)
+        if workload.density is not None and self._cancellation() > _MOST_CANCELLATION:
+            self._replan("Some variables' means are too large for sparse products", density=None)
+
+    def _cancellation(self) -> float:
+        """Return the rounding error that correcting a sparse product leaves in a correlation."""
+        size = 1 + len(self._table.samples) * (self._map.mean * self._map.factor) ** 2
+        return float((size / self._moments.squares).max() * np.finfo(self._job.dtype).eps)
+
+    def _replan(self, reason: str, **changes: Any) -> None:
+        self._job = self._job.replanned(**changes)
+        logger.info("%s. New plan:\n%s", reason, self._job.describe())
+        self._table.replan(self._job.plan)
+        self._hold_sparse()
+
+    def _hold_sparse(self) -> None:
+        if not self._table.hold_sparse():
+            workload = self._job.plan.workload
+            density = (workload.density or 0) * workload.budget / workload.search_bytes
+            self._replan("The data has more nonzeros than its first chunks showed", density=density)
 
     def _regress_out(self, basis: Floats) -> None:
         """Add orthonormal columns, orthogonal to the earlier ones, to what is regressed out."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
@@ -17,10 +18,14 @@ from bdsvd_dask.engine.passes.moments import Moments
 from bdsvd_dask.engine.passes.ranks import rank_in_place, ranked
 from bdsvd_dask.engine.passes.statistics import ColumnStatistics, Grid, column_statistics
 from bdsvd_dask.engine.planning.plan import Plan
+from bdsvd_dask.engine.sparse.holding import HeldBands, held
+from bdsvd_dask.io.chunked.lazy import cut
 from bdsvd_dask.io.containers.wrap import CHUNK_BYTES, in_chunks
 from bdsvd_dask.method.verified.sample import draw_rows
 
 _STEP_CELLS = 1 << 21
+#: From this many cells times variables, a cluster had better read sparse data again for the pairs.
+_CLUSTER_WORK = 1e13
 
 
 class WorkingMatrix:
@@ -32,11 +37,13 @@ class WorkingMatrix:
     moments: Moments
 
     def __init__(self, data: Dataset, plan: Plan, seed: int) -> None:
-        self.data, self.plan, self._seed = data, plan, seed
+        self.data = self._input = replace(data, sparse=plan.workload.density is not None)
+        self.plan, self._seed = plan, seed
         #: Input positions of what is left.
         self.samples, self.variables = data.rows, data.columns
-        #: (p, search rows), if they are in memory.
+        #: (p, search rows), if they are in memory and dense.
         self._kept: Floats | None = None
+        self._scaling: CountScaling | None = None
 
     @property
     def is_sampled(self) -> bool:
@@ -49,14 +56,29 @@ class WorkingMatrix:
         size = self.plan.workload.search_rows
         return draw_rows(n, size, self._seed) if self.is_sampled else np.arange(n)
 
-    def measure(self, label: str = "Reading", grids: Sequence[Grid] = ()) -> ColumnStatistics:
-        """Take the moments in one pass, keeping the search rows if the plan has room for them."""
-        keep = self.plan.keeps_rows and self.data.stored
+    def hold_sparse(self) -> bool:
+        """Read sparse data into memory if the plan says so. False if it turns out not to fit."""
+        if not (self.plan.keeps_rows and self.plan.workload.holds_sparse and self.data.stored):
+            return True
+        self.data = held(self.data, self.plan.workload.search_bytes + self.plan.task_budget / 2)
+        if isinstance(source := self.data.source, HeldBands):
+            excess = max(source.nbytes - self.plan.workload.search_bytes, 0)
+            self.data = replace(self.data, budget=self.data.budget - excess)
+        return not self.data.stored
+
+    def measure(
+        self, label: str = "Reading", grids: Sequence[Grid] = (), last: bool = True
+    ) -> ColumnStatistics:
+        """Take the moments in one pass, keeping the search rows if the plan has room for them.
+
+        A sample is kept only by the `last` measuring, as the values will change before.
+        """
+        keep = self.plan.keeps_rows and self.data.stored and not self.plan.workload.holds_sparse
+        keep = keep and (last or not self.is_sampled)
         if keep:
             self._kept = None  # make room first
-        found = column_statistics(
-            self.data, self.search_rows()[: None if keep else 0], label, grids
-        )
+        rows = self.search_rows()[: None if keep else 0]
+        found = column_statistics(self.data, rows, label, grids)
         self.moments = found.moments
         if keep:
             self._hold(found.kept)
@@ -65,8 +87,13 @@ class WorkingMatrix:
     def replan(self, plan: Plan) -> None:
         """Go on under another plan, which takes a pass if it keeps rows."""
         self.plan, self._kept = plan, None
-        self.data = replace(self.data, budget=plan.task_budget)
-        if plan.keeps_rows:
+        self._input = replace(
+            self._input, budget=plan.task_budget, sparse=plan.workload.density is not None
+        )
+        # Ranks are in scratch files, and all else is as in the input.
+        is_ranked = self.data.tag != self._input.tag
+        self.data = replace(self.data, budget=plan.task_budget) if is_ranked else self._in_storage()
+        if plan.keeps_rows and not plan.workload.holds_sparse:
             self.measure()
 
     def keep_columns(self, wanted: Mask) -> None:
@@ -94,6 +121,17 @@ class WorkingMatrix:
         else:
             rank_in_place(self._kept)
 
+    def scale_counts(self, scaling: CountScaling) -> None:
+        """Scale the values, once. `measure` must follow."""
+        self._scaling, source = scaling, self.data.source
+        if self.data.stored:
+            self.data = replace(self.data, scaling=scaling)
+        elif isinstance(source, HeldBands):
+            source.scale(scaling, self.data.rows, self.data.columns, self.data.workers)
+        elif self._kept is not None:
+            for columns in _steps(self._kept):
+                scaling.select(columns=columns).apply(self._kept[columns].T)
+
     def through(self, standardizer: Standardizer) -> Dataset:
         """Return all rows, prepared as they are read."""
         return replace(self.data, standardizer=standardizer)
@@ -118,17 +156,23 @@ class WorkingMatrix:
         kept, self._kept, allow_gram = self._kept, None, plan.allow_gram
         if kept is None:
             if plan.holding != "gram":
-                return data, ChunkOperator(search, n_samples, diagonal, allow_gram)
+                chunks = ChunkOperator(search, n_samples, diagonal, allow_gram)
+                if plan.workload.on_cluster and search.source.is_held and _worth_a_cluster(search):
+                    chunks.for_tiles = replace(self._in_storage(), standardizer=standardizer)
+                return data, chunks
             gram = GramOperator(gram_matrix(search), n_samples, diagonal, plan.spare_bytes)
             gram.runtime = data.runtime
             return data, gram
-        standardizer, step = standardizer.select(rows), max(1, _STEP_CELLS // len(rows))
-        for top in range(0, len(kept), step):
-            standardizer.select(columns=slice(top, top + step)).apply(kept[top : top + step].T)
+        standardizer = standardizer.select(rows)
+        for columns in _steps(kept):
+            standardizer.select(columns=columns).apply(kept[columns].T)
         operator = ColumnOperator(kept, n_samples, diagonal, plan.spare_bytes)
         operator.runtime, operator.allow_gram = data.runtime, allow_gram
         data = data if data.stored else self.data
         return data, operator.to_gram() if plan.holding == "gram" else operator
+
+    def _in_storage(self) -> Dataset:
+        return replace(self._input.select(self.samples, self.variables), scaling=self._scaling)
 
     def _hold(self, kept: Floats) -> None:
         self._kept = kept
@@ -139,6 +183,15 @@ class WorkingMatrix:
         data = self.data
         source = ChunkSource(in_chunks(kept.T, min(CHUNK_BYTES, data.budget // 16)))
         return Dataset.over(source, data.runtime, data.budget, data.dtype, stored=False)
+
+
+def _worth_a_cluster(data: Dataset) -> bool:
+    n, p = data.shape
+    return n * p * p > _CLUSTER_WORK and data.runtime.workers.slots > data.workers.slots
+
+
+def _steps(kept: Floats) -> list[slice]:
+    return cut(len(kept), max(1, _STEP_CELLS // kept.shape[1]))
 
 
 def _compress(array: Floats, lines: Indices, entries: Mask | slice) -> Floats:

@@ -34,6 +34,9 @@ class ChunkGraph(NamedTuple):
 class ChunkSource:
     """The chunks of a two-dimensional Dask array, dense or sparse."""
 
+    #: Whether each chunk is a band in memory, as `SparseSlab` takes it.
+    is_held = False
+
     def __init__(self, array: da.Array) -> None:
         self.array = array
         self.shape = int(array.shape[0]), int(array.shape[1])
@@ -51,16 +54,20 @@ class ChunkSource:
         return scheduler_for(self.array) is not None and not has_exchange(self.array)
 
     @cached_property
-    def cell_bytes(self) -> float:
-        """Bytes per cell once read. For sparse data, an estimate from three chunks."""
-        itemsize = self.array.dtype.itemsize
+    def density(self) -> float:
+        """The share of cells that are stored. For sparse data, the highest in three chunks."""
         if not is_sparse(self.array):
-            return itemsize
+            return 1.0
         last_row, last_column = (count - 1 for count in self.array.numblocks)
         places = {(0, 0), (last_row // 2, last_column // 2), (last_row, last_column)}
         densities = [dask.delayed(_density)(self.array.blocks[place]) for place in places]
-        density = max(*dask.compute(*densities, scheduler=self._scheduler), 1e-4)
-        return density * (itemsize + 4) * 1.5
+        return max(*dask.compute(*densities, scheduler=self._scheduler), 1e-4)
+
+    @cached_property
+    def cell_bytes(self) -> float:
+        """Bytes per cell once read. For sparse data an estimate, with room for fuller chunks."""
+        itemsize = self.array.dtype.itemsize
+        return self.density * (itemsize + 4) * 1.5 if is_sparse(self.array) else itemsize
 
     @property
     def chunk_bytes(self) -> int:

@@ -12,6 +12,7 @@ import numpy as np
 
 from bdsvd_dask.base.protocols import Indices, Selection
 from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.data.stream import ChunkRead, Stream
 from bdsvd_dask.engine.execution.checkpoint import Arrays, digest
@@ -21,6 +22,7 @@ from bdsvd_dask.engine.planning.layout import Layout, lay_out
 
 #: A task reads about this much: enough to hide its overhead, and little to lose with a worker.
 _TASK_BYTES = 512 << 20
+_SPARSE_SLAB_BYTES = 64 << 20
 _NARROW_CELLS, _NARROW_COLUMNS = 4 << 20, 8192
 
 
@@ -49,6 +51,10 @@ class Dataset:
     stored: bool = True
     #: Tells apart sources of one shape within a run, in a checkpoint.
     tag: str = "input"
+    #: Applied before the standardizer.
+    scaling: CountScaling | None = None
+    #: Whether products keep to the nonzeros.
+    sparse: bool = False
 
     @classmethod
     def over(
@@ -77,9 +83,12 @@ class Dataset:
 
     def select(self, rows: Selection = slice(None), columns: Selection = slice(None)) -> Dataset:
         """Return the view of some ascending positions."""
-        standardizer = self.standardizer and self.standardizer.select(rows, columns)
         return replace(
-            self, rows=self.rows[rows], columns=self.columns[columns], standardizer=standardizer
+            self,
+            rows=self.rows[rows],
+            columns=self.columns[columns],
+            standardizer=self.standardizer and self.standardizer.select(rows, columns),
+            scaling=self.scaling and self.scaling.select(rows, columns),
         )
 
     def panels(self, columns: Indices, width: int | None = None) -> list[Indices]:
@@ -133,7 +142,10 @@ class Dataset:
             shape=(row_range.rows.stop - row_range.rows.start, len(columns)),
             dtype=self.dtype,
             standardizer=self.standardizer and self.standardizer.select(row_range.rows, columns),
-            slab_rows=max(1, self.layout.slab_bytes // (len(columns) * self.dtype.itemsize)),
+            scaling=self.scaling and self.scaling.select(row_range.rows, columns),
+            slab_bytes=self.layout.slab_bytes,
+            sparse_bytes=self._sparse_bytes,
+            is_held=source.is_held,
             read_ahead=self.layout.read_ahead if self.stored else 0,
             one_core=not self.workers.local,
         )
@@ -175,7 +187,14 @@ class Dataset:
     @cached_property
     def _identity(self) -> str:
         mapping = self.standardizer.identity() if self.standardizer else None
-        return digest([self.tag, self.dtype.str, self.rows, self.columns, mapping])
+        scaling = self.scaling.identity() if self.scaling else []
+        return digest([self.tag, self.dtype.str, self.rows, self.columns, mapping, *scaling])
+
+    @property
+    def _sparse_bytes(self) -> float:
+        if self.source.is_held and len(self.rows) == self.source.shape[0]:
+            return self.sparse and math.inf  # a slab then copies nothing
+        return self.sparse and min(self.layout.spare_bytes / 4, _SPARSE_SLAB_BYTES)
 
     @cached_property
     def _bands(self) -> list[list[int]]:

@@ -16,14 +16,18 @@ from scipy import sparse
 
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.chunks import ChunkGraph
+from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.scratch import release_scratch, scratch
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.cancel import stop_if_cancelled
+from bdsvd_dask.engine.sparse.slab import SparseSlab, as_bands, band_bytes
 
 #: A read that lasts this many times its processor time was waiting for a disk or a network.
 _WAITING = 1.2
 #: The arrays whose reads were last seen to wait, so that a worker's next task need not find out.
 _slow_arrays: deque[str] = deque(maxlen=8)
+#: Float32 sums are handed over to float64 after this many rows.
+FLOAT32_ROWS = 1 << 15
 
 
 class ChunkRead(NamedTuple):
@@ -38,7 +42,7 @@ class ChunkRead(NamedTuple):
 class Stream:
     """Yields ``(rows, slab)``: a slice of the stream's rows, and a new dense array of them.
 
-    Sparse chunks stay sparse; only the slab in hand is dense.
+    Sparse chunks stay sparse; only the slab in hand is dense, and in `product_slabs` not even that.
     """
 
     #: Each band is a grid of chunks, by row then column, that is held in memory together.
@@ -46,7 +50,12 @@ class Stream:
     shape: tuple[int, int]
     dtype: np.dtype[Any]
     standardizer: Standardizer | None
-    slab_rows: int
+    scaling: CountScaling | None
+    slab_bytes: int
+    #: The size of a sparse slab's bands together, or 0 if products are to be dense.
+    sparse_bytes: float
+    #: Whether the chunks are bands in memory already.
+    is_held: bool
     read_ahead: int
     #: Whether to keep to the task's own core: reads then run ahead only if they turn out to wait.
     one_core: bool = False
@@ -69,19 +78,64 @@ class Stream:
 
     def _slabs(self, allocate: Callable[..., Floats]) -> Iterator[tuple[slice, Floats]]:
         arrivals, done = self._read_all(), 0
+        most_rows = max(1, self.slab_bytes // (self.shape[1] * self.dtype.itemsize))
         for band in self.bands:
             arrays = _stacked([list(islice(arrivals, len(line))) for line in band])
             height = arrays[0].shape[0]
-            step = -(-height // -(-height // self.slab_rows))
+            step = -(-height // -(-height // most_rows))
             for top in range(0, height, step):
                 stop_if_cancelled()
                 slab = allocate((min(step, height - top), self.shape[1]), self.dtype)
                 _fill(slab, arrays, top)
                 rows = slice(done, done := done + len(slab))
+                if self.scaling:
+                    self.scaling.select(rows).apply(slab)
                 if self.standardizer:
                     self.standardizer.select(rows).apply(slab)
                 yield rows, slab
             del arrays  # before the next band arrives
+
+    def product_slabs(self, width: int = 1) -> Iterator[tuple[slice, Any]]:
+        """Iterate in the form that is fastest to multiply by `width` vectors.
+
+        That is a `SparseSlab`, or a dense slab that is valid only until the next.
+        """
+        if not self.sparse_bytes:
+            yield from self.slabs(reuse_buffer=True)
+            return
+        wanted = next(self.reads()).columns if self.is_held else None
+        places = np.arange(self.shape[1]) if wanted is None else wanted
+        most_rows = min(self.slab_bytes // (width * self.dtype.itemsize), FLOAT32_ROWS)
+        bands, rows, size = [], slice(0, 0), 0
+        try:
+            for band in self.sparse_bands():
+                bands.append(band)
+                rows, size = slice(rows.start, rows.stop + band.shape[0]), size + band_bytes(band)
+                full = rows.stop - rows.start + band.shape[0] > most_rows
+                if (
+                    full
+                    or size + band_bytes(band) > self.sparse_bytes
+                    or rows.stop == self.shape[0]
+                ):
+                    standardizer = self.standardizer and self.standardizer.select(rows)
+                    yield rows, SparseSlab.of(bands, places, standardizer)
+                    bands, rows, size = [], slice(rows.stop, rows.stop), 0
+        finally:
+            release_scratch()
+
+    def sparse_bands(self) -> Iterator[sparse.csc_array]:
+        """Yield bands in CSC form, not yet standardized. Held ones keep all their columns."""
+        if self.is_held:
+            yield from (self._read(read._replace(columns=None)) for read in self.reads())
+            return
+        arrivals, done = self._read_all(), 0
+        for grid in self.bands:
+            arrays = _stacked([list(islice(arrivals, len(line))) for line in grid])
+            for band in as_bands(arrays, self.dtype):
+                rows = slice(done, done := done + band.shape[0])
+                if self.scaling:
+                    self.scaling.select(rows).apply(band)
+                yield band
 
     def tall_slabs(self, least_rows: int) -> Iterator[Floats]:
         """Yield slabs of at least this height, which makes products between columns efficient."""
@@ -94,6 +148,8 @@ class Stream:
 
     def _read(self, read: ChunkRead) -> Any:
         chunk = read.chunk.fetch(self.resident)
+        if self.is_held and read.columns is not None:  # in CSC form, columns are cheap to take
+            chunk, read = chunk[:, read.columns], read._replace(columns=None)
         if read.rows is not None:
             chunk = chunk[read.rows]
         if read.columns is not None:
@@ -131,7 +187,7 @@ def _stacked(grid: Iterable[list[Any]]) -> list[Any]:
 
 def _stack(chunks: tuple[Any, ...]) -> Any:
     if len(chunks) == 1:
-        return chunks[0]
+        return chunks[0].tocsr() if sparse.issparse(chunks[0]) else chunks[0]
     if any(map(sparse.issparse, chunks)):
         return sparse.vstack([sparse.csr_array(chunk) for chunk in chunks], format="csr")
     return np.vstack(chunks)

@@ -1,8 +1,9 @@
-"""The operator for data that stays in storage: every product is a pass."""
+"""The operator for chunks, in storage or sparse in memory: every product is a pass over them."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,6 +25,7 @@ from bdsvd_dask.engine.passes.tiles import (
     tile_product,
     upper_tiles,
 )
+from bdsvd_dask.engine.sparse.holding import held
 
 T = TypeVar("T")
 #: The share of the budget for copies of subsets of loaded groups.
@@ -34,6 +36,8 @@ class ChunkOperator(TiledOperator):
     """Z'Z for the columns Z of a dataset; see `Operator` for the methods."""
 
     in_memory = False
+    #: The same rows and columns in storage, if a cluster is to read them for the pair search.
+    for_tiles: Dataset | None = None
 
     def __init__(
         self, data: Dataset, n_samples: int, diagonal: Floats, allow_gram: bool = False
@@ -87,7 +91,7 @@ class ChunkOperator(TiledOperator):
     def map_tiles(  # noqa: D102
         self, function: Callable[[Floats, Tile], T], cover: Cover
     ) -> Iterator[T]:
-        data = self.data
+        data = self.for_tiles or self.data
         tiles = cover(data.layout.pair_width(data.shape[1]))
         tasks = (
             Task(_check_pairs, (tile, function), data.stream(data.all_rows(), tile.columns))
@@ -96,7 +100,7 @@ class ChunkOperator(TiledOperator):
         return data.each("Checking pairs", tasks, len(tiles))
 
     def _remember(self, kind: str, key: list[Any], compute: Callable[[], Arrays]) -> Arrays:
-        return self.data.remember(kind, key, compute)
+        return (self.for_tiles or self.data).remember(kind, key, compute)
 
     def _work_on_load(
         self, function: Callable[[Indices, Operator], T], groups: list[Indices], as_grams: bool
@@ -117,28 +121,36 @@ class ChunkOperator(TiledOperator):
 
 
 def gram_matrix(data: Dataset) -> Floats:
-    """Return Z'Z, shape (p, p), in one pass if a task can hold all of it and by tiles if not."""
-    everything = np.arange(data.shape[1])
-    tiles = upper_tiles(cut(everything, data.layout.tile_width(len(everything))))
-    places = [
-        (tile, row_range) for tile in tiles for row_range in data.row_ranges(len(tiles), 4 << 30)
-    ]
-    tasks = (
-        Task(tile_product, (tile,), data.stream(row_range, tile.columns))
-        for tile, row_range in places
-    )
+    """Return Z'Z, shape (p, p).
+
+    That takes one pass if a task can hold all of it, or if the driver can go through sparse rows a
+    part at a time. Otherwise each tile reads its own columns.
+    """
+    n, p = data.shape
 
     def compute() -> Arrays:
-        gram = np.zeros((len(everything),) * 2, data.dtype)
-        parts = data.each("Correlating", tasks, len(places))
-        for (tile, _), part in zip(places, parts, strict=True):
-            first, second = (slice(side[0], side[-1] + 1) for side in tile)
-            gram[first, second] += part
-            if not tile.on_diagonal:
-                gram[second, first] += part.T
+        gram = np.zeros((p, p), data.dtype)
+        if data.sparse and data.stored and data.workers.local and data.layout.tile_width(p) < p:
+            halved = replace(data, budget=data.budget // 2)
+            parts = cut(np.arange(n), int(halved.budget / (p * data.source.cell_bytes)))
+            for rows in data.runtime.bar("Correlating", len(parts), parts):
+                _add_products(held(halved.select(rows)), gram)
+        else:
+            _add_products(data, gram)
         return {"gram": gram}
 
     return data.remember("gram", [], compute)["gram"]
+
+
+def _add_products(data: Dataset, gram: Floats) -> None:
+    tiles = upper_tiles(cut(np.arange(len(gram)), data.layout.tile_width(len(gram))))
+    places = [(tile, rows) for tile in tiles for rows in data.row_ranges(len(tiles), 4 << 30)]
+    tasks = (Task(tile_product, (tile,), data.stream(rows, tile.columns)) for tile, rows in places)
+    for (tile, _), part in zip(places, data.each("Correlating", tasks, len(places)), strict=True):
+        first, second = (slice(side[0], side[-1] + 1) for side in tile)
+        gram[first, second] += part
+        if not tile.on_diagonal:
+            gram[second, first] += part.T
 
 
 def _check_pairs(stream: Stream, tile: Tile, function: Callable[[Floats, Tile], T]) -> T:

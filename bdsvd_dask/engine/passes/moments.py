@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
-from bdsvd_dask.base.protocols import Floats
+from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.scratch import scratch
+from bdsvd_dask.engine.sparse.slab import SparseSlab, arrays_of
 
 #: Fourth powers of values outside this range leave float32's range once they are summed.
 _FLOAT32_SAFE = (1e-7, 1e7)
@@ -58,8 +60,10 @@ def no_moments(size: int) -> Moments:
     return empty
 
 
-def moments_of(slab: Floats) -> tuple[Moments, np.ndarray | None]:
-    """Return the moments of a slab, which is overwritten, and a mask of its gaps if it has any."""
+def moments_of(slab: Floats | SparseSlab) -> tuple[Moments, Indices | int]:
+    """Return the moments of a slab, which is overwritten, and how many gaps each row has."""
+    if isinstance(slab, SparseSlab):
+        return _sparse_moments(slab)
     low, high = slab.min(axis=0), slab.max(axis=0)
     present, infinite = np.full(slab.shape[1], float(len(slab))), np.zeros(slab.shape[1])
     gaps = None
@@ -89,4 +93,29 @@ def moments_of(slab: Floats) -> tuple[Moments, np.ndarray | None]:
     squares = (s2 - shift * s1) * varying
     cubes = (s3 - shift * (3 * s2 - 2 * shift * s1)) * varying
     fourths = (s4 - shift * (4 * s3 - shift * (6 * s2 - 3 * shift * s1))) * varying
-    return Moments(present, rough + shift, squares, cubes, fourths, low, high, infinite), gaps
+    moments = Moments(present, rough + shift, squares, cubes, fourths, low, high, infinite)
+    return moments, 0 if gaps is None else gaps.sum(axis=1)
+
+
+def _sparse_moments(slab: SparseSlab) -> tuple[Moments, Indices]:
+    from bdsvd_dask.engine.sparse import kernels
+
+    n, p = slab.shape
+    total, row_gaps, right = no_moments(p), np.zeros(n, np.intp), slab.right.T.copy()
+    units = slab.factor[:, None] ** np.array([0, 1, 2, 3, 4, 1, 1])
+    for rows, band in slab.each_band():
+        height, places = band.shape[0], slab.places
+        out, infinite = np.full((p, 7), float(height)), np.zeros(p)
+        if not len(slab.right) and not np.isfinite(band.data).all():
+            entries, places = band[:, places].tocoo(), np.arange(p)
+            (down, across), gaps = entries.coords, ~np.isfinite(entries.data)
+            row_gaps[rows] = np.bincount(down[gaps], minlength=height)
+            out[:, 0] -= np.bincount(across[gaps], minlength=p)
+            infinite += np.bincount(across[np.isinf(entries.data)], minlength=p)
+            band = csc_array((entries.data[~gaps], (down[~gaps], across[~gaps])), (height, p))
+        left = slab.left[rows].T.copy()
+        kernels.moments(*arrays_of(band), places, left, right, np.zeros(height), out)
+        out *= units
+        out[out[:, 0] == 0, 1:] = 0, 0, 0, 0, np.inf, -np.inf
+        total = total.merge(Moments(*out.T, infinite))  # type: ignore[call-arg]
+    return total, row_gaps

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.scratch import scratch
+from bdsvd_dask.engine.sparse.slab import SparseSlab
 
 #: Up to this many scores, BLAS beats a sparse product despite all the zeros.
 _DENSE_SCORES = 64
@@ -101,11 +102,10 @@ class AllSums(GroupScores):
         members, own = np.flatnonzero(self._in_batch[part]), np.zeros(slab.shape[1])
         own[members] = self._pair_sums(slab, scores, part, members, self._labels[part][members])[1]
         squared = scores * scores
-        squared_slab = np.square(slab, out=scratch("work", slab.shape, slab.dtype))
         sums: dict[str, Floats] = {
             "cross": scores[:, self._batch].T @ slab,
             "own_squares": own,
-            "cross_squares": squared[:, self._batch].T @ squared_slab,
+            "cross_squares": _times_squares(squared[:, self._batch].T, slab),
         }
         if part.start == 0:
             sums["between_squares"] = squared[:, self._batch].T @ squared
@@ -115,10 +115,20 @@ class AllSums(GroupScores):
         return ["scores", self._labels, self._weights, self._batch.indices(self.width)]
 
 
+def _times_squares(vectors: Floats, slab: Floats | SparseSlab) -> Floats:
+    if isinstance(slab, SparseSlab):
+        return slab.squares_times(vectors)
+    return vectors @ np.square(slab, out=scratch("work", slab.shape, slab.dtype))
+
+
 def _paired(
-    slab: Floats, places: Indices, scores: Floats, modules: Indices
+    slab: Floats | SparseSlab, places: Indices, scores: Floats, modules: Indices
 ) -> Iterator[tuple[slice, Floats, Floats]]:
     """Yield some pairs, and for some rows their columns and a copy of their scores."""
+    if isinstance(slab, SparseSlab):
+        for rows, pairs, z in slab.take(places).dense_parts(4 * _CACHED_CELLS):
+            yield pairs, z, scores[rows].take(modules[pairs], axis=1)
+        return
     whole = len(places) == slab.shape[1] and (places == np.arange(len(places))).all()
     step = max(8, _CACHED_CELLS // max(len(places), 1))
     for top in range(0, len(slab), step):

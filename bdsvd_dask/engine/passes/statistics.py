@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csc_array
 
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.dataset import Dataset, RowRange
@@ -13,6 +14,7 @@ from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import Arrays, digest
 from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.passes.moments import Moments, moments_of, no_moments
+from bdsvd_dask.engine.sparse.slab import SparseSlab
 
 _NO_ROWS = np.empty(0, np.intp)
 
@@ -57,7 +59,7 @@ class _Part(NamedTuple):
 def column_statistics(
     data: Dataset, keep: Indices = _NO_ROWS, label: str = "Reading", grids: Sequence[Grid] = ()
 ) -> ColumnStatistics:
-    """Read everything once, keeping the ascending rows `keep` and the values at `grids`.
+    """Read everything once, keeping the ascending rows `keep`, and raw values at `grids`.
 
     The first such pass of a run also proves to the checkpoint that the data is the same.
     """
@@ -127,18 +129,17 @@ def _column_statistics(
     kept = np.empty((p, len(keep)), stream.dtype)
     excerpts = [np.empty((len(rows), len(columns)), stream.dtype) for rows, columns in grids]
     with np.errstate(over="ignore", invalid="ignore"):
-        for rows, slab in stream.slabs(reuse_buffer=True):
+        for rows, slab in stream.slabs(reuse_buffer=True) if len(keep) else stream.product_slabs():
             for grid, excerpt in zip(grids, excerpts, strict=True):
-                excerpt[_within(grid.rows, rows)] = slab[np.ix_(*grid.within(rows, slice(0, p)))]
-            places = _within(keep, rows)
-            wanted = keep[places] - rows.start
-            kept[:, places] = (slab if len(wanted) == len(slab) else slab[wanted]).T
+                excerpt[_within(grid.rows, rows)] = _values_at(slab, grid.within(rows, slice(0, p)))
+            if len(keep):
+                places = _within(keep, rows)
+                wanted = keep[places] - rows.start
+                kept[:, places] = (slab if len(wanted) == len(slab) else slab[wanted]).T
             if with_checksum:
                 checksum += _checksum(slab, first_row + rows.start)
-            part, gaps = moments_of(slab)
+            part, row_gaps[rows] = moments_of(slab)
             moments = moments.merge(part)
-            if gaps is not None:
-                row_gaps[rows] = gaps.sum(axis=1)
     return _Part(moments, row_gaps if row_gaps.any() else 0, kept, checksum, excerpts)
 
 
@@ -146,11 +147,31 @@ def _within(ascending: Indices, rows: slice) -> slice:
     return slice(*np.searchsorted(ascending, [rows.start, rows.stop]).tolist())
 
 
-def _checksum(slab: Floats, first_row: int) -> Indices:
+def _values_at(slab: Floats | SparseSlab, grid: Grid) -> Floats:
+    if not isinstance(slab, SparseSlab):
+        return slab[np.ix_(*grid)]
+    columns = slab.places[grid.columns]
+    parts = [
+        band[:, columns][grid.rows[_within(grid.rows, rows)] - rows.start].toarray()
+        for rows, band in slab.each_band()
+    ]
+    return np.vstack(parts)
+
+
+def _checksum(slab: Floats | SparseSlab, first_row: int) -> Indices:
     """Hash each column so that the sum depends on the order of rows, but not on the chunks."""
-    keys = np.arange(first_row + 1, first_row + len(slab) + 1, dtype=np.uint64)
+    n, p = slab.shape
+    keys = np.arange(first_row + 1, first_row + n + 1, dtype=np.uint64)
     keys *= np.uint64(0x9E3779B97F4A7C15)
     keys = (keys ^ keys >> np.uint64(31)) * np.uint64(0xBF58476D1CE4E5B9) | np.uint64(1)
-    words = slab.view(np.uint32)
-    sums = np.einsum("i,ij->j", keys, words, dtype=np.uint64).reshape(slab.shape[1], -1)
-    return sums @ np.array([1, 0x94D049BB133111EB], np.uint64)[: sums.shape[1]]
+    mixing = np.array([1, 0x94D049BB133111EB], np.uint64)[: slab.dtype.itemsize // 4]
+    if not isinstance(slab, SparseSlab):
+        words = slab.view(np.uint32)
+        return np.einsum("i,ij->j", keys, words, dtype=np.uint64).reshape(p, -1) @ mixing
+    total = np.zeros(p, np.uint64)
+    for rows, band in slab.each_band():
+        hashed = (band.data + 0).view(np.uint32).reshape(-1, len(mixing)) @ mixing  # 0 for -0
+        total += (keys[rows] @ csc_array((hashed, band.indices, band.indptr), band.shape))[
+            slab.places
+        ]
+    return total

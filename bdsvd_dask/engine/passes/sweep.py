@@ -18,7 +18,10 @@ from bdsvd_dask.engine.execution.workers import Sums, Task, add_sums
 
 
 class Kernel(Protocol):
-    """The arithmetic of a sweep for one set of columns. `part` is the slab's share of that set."""
+    """The arithmetic of a sweep for one set of columns. `part` is the slab's share of that set.
+
+    A slab may be a `SparseSlab`.
+    """
 
     @property
     def columns(self) -> Indices:
@@ -170,7 +173,7 @@ def _shares(
         part = slice(*np.searchsorted(kernel.columns, [panel[0], panel[-1] + 1]).tolist())
         if part.stop > part.start:
             shares.append((number, part, np.searchsorted(panel, kernel.columns[part])))
-    for rows, slab in stream.slabs(reuse_buffer=True):
+    for rows, slab in stream.product_slabs(max(kernel.width for kernel in kernels)):
         for number, part, places in shares:
             yield number, rows, slab if len(places) == len(panel) else slab.take(places, 1), part
 
@@ -212,6 +215,6 @@ def _compare(stream: Stream, panel: Indices, scores: Sums, kernels: Sequence[Ker
 
 def _back_project(stream: Stream, scores: Floats, name: str, _: None) -> Sums:
     total = np.zeros((scores.shape[1], stream.shape[1]))
-    for rows, slab in stream.slabs(reuse_buffer=True):
+    for rows, slab in stream.product_slabs(scores.shape[1]):
         total += scores[rows].astype(slab.dtype).T @ slab
     return {name: total}

@@ -9,14 +9,13 @@ import numpy as np
 
 from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.engine.data.stream import Stream
+from bdsvd_dask.engine.data.stream import FLOAT32_ROWS, Stream
+from bdsvd_dask.engine.sparse.gram import sparse_tile_products
 
 #: Slabs this tall keep the float64 sum cheap beside the product.
 TALL_SLAB = 2048
 #: A tile this wide is an efficient product, and stays in the cache while it is searched.
 TILE_WIDTH = 2048
-#: Float32 sums are handed over to float64 after this many rows.
-FLOAT32_ROWS = 1 << 15
 
 
 class Tile(NamedTuple):
@@ -64,7 +63,9 @@ def tiles_between(labels: Indices, width: int, focus: Indices | None = None) -> 
 
 
 def tile_products(stream: Stream, tiles: Sequence[Tile]) -> list[Floats]:
-    """Return tiles of Z'Z, summed in float64. Their positions count within the stream."""
+    """Return tiles of Z'Z. Their positions count within the stream."""
+    if stream.sparse_bytes:
+        return sparse_tile_products((slab for _, slab in stream.product_slabs()), tiles)
     totals: list[Floats] = [np.zeros((len(tile.first), len(tile.second))) for tile in tiles]
     widest = max(len(tile.columns) for tile in tiles)
     for slab in stream.tall_slabs(min(TALL_SLAB, widest // 2)):

@@ -9,8 +9,9 @@ from typing import Literal
 
 from bdsvd_dask.base.errors import BudgetError
 from bdsvd_dask.base.wording import byte_size, counted
-from bdsvd_dask.engine.passes.tiles import FLOAT32_ROWS
+from bdsvd_dask.engine.data.stream import FLOAT32_ROWS
 from bdsvd_dask.engine.planning.layout import TILE_ENTRY_BYTES, Layout, lay_out, least_task_bytes
+from bdsvd_dask.engine.sparse.slab import BAND_ROWS
 
 Holding = Literal["gram", "memory", "chunks"]
 
@@ -48,6 +49,21 @@ class Workload:
     #: Bytes that go with the number of rows and that no plan can shrink. They are estimated, but
     #: are outside the budget.
     row_bytes: int = 0
+    #: The share of cells that are nonzero, if products keep to those.
+    density: float | None = None
+
+    @property
+    def holds_sparse(self) -> bool:
+        """Whether the search rows would be kept sparse. A row sample is always dense."""
+        return self.density is not None and self.search_rows == self.shape[0]
+
+    @property
+    def search_bytes(self) -> int:
+        """The size of the search rows in memory."""
+        cells = self.search_rows * self.shape[1]
+        if self.density is None or not self.holds_sparse:
+            return cells * self.itemsize
+        return int(cells * (self.density * (self.itemsize + 4) + 4 / BAND_ROWS))
 
 
 @dataclass(frozen=True)
@@ -88,8 +104,11 @@ class Plan:
     @property
     def gram_passes(self) -> int:
         """The passes that forming the Gram matrix adds."""
-        from_chunks = self.holding == "gram" and not self.keeps_rows
-        return from_chunks * self._tile_passes(self.layout.tile_width(self.workload.shape[1]))
+        if self.holding != "gram" or self.keeps_rows:
+            return 0
+        if self.workload.density is not None and not self.workload.on_cluster:
+            return 1
+        return self._tile_passes(self.layout.tile_width(self.workload.shape[1]))
 
     @property
     def pair_passes(self) -> int:
@@ -117,7 +136,7 @@ def make_plan(workload: Workload) -> Plan:
             "or more, or store the matrix in smaller chunks."
         )
     room = workload.budget * _USABLE - working
-    rows, gram = workload.search_rows * p * workload.itemsize, p * p * workload.itemsize
+    rows, gram = workload.search_bytes, p * p * workload.itemsize
 
     def fits(held: float, searched: float) -> bool:
         return held + max(reading, searched * _SUBSET_SHARE) <= room
@@ -138,7 +157,7 @@ def make_plan(workload: Workload) -> Plan:
     geometry = workload.shape, workload.chunk_shape, workload.cell_bytes
     layout = lay_out(*geometry, task_budget, workload.slots, workload.slots_per_machine)
     tasks: float = layout.per_machine * layout.stream_bytes
-    if not keeps_rows:
+    if workload.holds_sparse or not keeps_rows:
         tasks += layout.per_machine * layout.tile_width(p) ** 2 * TILE_ENTRY_BYTES
     copies = min(task_budget / 2, {"gram": gram, "memory": rows, "chunks": 2 * rows}[holding] / 2)
     peak = held + min(max(tasks, copies), task_budget) + workload.working_bytes + workload.row_bytes
@@ -159,6 +178,7 @@ def _choose_holding(
     workload: Workload, rows_fit: bool, gram_fits: bool, rows: int, gram: int
 ) -> tuple[Holding, str]:
     data = "the row sample" if workload.search_rows < workload.shape[0] else "the data"
+    data = "the sparse data" if workload.holds_sparse else data
     data, matrix = f"{data} ({byte_size(rows)})", f"the Gram matrix ({byte_size(gram)})"
     if workload.strategy == "gram":
         return "gram", f"as asked; {matrix} fits"
@@ -179,5 +199,5 @@ def _gram_from_rows(workload: Workload, fits: Callable[[float, float], bool], ro
     gram = p * p * workload.itemsize
     if workload.on_cluster and workload.search_rows * p * p > _DRIVER_GRAM_WORK:
         return False
-    summed_in_parts = workload.search_rows > FLOAT32_ROWS
+    summed_in_parts = workload.search_rows > FLOAT32_ROWS and not workload.holds_sparse
     return fits(rows + gram, 3 * gram / _SUBSET_SHARE if summed_in_parts else gram)

@@ -24,6 +24,10 @@ class Method(ABC):
         """Return how many of n rows the search looks at."""
         return n
 
+    def gains_from_sparse(self, dense: Plan) -> bool:
+        """Return whether sparse data had better stay sparse than be run by this plan."""
+        return True
+
     @abstractmethod
     def working_entries(self, p: int) -> int:
         """Return how many numbers the driver holds for p variables, whatever the strategy."""

@@ -59,6 +59,10 @@ def split_rule(options: Options, operator: Operator, plan: Plan) -> SplitRule:
 class Published(Method):
     """Split the columns until every set is one block."""
 
+    def gains_from_sparse(self, dense: Plan) -> bool:
+        """Thousands of small splits are fastest in dense memory."""
+        return dense.holding == "chunks"
+
     def working_entries(self, p: int) -> int:  # noqa: D102
         return p * _LEAST_BATCH * _BATCH_COPIES
 

@@ -1,0 +1,1 @@
+"""Sparse values that stay sparse: centring and regression are corrections of low rank."""
