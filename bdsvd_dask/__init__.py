@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from bdsvd_dask.estimator import BDSVD as BDSVD
     from bdsvd_dask.io.matrix import Matrix as Matrix
     from bdsvd_dask.io.read import read as read
+    from bdsvd_dask.io.samples.table import read_sample_table as read_sample_table
     from bdsvd_dask.results.result import Result as Result
     from bdsvd_dask.results.storage import load as load
 
@@ -32,6 +33,7 @@ _HOMES = {
     "hbic_curve": "detect",
     "load": "results.storage",
     "read": "io.read",
+    "read_sample_table": "io.samples.table",
 }
 
 _SUBPACKAGES = ("analysis", "plot", "report", "structure", "study", "tl")

@@ -18,17 +18,12 @@ from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.matrix import as_names, labelled
+from bdsvd_dask.io.samples.cleaning import stray_words
+from bdsvd_dask.io.samples.dates import as_dates, is_mostly_distinct
 from bdsvd_dask.io.samples.table import read_sample_table
-from bdsvd_dask.io.text.numbers import looks_numeric
 from bdsvd_dask.options import CHOICES, choice
-from bdsvd_dask.pipeline.covariates import (
-    Design,
-    check_categories,
-    incomplete_rows,
-    is_flags,
-    order_warnings,
-    sample_table,
-)
+from bdsvd_dask.pipeline.covariates import incomplete_rows, matched_table
+from bdsvd_dask.results.design import Design
 
 _COLUMNS = {
     "module": np.intp,
@@ -57,7 +52,8 @@ def trait_associations(
         From `module_scores`.
     traits : table of shape (n_rows, n_traits), or the path of one
         Rows are matched by name if both sides have names; either may have samples that the other
-        lacks. Give numbered categories as text or as a pandas category. A column that cannot be
+        lacks. `read_sample_table` has options for files, such as codes for missing values.
+        Give numbered categories as text or as a pandas category. A column that cannot be
         tested is left out with a warning.
     correlation : {"pearson", "spearman"}
         "spearman" tests ranks, which outliers cannot dominate.
@@ -112,9 +108,7 @@ def _held_constant(covariates: Any, samples: pd.Index, regressed_out: list[str])
                 "covariates= here, or the p-values can be far too small or too large."
             )
         return pd.DataFrame(index=range(len(samples)))
-    held = _matched(covariates, samples, "covariates")
-    check_categories(held)
-    return held
+    return _matched(covariates, samples, "covariates")
 
 
 def _bases(covariates: pd.DataFrame, by_rank: bool) -> Callable[[Mask], Floats]:
@@ -148,29 +142,13 @@ def _by_gaps(values: Floats) -> Iterator[tuple[Indices, np.ndarray]]:
 
 
 def _matched(table: Any, samples: pd.Index, role: str) -> pd.DataFrame:
-    if isinstance(table, str | os.PathLike):
-        table = read_sample_table(table, strict=role != "traits")
     named = not samples.equals(pd.RangeIndex(len(samples)))
     matrix = labelled(da.empty((len(samples), 1)), sample_names=samples if named else None)
-    if named and isinstance(table, pd.DataFrame):
-        table = _indexed_by_name(table, pd.Index(matrix.sample_names))
-    matched = sample_table(table, matrix, role, allow_absent=True)
-    for message in order_warnings(table, matrix, role):
-        warn(message)
-    return matched
-
-
-def _indexed_by_name(traits: pd.DataFrame, samples: pd.Index) -> pd.DataFrame:
-    """Use a column of sample names that was not made the index, rather than the rows' order."""
-    if traits.index.dtype.kind not in "iu":
-        return traits
-    counts_rows = traits.index.equals(pd.RangeIndex(len(traits)))
-    for name, column in traits.items():
-        kind = column.dtype.kind
-        may_name = kind in "OU" or (kind in "iu" and counts_rows and column.is_unique)
-        if may_name and samples.isin(as_names(column)).sum() > min(len(samples), len(column)) / 2:
-            return traits.set_index(name)
-    return traits
+    if isinstance(table, str | os.PathLike):
+        table = read_sample_table(
+            table, samples=samples if named else None, strict=role != "traits"
+        )
+    return matched_table(table, matrix, role)
 
 
 def _testable(name: str, column: pd.Series) -> pd.Series | None:
@@ -178,37 +156,28 @@ def _testable(name: str, column: pd.Series) -> pd.Series | None:
     present = column.notna()
     if column.dtype.kind in "mM":
         column = (column - column.min()).dt.total_seconds()
-    if column.dtype.kind in "biuf" or is_flags(column):
+    if column.dtype.kind in "biuf":
         trait, problem = column.astype(np.float64).replace([np.inf, -np.inf], np.nan), ""
     else:
         text = pd.Series(as_names(column)).str.strip().where(present).replace("", None)
         order = as_names(column.cat.categories if column.dtype == "category" else ())
         levels = dict.fromkeys([*map(str.strip, order), *sorted(text.dropna().unique())])
         trait = text.astype(pd.CategoricalDtype(list(levels)))
-        problem = "" if len(order) else _stray_text(text.dropna())
-        if not problem and trait.nunique() > max(2, trait.count() / 2):
-            if (dates := _as_dates(text)) is not None:
-                return _testable(name, dates)
+        problem = ""
+        if not len(order) and (words := stray_words(text.dropna().unique())):
+            problem = (
+                f"it mixes numbers with {first_few(words, 3)}. Empty those, declare them in "
+                "missing_values (--sample-missing-values), or make it a category"
+            )
+        elif is_mostly_distinct(trait):
             problem = "most of its values differ, as names do. Group them, or give numbers"
+            try:
+                if (dates := as_dates(text)) is not None:
+                    return _testable(name, dates)
+            except InputError as error:
+                problem = str(error)
     if trait.nunique() < 2:
         problem = "it has fewer than two different values among these samples"
     if problem:
         warn(f"The trait {name!r} is left out: {problem}.")
     return None if problem else trait
-
-
-def _as_dates(text: pd.Series) -> pd.Series | None:
-    """Read dates such as 2024-03-01, the only form whose day and month cannot be confused."""
-    if not text.dropna().str.match(r"\d{4}-\d\d-\d\d").all():
-        return None
-    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True)
-    return dates if dates.count() == text.count() else None
-
-
-def _stray_text(text: pd.Series) -> str:
-    """Notice a measurement that a few entries such as "<5" have turned into text."""
-    distinct = text.unique()
-    words = [value for value in distinct if not looks_numeric(value)]
-    if len(words) and len(distinct) > 10 and len(words) < len(distinct) / 4:
-        return f"it mixes numbers with {first_few(words, 3)}. Empty those, or make it a category"
-    return ""

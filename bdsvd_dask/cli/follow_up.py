@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +17,9 @@ from bdsvd_dask import analysis
 from bdsvd_dask.analysis.cohorts.differences import sample_groups
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.cli.sample_tables import open_sample_table, with_sample_flags
 from bdsvd_dask.io.matrix import Matrix
-from bdsvd_dask.io.samples.table import read_sample_table
+from bdsvd_dask.io.samples.ids import pair_names
 from bdsvd_dask.results.result import Result
 
 logger = logging.getLogger(__name__)
@@ -46,29 +46,38 @@ class SideInputs:
     gene_sets: Mapping[str, Sequence[str]] | None
     #: The trait whose groups are compared.
     groups: pd.Series | None
+    warnings: Sequence[str] = ()
 
     @classmethod
-    def read(cls, arguments: argparse.Namespace) -> SideInputs:
-        """Read those that were given, with the columns named by --categorical as categories."""
-        read = partial(read_sample_table, categorical=arguments.categorical)
-        covariates = None if arguments.covariates is None else read(arguments.covariates)
-        traits = None if arguments.traits is None else read(arguments.traits, strict=False)
-        columns = (table.columns for table in (covariates, traits) if table is not None)
-        if unknown := set(arguments.categorical).difference(*columns):
-            raise InputError(
-                f"No sample table has the column {first_few(sorted(unknown))}. Check --categorical."
-            )
-        gene_sets = None if arguments.gene_sets is None else analysis.read_gmt(arguments.gene_sets)
-        return cls(covariates, traits, gene_sets, _groups(traits, arguments.differential))
-
-    def check(self, matrix: Matrix) -> list[str]:
-        """Fail before the long work if they do not fit the matrix; else return any warnings."""
-        if self.gene_sets is not None:
-            _check_gene_sets(self.gene_sets, matrix)
-        if self.groups is not None:
+    def read(cls, arguments: argparse.Namespace, matrix: Matrix) -> SideInputs:
+        """Read those that were given, and fail before the long work if they do not fit."""
+        gene_sets, tables = None, {}
+        with _collected_warnings() as messages:
+            if arguments.gene_sets is not None:
+                gene_sets = analysis.read_gmt(
+                    arguments.gene_sets, encoding=arguments.sample_encoding
+                )
+                _check_gene_sets(gene_sets, matrix)
+            for role in ("covariates", "traits"):
+                if (path := getattr(arguments, role)) is not None:
+                    tables[role] = open_sample_table(path, arguments, matrix, role == "covariates")
+        coded = [given.rpartition("=")[0] for given in arguments.sample_missing_values]
+        for flag, names in (
+            ("--categorical", arguments.categorical),
+            ("--sample-missing-values", coded),
+        ):
+            if unknown := set(names).difference([""], *tables.values()):
+                raise InputError(
+                    f"No sample table has the column {first_few(sorted(unknown))}. Check {flag}."
+                )
+        messages = [*map(with_sample_flags, messages)]
+        if "traits" in tables:
+            messages += _check_traits(tables["traits"], matrix)
+        covariates, traits = tables.get("covariates"), tables.get("traits")
+        if (groups := _groups(traits, arguments.differential)) is not None:
             with _collected_warnings():  # they come again with the test
-                sample_groups(self.groups, matrix, self.covariates)
-        return [] if self.traits is None else _check_traits(self.traits, matrix)
+                sample_groups(groups, matrix, covariates)
+        return cls(covariates, traits, gene_sets, groups, messages)
 
 
 def follow_up(
@@ -121,7 +130,8 @@ def _check_traits(traits: pd.DataFrame, matrix: Matrix) -> list[str]:
     if rehearsal.empty:
         advice = "Give a table with the samples' names first, then a column for each trait."
         raise InputError(" ".join(["No trait can be tested.", *messages[:3], advice]))
-    absent = matrix.sample_names[~pd.Index(matrix.sample_names).isin(traits.index)]
+    paired = pair_names(list(matrix.sample_names), list(traits.index)).values()
+    absent = matrix.sample_names[~pd.Index(matrix.sample_names).isin(paired)]
     if len(absent) and not matrix.has_sample_names:
         messages.append("The data has no sample names, so the traits were matched by row order.")
     elif len(absent):

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 _PASSED_ON = (
     *("variables", "key", "layer", "absent_chunks", "transform", "top_variable", "name_column"),
     *("annotation_columns", "value_columns", "long_columns", "header", "decimal", "encoding"),
+    *("measure", "missing_values", "drop_samples", "drop_variables"),
 )
 
 
@@ -35,6 +36,16 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     add("--keep-variables", metavar="FILE", help="keep the variables named in FILE, one a line")
     add("--keep-samples", metavar="FILE", help="keep the samples named in FILE, one a line")
     add(
+        "--drop-variables", nargs="+", metavar="NAME", help="leave these out; 'ERCC-*' is a pattern"
+    )
+    add("--drop-samples", nargs="+", metavar="NAME", help="leave these out; 'QC*' is a pattern")
+    add(
+        "--missing-values",
+        nargs="+",
+        metavar="CODE",
+        help="what stands for a gap, such as 0 or -999",
+    )
+    add(
         "--absent-chunks",
         choices=("report", "refuse"),
         default="report",
@@ -49,6 +60,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("reading a table, where a message asks for it").add_argument
+    add("--measure", metavar="NAME", help="which of each sample's columns to read, such as TPM")
     add("--name-column", metavar="COLUMN", help="the column that holds the names")
     add("--annotation-columns", nargs="+", metavar="COLUMN", help="columns that are not values")
     add("--value-columns", nargs="+", metavar="COLUMN", help="columns that are values")

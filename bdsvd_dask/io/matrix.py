@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -12,7 +13,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from bdsvd_dask.base.wording import counted
+from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.provenance import Provenance
 
 Names = NDArray[np.object_]
@@ -70,6 +71,8 @@ class Matrix:
     _stamp: Callable[[], str | None] = field(default=_unknown, repr=False)
     #: The values before `transform`, until they have been checked.
     _untransformed: da.Array | None = field(default=None, repr=False)
+    #: Whether the values were searched for numbers that stand for a missing one.
+    _codes_checked: bool = field(default=False, repr=False)
     _provenance: Provenance = field(default_factory=Provenance, repr=False)
 
     @property
@@ -128,6 +131,17 @@ def as_names(values: Iterable[Any]) -> Names:
         return np.array(values, object)
     texts = (v.decode("utf-8", "replace") if isinstance(v, bytes) else str(v) for v in values)
     return np.fromiter(texts, dtype=object)
+
+
+def repeated_samples_warnings(matrix: Matrix) -> list[str]:
+    """Warn of names that several samples have."""
+    if not matrix.has_sample_names or len(set(names := matrix.sample_names)) == len(names):
+        return []
+    repeated = first_few(name for name, times in Counter(names).items() if times > 1)
+    return [
+        f"Several samples have the same name: {repeated}. They count as different samples, and "
+        "get the same row of a sample table. Rename them, or keep one of each."
+    ]
 
 
 def describe_shape(shape: tuple[int, int]) -> str:

@@ -12,9 +12,12 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.io.formats.registry import find_reader
 from bdsvd_dask.io.formats.source import Source
-from bdsvd_dask.io.matrix import Matrix, as_names, extended_stamp
-from bdsvd_dask.io.request import Request
-from bdsvd_dask.io.steps.selection import keep_most_variable, keep_named
+from bdsvd_dask.io.labels.codes import Codes
+from bdsvd_dask.io.labels.controls import control_warnings
+from bdsvd_dask.io.matrix import Matrix, extended_stamp, repeated_samples_warnings
+from bdsvd_dask.io.request import Request, listed
+from bdsvd_dask.io.steps.missing import with_codes_checked, without_codes
+from bdsvd_dask.io.steps.selection import drop_named, keep_most_variable, keep_named
 from bdsvd_dask.io.steps.transforms import TRANSFORMS, transformed
 from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.storage.stores import ABSENT_CHUNKS
@@ -31,6 +34,10 @@ def read(
     top_variable: int | None = None,
     keep_variables: Iterable[str] | None = None,
     keep_samples: Iterable[str] | None = None,
+    drop_variables: Iterable[str] | None = None,
+    drop_samples: Iterable[str] | None = None,
+    measure: str | None = None,
+    missing_values: Iterable[str | float] | None = None,
     name_column: str | None = None,
     annotation_columns: Iterable[str] | None = None,
     value_columns: Iterable[str] | None = None,
@@ -44,7 +51,8 @@ def read(
     """Open a matrix with its names, lazily where the format allows.
 
     The format is told from the content: Zarr, AnnData, 10x, loom, HDF5, NumPy, Parquet, delimited
-    text, Excel, GCT, GEO series matrix, featureCounts, HTSeq, phenotype BED or a long table.
+    text, Excel, GCT, GEO series matrix, featureCounts, phenotype BED, ADAT, a long table, or a
+    folder with a file for each sample.
 
     Parameters
     ----------
@@ -54,7 +62,7 @@ def read(
         names, and else takes the columns. It never goes by the shape.
     key : str, optional
         The array in a Zarr group, HDF5 file or .npz, the sheet of a workbook, the feature type
-        or genome of a 10x matrix, or "raw" in AnnData.
+        or genome of a 10x matrix, "raw" in AnnData, or the ending of the samples' files.
     layer : str, optional
         The layer of an AnnData or loom file.
     transform : {"log1p", "log-cpm"}, optional
@@ -64,6 +72,13 @@ def read(
         transform. Takes one pass over the data now.
     keep_variables, keep_samples : list of str, optional
         Keep only these names, in the input's order.
+    drop_variables, drop_samples : list of str, optional
+        Leave out these names, in which ``*`` stands for any text, as in ``"ERCC-*"``.
+    measure : str, optional
+        Of several columns for each sample, the one to read, such as "LFQ intensity". "all" takes
+        each for a sample.
+    missing_values : list of numbers or str, optional
+        Codes that stand for a missing value, such as 0, -999 or "Filtered".
     name_column : str, optional
         The column that names the rows of a table, or the variables of AnnData, 10x or loom.
     annotation_columns, value_columns : list of str, optional
@@ -102,25 +117,38 @@ def read(
         key=key,
         layer=layer,
         name_column=name_column,
-        annotation_columns=_listed("annotation_columns", annotation_columns),
-        value_columns=_listed("value_columns", value_columns),
-        long_columns=_listed("long_columns", long_columns),
+        annotation_columns=listed("annotation_columns", annotation_columns),
+        value_columns=listed("value_columns", value_columns),
+        long_columns=listed("long_columns", long_columns),
         header=choice("header", header, (None, True, False)),
         decimal=choice("decimal", decimal, (None, ".", ",")),
         encoding=encoding,
+        measure=measure,
+        missing_values=listed("missing_values", missing_values) or (),
     )
     choice("transform", transform, (None, *TRANSFORMS))
     count = None if top_variable is None else whole_number("top_variable", top_variable, 1)
-    samples = _listed("keep_samples", keep_samples)
-    features = _listed("keep_variables", keep_variables)
+    samples = listed("keep_samples", keep_samples)
+    features = listed("keep_variables", keep_variables)
+    unwanted_samples = listed("drop_samples", drop_samples) or ()
+    unwanted_features = listed("drop_variables", drop_variables) or ()
 
     matrix = _open(Location(source, storage_options), request)
     if samples is not None:
         matrix = keep_named(matrix, "sample", samples)
-    matrix = transformed(matrix, transform)
+    matrix = transformed(drop_named(matrix, "sample", unwanted_samples), transform)
     if features is not None:
         matrix = keep_named(matrix, "variable", features)
-    return matrix if count is None else keep_most_variable(matrix, count)
+    matrix = drop_named(matrix, "variable", unwanted_features)
+    vouched = {*(samples or ()), *(features or ()), *(request.value_columns or ())}
+    matrix = matrix if count is None else keep_most_variable(matrix, count)
+    names = matrix.sample_names if matrix.has_sample_names else None
+    doubts = control_warnings(names, matrix.feature_names, vouched)
+    return matrix._with(
+        warnings=tuple(
+            dict.fromkeys([*matrix.warnings, *doubts, *repeated_samples_warnings(matrix)])
+        )
+    )
 
 
 def _open(location: Location, request: Request) -> Matrix:
@@ -129,12 +157,7 @@ def _open(location: Location, request: Request) -> Matrix:
         request.check_only(reader.OPTIONS, reader.NAME)
         matrix = reader.load(source).oriented(request.variables)
     stamp = partial(extended_stamp, location.stamp, repr(replace(request, absent_chunks="")))
-    return matrix._with(notes=(f"format: {reader.NAME}", *matrix.notes), _stamp=stamp)
-
-
-def _listed(name: str, values: Any) -> tuple[str, ...] | None:
-    if values is None:
-        return None
-    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
-        raise InputError(f"{name} is {values!r}; use a list of names.")
-    return tuple(as_names(values))
+    matrix = matrix._with(notes=(f"format: {reader.NAME}", *matrix.notes), _stamp=stamp)
+    matrix = without_codes(matrix, Codes.of(request.missing_values).numbers)
+    # What is parsed already can be looked at for free. Other data waits for the first pass.
+    return with_codes_checked(matrix) if "decimal" in reader.OPTIONS else matrix

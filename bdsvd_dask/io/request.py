@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
+from typing import Any
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.matrix import as_names
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,9 @@ class Request:
     header: bool | None = None
     decimal: str | None = None
     encoding: str | None = None
+    measure: str | None = None
+    #: Applies to every input.
+    missing_values: tuple[str, ...] = ()
 
     def check_only(self, allowed: tuple[str, ...], kind: str) -> None:
         """Refuse an option that this kind of input would ignore."""
@@ -38,6 +43,15 @@ class Request:
 def option(name: str) -> str:
     """Return an option's name in Python and on the command line."""
     return f"{name} (--{name.replace('_', '-')})"
+
+
+def listed(name: str, values: Any) -> tuple[str, ...] | None:
+    """Return the option `name`, a list, as text."""
+    if values is None:
+        return None
+    if isinstance(values, str | bytes) or not isinstance(values, Iterable):
+        raise InputError(f"{name} is {values!r}; use a list.")
+    return tuple(as_names(values))
 
 
 def choose_one(

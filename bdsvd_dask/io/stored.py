@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import dask.array as da
+import numpy as np
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io.chunked.lazy import transposed
+from bdsvd_dask.base.protocols import Mask
+from bdsvd_dask.io.chunked.lazy import take, transposed
 from bdsvd_dask.io.labels.orientation import Axis, choose_axis
 from bdsvd_dask.io.matrix import Matrix, Names, labelled
 
@@ -39,6 +41,12 @@ class Stored:
                     f"The input has {size:,} {side} and {len(names):,} names for them, so it is "
                     "damaged or its parts do not belong together. Make it again."
                 )
+
+    def without_rows(self, unwanted: Mask) -> Stored:
+        """Leave out some of the stored rows."""
+        kept = np.flatnonzero(~unwanted)
+        names = None if self.row_names is None else self.row_names[kept]
+        return replace(self, data=take(self.data, rows=kept), row_names=names)
 
     def oriented(self, variables: str = "auto") -> Matrix:
         """Return the matrix with its variables in columns, and a note on where they were."""

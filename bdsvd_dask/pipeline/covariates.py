@@ -2,128 +2,109 @@
 
 from __future__ import annotations
 
-import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.io.matrix import Matrix, as_names
-from bdsvd_dask.results.design import Design, levels_of  # noqa: F401
+from bdsvd_dask.engine.execution.checkpoint import digest
+from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.io.samples.cleaning import MOST_CODES, cleaned, stray_words
+from bdsvd_dask.io.samples.dates import as_dates, is_mostly_distinct
+from bdsvd_dask.io.samples.matching import match_samples
+from bdsvd_dask.io.text.numbers import looks_numeric
+from bdsvd_dask.results.design import levels_of
 
-_FEW_LEVELS = 10
+
+class Covariates(NamedTuple):
+    """A table with a row for each sample, in the order of the matrix."""
+
+    frame: pd.DataFrame | None = None
+    warnings: tuple[str, ...] = ()
+    #: By which a checkpoint recognises the table.
+    digest: str | None = None
 
 
-def sample_table(table: Any, matrix: Matrix, role: str, allow_absent: bool = False) -> pd.DataFrame:
-    """Return a table with one row for each sample of `matrix`, in its order.
-
-    Rows are matched by name if both sides have names, and by position otherwise. With
-    `allow_absent`, a sample that the table lacks gets missing values.
-    """
-    if isinstance(table, str | os.PathLike):
-        raise InputError(
-            f"The {role} are given as {os.fspath(table)!r}, and a table is needed: such as "
-            'adata.obs[["batch"]], or pandas.read_csv(path, index_col=0).'
+def checked_covariates(table: Any, matrix: Matrix, drops_samples: bool) -> Covariates:
+    """Match a table to the samples, and refuse what cannot be regressed out."""
+    if table is None:
+        return Covariates()
+    given, unmatched = match_samples(table, matrix, "covariates", allow_absent=drops_samples)
+    frame, doubts = _usable(given)
+    incomplete = incomplete_rows(frame)
+    if incomplete.any() and not drops_samples:
+        problem = (
+            f"The covariates have gaps for {counted(incomplete.sum(), 'sample')}: "
+            f"{first_few(matrix.sample_names[incomplete])}. Fill them in, or use "
+            'missing="drop-samples" (--missing drop-samples).'
         )
-    try:
-        table = table.compute() if hasattr(table, "compute") else table
-        frame = pd.DataFrame(table.toarray() if hasattr(table, "toarray") else table)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The {role} must be a table of samples x columns ({error}).") from None
-    frame = frame.infer_objects().set_axis(as_names(frame.columns), axis=1)
-    if frame.columns.has_duplicates:
-        repeated = first_few(frame.columns[frame.columns.duplicated()].unique())
-        raise InputError(f"The {role} repeat the column names {repeated}. Rename them.")
-    names, wanted = pd.Index(as_names(frame.index)), pd.Index(matrix.sample_names)
-    unnamed = frame.index.equals(pd.RangeIndex(len(frame)))
-    all_found = isinstance(table, pd.DataFrame | pd.Series) and bool(wanted.isin(names).all())
-    numbered = unnamed if matrix.has_sample_names else frame.index.dtype.kind in "iu"
-    if all_found and numbered and len(names) == len(wanted) and not names.equals(wanted):
-        raise InputError(
-            f"The {role} and the data number their rows in different orders, which could be meant "
-            "as names or could be left over from sorting. Put both in the same order and reset "
-            "their index, or give both an index of text."
-        )
-    by_name = (
-        (all_found or not unnamed) if matrix.has_sample_names else (all_found and not numbered)
-    )
-    if not by_name or names.equals(wanted):
-        if len(frame) != len(wanted):
-            raise InputError(
-                f"The {role} have {counted(len(frame), 'row')} and the data has "
-                f"{counted(len(wanted), 'sample')}. Give one row for each sample, or name the "
-                "samples on both sides."
-            )
-        return frame.reset_index(drop=True)
-    used = names.isin(wanted)
-    if names[used].has_duplicates:
-        repeated = first_few(names[used & names.duplicated()].unique())
-        raise InputError(f"The {role} list these samples twice: {repeated}. Keep one row for each.")
-    absent = wanted[~wanted.isin(names)]
-    if len(absent) == len(wanted) or (len(absent) and not allow_absent):
-        raise InputError(
-            f"The {role} lack {counted(len(absent), 'sample')} of the data: {first_few(absent)}. "
-            f"Their own names begin {first_few(names, 3)}. {_how_to_match(frame, names, wanted)}"
-        )
-    return frame[used].set_axis(names[used]).reindex(wanted).reset_index(drop=True)
+        raise InputError(" ".join([problem, *doubts[:2]]))
+    # Of the table as given, so that cleaning it in new ways does not disown old checkpoints. The
+    # types matter: batch numbers may be numbers or labels.
+    rows = pd.util.hash_pandas_object(given).to_numpy()
+    return Covariates(frame, (*unmatched, *doubts), digest([rows, [t.kind for t in given.dtypes]]))
 
 
-def order_warnings(table: Any, matrix: Matrix, role: str) -> tuple[str, ...]:
-    """Warn of a data frame that has lost its names, as after sorting, where the data has them."""
-    unnamed = isinstance(table, pd.DataFrame | pd.Series) and table.index.equals(
-        pd.RangeIndex(len(table))
-    )
-    if not (unnamed and matrix.has_sample_names):
-        return ()
-    if pd.Index(matrix.sample_names).isin(as_names(table.index)).all():
-        return ()
-    return (
-        f"The {role} have no sample names, so they were matched by row order. To match by name, "
-        f"index them by the data's: {first_few(matrix.sample_names, 3)}.",
-    )
+def matched_table(table: Any, matrix: Matrix, role: str) -> pd.DataFrame:
+    """Return traits, groups or covariates for a test, with gaps for the samples that they lack."""
+    frame, unmatched = match_samples(table, matrix, role, allow_absent=True)
+    frame, doubts = _usable(frame) if role == "covariates" else cleaned(frame)
+    for message in unmatched + doubts:
+        warn(message)
+    return frame
 
 
-def _how_to_match(frame: pd.DataFrame, names: pd.Index, wanted: pd.Index) -> str:
-    if wanted.isin(names).any():
-        return "Add the rows, or drop those samples."
-    if wanted.str.lower().isin(names.str.lower()).any():
-        return "Write the names in the same case."
-    if wanted.isin(frame.columns).any():
-        return "The samples are in their columns: transpose the table."
-    return "Put the data's sample names in the table's first column, or in its index."
-
-
-def is_flags(column: pd.Series) -> bool:
-    """Whether a column holds booleans, which a gap makes pandas keep as objects."""
-    return pd.api.types.infer_dtype(column, skipna=True) == "boolean"
-
-
-def incomplete_rows(frame: pd.DataFrame) -> np.ndarray:
-    """Mark the rows that have a missing or infinite value."""
-    return (frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=1).to_numpy()
-
-
-def check_categories(frame: pd.DataFrame) -> None:
-    """Refuse text columns that are surely not meant as categories."""
+def _usable(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """Return each column as numbers, dates or categories, and what to warn of."""
+    frame, doubts = cleaned(table)
     for name, column in frame.items():
-        levels = pd.Series(levels_of(column.dropna()) or [], dtype=object)
-        words = levels[pd.to_numeric(levels, errors="coerce").isna()]
-        is_text = not isinstance(column.dtype, pd.CategoricalDtype)
-        if is_text and len(levels) > max(_FEW_LEVELS, 2 * len(words), len(frame) / 10):
-            raise InputError(
-                f"The covariate {name!r} is text, yet its {len(levels):,} values are numbers"
-                + (f", except {first_few(words)}" if len(words) else "")
-                + ". Make it numeric, with gaps left empty, or mark it as categorical."
-            )
+        if (levels := levels_of(column.dropna())) is None:
+            continue
+        if column.dtype != "category":
+            if is_mostly_distinct(column) and (dates := fitted_dates(column)) is not None:
+                frame[name] = dates
+                continue
+            doubts += _check_not_numbers(str(name), levels, len(frame))
+            # Settled now, since a subsample could be judged in another way.
+            frame[name] = pd.Categorical(column.where(column.isna(), column.astype(str)))
         if len(levels) == len(frame):
             raise InputError(
                 f"The covariate {name!r} has a different text value for every sample, so it would "
                 "explain everything. Drop it, or make it the index if it holds names."
             )
+    return frame, doubts
+
+
+def fitted_dates(column: pd.Series) -> pd.Series | None:
+    """Return a covariate as dates, if that is what it holds."""
+    try:
+        return as_dates(column)
+    except InputError as error:
+        raise InputError(f"The covariate {column.name!r} cannot be used: {error}.") from None
+
+
+def incomplete_rows(frame: pd.DataFrame) -> np.ndarray:
+    """Mark the rows that have a missing or infinite value."""
+    return (frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=1).to_numpy(bool)
 
 
 def encoded_width(frame: pd.DataFrame) -> int:
     """Return the number of columns that the covariates become."""
     return sum(len(levels_of(column) or [None]) for _, column in frame.items())
+
+
+def _check_not_numbers(name: str, levels: list[str], n: int) -> list[str]:
+    """Refuse a measurement that is stored as text. With large groups, it may be batch numbers."""
+    words = stray_words(levels)
+    if len(levels) <= MOST_CODES or not (words or all(map(looks_numeric, levels))):
+        return []
+    message = (
+        f"The covariate {name!r} is text, yet its {len(levels):,} values are numbers"
+        + (f", except {first_few(words)}" if words else "")
+        + ". Make it numeric, with gaps left empty, or mark it as categorical."
+    )
+    if len(levels) > n / 10:
+        raise InputError(message)
+    return [message] if words else []

@@ -12,7 +12,7 @@ import psutil
 from dask.utils import parse_bytes
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.wording import byte_size, counted, first_few
+from bdsvd_dask.base.wording import byte_size, counted
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.execution.workers import Workers
 from bdsvd_dask.engine.passes.ranks import RANK_CELL_BYTES
@@ -21,13 +21,7 @@ from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.io.steps.transforms import with_transform_checked
 from bdsvd_dask.options import CHOICES, Options, choice
-from bdsvd_dask.pipeline.covariates import (
-    check_categories,
-    encoded_width,
-    incomplete_rows,
-    order_warnings,
-    sample_table,
-)
+from bdsvd_dask.pipeline.covariates import checked_covariates, encoded_width
 from bdsvd_dask.pipeline.methods import Method, method_for
 
 LEAST_SAMPLES = 3
@@ -54,6 +48,7 @@ class Job:
     dtype: np.dtype[Any]
     plan: Plan
     workers: str
+    covariates_digest: str | None = None
 
     @property
     def method(self) -> Method:
@@ -122,9 +117,10 @@ def make_job(
             f"remove_components is {options.remove_components}, which would leave too little of "
             f"{n:,} samples x {p:,} variables. Use {min(n - LEAST_SAMPLES, p - 1):,} at most."
         )
-    frame = None if covariates is None else _checked_covariates(covariates, matrix, options)
-    unmatched = order_warnings(covariates, matrix, "covariates")
-    matrix = with_transform_checked(matrix._with(warnings=matrix.warnings + unmatched))
+    frame, doubts, digest = checked_covariates(
+        covariates, matrix, options.missing == "drop-samples"
+    )
+    matrix = with_transform_checked(matrix._with(warnings=matrix.warnings + doubts))
     narrow = np.result_type(matrix.data.dtype, np.float32) == np.float32
     dtype = np.dtype(np.float32 if narrow and n * p > _ALWAYS_DOUBLE_CELLS else np.float64)
     regressors = options.remove_components + (0 if frame is None else encoded_width(frame))
@@ -149,7 +145,7 @@ def make_job(
     if is_sparse and options.correlation == "pearson" and method.gains_from_sparse(plan):
         # Most sparse data turns out too heavy-tailed for a row sample.
         plan = make_plan(replace(workload, density=source.density, search_rows=n))
-    return Job(matrix, source, frame, options, strategy, dtype, plan, workers.description)
+    return Job(matrix, source, frame, options, strategy, dtype, plan, workers.description, digest)
 
 
 def memory_budget(memory_limit: str | float | None, workers: Workers) -> int:
@@ -172,17 +168,3 @@ def _free_memory() -> int:
     from bdsvd_dask.engine.execution.distributed_internals import MACHINE_MEMORY
 
     return min(psutil.virtual_memory().available, MACHINE_MEMORY)
-
-
-def _checked_covariates(covariates: Any, matrix: Matrix, options: Options) -> pd.DataFrame:
-    drops_samples = options.missing == "drop-samples"
-    frame = sample_table(covariates, matrix, "covariates", allow_absent=drops_samples)
-    check_categories(frame)
-    incomplete = incomplete_rows(frame)
-    if incomplete.any() and not drops_samples:
-        raise InputError(
-            f"The covariates have gaps for {counted(incomplete.sum(), 'sample')}: "
-            f"{first_few(matrix.sample_names[incomplete])}. Fill them in, or use "
-            'missing="drop-samples" (--missing drop-samples).'
-        )
-    return frame

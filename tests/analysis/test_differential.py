@@ -78,8 +78,8 @@ def test_three_groups_matched_by_name(study):
     result, X = study
     frame = pd.DataFrame(X, [f"s{i}" for i in range(360)])
     groups = pd.Series([1.0, 2.0, 3.0] * 120, frame.index)
-    groups.iloc[:4], groups.iloc[4:6] = 9, np.nan
-    with pytest.warns(UserWarning, match="2 samples|fewer than 10 samples are not compared: '9'"):
+    groups.iloc[:4], groups.iloc[4:6] = 4, np.nan
+    with pytest.warns(UserWarning, match="2 samples|fewer than 10 samples are not compared: '4'"):
         table = differential(result, frame, groups[::-1])
     assert found(table) == [1, 3]
     assert list(table.filter(like="coherence").iloc[1] > 0.3) == [True, True, False]

@@ -70,8 +70,6 @@ def test_a_table_that_lost_its_names_is_pointed_out(X, result):
 @pytest.mark.parametrize(
     ("spoil", "advice"),
     [
-        (lambda table: table.rename(str.lower), "same case"),
-        (lambda table: table.T, "transpose the table"),
         (lambda table: table.rename("id{}".format), "first column"),
         (lambda table: table.iloc[5:], "Add the rows"),
         (lambda table: "batch", "adata.obs"),

@@ -53,7 +53,7 @@ def test_names_in_a_column_or_a_file_are_matched(tmp_path):
     found = trait_associations(scores.rename(index=lambda name: f"10{name[1:]}"), numbered)
     pd.testing.assert_frame_equal(found, expected)
     with pytest.raises(InputError, match="lack 60 samples"):
-        trait_associations(scores, traits.rename(index=str.upper))
+        trait_associations(scores, traits.rename(index="other {}".format))
     with pytest.raises(InputError, match="traits second"):
         trait_associations(traits, scores)
 

@@ -24,12 +24,7 @@ from bdsvd_dask.engine.passes.sweep import sweep
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.method.coherence import GroupCoherence, coherence, compare_coherence
 from bdsvd_dask.method.groups import NONE
-from bdsvd_dask.pipeline.covariates import (
-    check_categories,
-    incomplete_rows,
-    order_warnings,
-    sample_table,
-)
+from bdsvd_dask.pipeline.covariates import incomplete_rows, matched_table
 from bdsvd_dask.pipeline.job import memory_budget
 from bdsvd_dask.results.design import Design
 from bdsvd_dask.results.result import Result, checked_result
@@ -114,11 +109,12 @@ def sample_groups(groups: Any, matrix: Matrix, covariates: Any) -> tuple[pd.Seri
     """Return each sample's group as a category, NaN if it is left out, and its covariates."""
     if isinstance(groups, str):
         raise InputError(f"groups is {groups!r}. Give the column itself, such as obs[{groups!r}].")
-    frame, held = _matched(groups, matrix, "groups"), pd.DataFrame(index=range(matrix.shape[0]))
+    frame = matched_table(groups, matrix, "groups")
+    held = pd.DataFrame(index=range(matrix.shape[0]))
     if frame.shape[1] != 1:
         raise InputError(f"groups has {counted(frame.shape[1], 'column')}. Give one.")
     if covariates is not None:
-        check_categories(held := _matched(covariates, matrix, "covariates"))
+        held = matched_table(covariates, matrix, "covariates")
     labels = frame.iloc[:, 0].convert_dtypes().astype("category").cat.rename_categories(str)
     if unplaced := np.count_nonzero(labels.isna() | incomplete_rows(held)):
         warn(f"Not compared, for want of a group or covariate: {counted(unplaced, 'sample')}.")
@@ -135,13 +131,6 @@ def sample_groups(groups: Any, matrix: Matrix, covariates: Any) -> tuple[pd.Seri
         warn(f"Groups of fewer than {_LEAST_SAMPLES} samples are not compared: {first_few(small)}.")
     is_named = isinstance(groups, pd.DataFrame) or getattr(groups, "name", None) is not None
     return labels.cat.remove_categories(small).rename(labels.name if is_named else None), held
-
-
-def _matched(table: Any, matrix: Matrix, role: str) -> pd.DataFrame:
-    frame = sample_table(table, matrix, role, allow_absent=True)
-    for message in order_warnings(table, matrix, role):
-        warn(message)
-    return frame
 
 
 def _check_coverage(result: Result, present: Indices) -> None:

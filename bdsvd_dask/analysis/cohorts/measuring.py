@@ -21,7 +21,6 @@ from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options
-from bdsvd_dask.pipeline.covariates import order_warnings
 from bdsvd_dask.pipeline.job import make_job, memory_budget
 from bdsvd_dask.pipeline.prepare import prepare
 from bdsvd_dask.results.result import Result
@@ -57,9 +56,9 @@ def measuring(
         matrix, found = open_cohort(result, X, memory_budget(memory_limit, runtime.workers))
         if not new_cohort:
             check_fitted_data(result, matrix, found)
-        for message in order_warnings(covariates, matrix, "covariates"):
-            warn(message)
         job = make_job(matrix, options, runtime.workers, covariates, "matvec", memory_limit)
+        for message in job.matrix.warnings[len(matrix.warnings) :]:  # about the covariates
+            warn(message)
         prepared = prepare(job, runtime)
         if not len(prepared.variables):
             raise InputError("No variable of the data varies. Check the input.")

@@ -13,7 +13,7 @@ from bdsvd_dask.analysis.scoring.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.passes.ranks import rank_in_place
-from bdsvd_dask.io.chunked.lazy import plain
+from bdsvd_dask.io.chunked.lazy import to_numpy_or_csr
 from bdsvd_dask.results.preprocessing import DROPPED
 from bdsvd_dask.results.result import Result
 
@@ -83,13 +83,13 @@ def _no_columns(block: Any) -> Floats:
 
 
 def _dense(block: Any) -> Floats:
-    block = plain(block)
+    block = to_numpy_or_csr(block)
     return np.asarray(block.toarray() if sparse.issparse(block) else block, np.float64)
 
 
 def _product(block: Any, positions: Indices, mapping: ScoreMap, refuse_gaps: bool) -> Floats:
     wanted = np.flatnonzero(np.isin(mapping.columns, positions))
-    block = plain(block)[:, np.searchsorted(positions, mapping.columns[wanted])]
+    block = to_numpy_or_csr(block)[:, np.searchsorted(positions, mapping.columns[wanted])]
     mean, weights = mapping.mean[wanted], mapping.weights[wanted]
     product = np.empty((block.shape[0], 1, weights.shape[1]))
     step = max(1, _SLAB_CELLS // max(len(wanted), 1))

@@ -23,9 +23,11 @@ from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.passes.ranks import rank_in_place
 from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.io.matrix import Matrix, Names
+from bdsvd_dask.io.samples.cleaning import cleaned
+from bdsvd_dask.io.samples.matching import match_samples
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options
-from bdsvd_dask.pipeline.covariates import incomplete_rows, is_flags, order_warnings, sample_table
+from bdsvd_dask.pipeline.covariates import fitted_dates, incomplete_rows
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, memory_budget
 from bdsvd_dask.results.preprocessing import DROPPED
 from bdsvd_dask.results.result import Result, checked_result
@@ -115,10 +117,10 @@ def covariate_basis(result: Result, matrix: Matrix, covariates: Any) -> Floats |
     if design is None or covariates is None:
         return None
     drops_samples = result.options["missing"] == "drop-samples"
-    frame = sample_table(covariates, matrix, "covariates", allow_absent=drops_samples)
-    for message in order_warnings(covariates, matrix, "covariates"):
+    frame, unmatched = match_samples(covariates, matrix, "covariates", allow_absent=drops_samples)
+    frame, doubts = cleaned(frame.filter(list(design.levels)), design.levels)
+    for message in unmatched + doubts:
         warn(message)
-    frame = frame.filter(list(design.levels))
     unusable = incomplete_rows(frame)
     if unusable.any() and not drops_samples:
         raise InputError(
@@ -128,8 +130,12 @@ def covariate_basis(result: Result, matrix: Matrix, covariates: Any) -> Floats |
     for name, levels in design.levels.items():
         if name not in frame:
             continue
-        if levels is None and not (frame[name].dtype.kind in "biufmM" or is_flags(frame[name])):
-            raise InputError(f"The covariate {name!r} was numeric in the fit. Give it as numbers.")
+        if levels is None and frame[name].dtype.kind not in "biufmM":
+            if (dates := fitted_dates(frame[name])) is None:
+                raise InputError(
+                    f"The covariate {name!r} was numeric in the fit. Give it as numbers."
+                )
+            frame[name] = dates
         if levels is not None and drops_samples:  # a whole category may have been dropped
             unusable = unusable | ~frame[name].astype(str).isin(levels).to_numpy()
     basis = np.full((len(frame), design.to_basis.shape[1]), np.nan)

@@ -14,6 +14,7 @@ from bdsvd_dask.base.wording import counted
 from bdsvd_dask.cli.cluster import add_cluster_arguments, connected
 from bdsvd_dask.cli.folder import REPORT, OutputFolder
 from bdsvd_dask.cli.inputs import add_input_arguments, describe_input, open_input
+from bdsvd_dask.cli.sample_tables import add_sample_table_arguments
 from bdsvd_dask.options import CHOICES, Options
 
 logger = logging.getLogger(__name__)
@@ -72,14 +73,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--covariates",
         metavar="TABLE",
-        help="regress out the columns of a table whose first column names the samples",
-    )
-    group.add_argument(
-        "--categorical",
-        nargs="+",
-        default=[],
-        metavar="COLUMN",
-        help="columns of --covariates or --traits whose numbers are labels, such as batch",
+        help="regress out the columns of a table with a row for each sample",
     )
 
     group = parser.add_argument_group("outputs")
@@ -90,7 +84,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--traits",
         metavar="TABLE",
-        help="relate the scores to the columns of a table whose first column names the samples",
+        help="relate the scores to the columns of a table with a row for each sample",
     )
     group.add_argument(
         "--differential",
@@ -100,6 +94,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--gene-sets", metavar="FILE.gmt", help="test the modules for over-representation of these"
     )
+
+    add_sample_table_arguments(parser)
 
     group = parser.add_argument_group("running")
     add_cluster_arguments(group)
@@ -122,6 +118,7 @@ def run(arguments: argparse.Namespace) -> None:
     from bdsvd_dask.cli.outputs import output_names, write_outputs
     from bdsvd_dask.detect import run_job
     from bdsvd_dask.engine.execution.runtime import running
+    from bdsvd_dask.io.storage.location import Location
     from bdsvd_dask.pipeline.job import make_job
     from bdsvd_dask.results.text import printable
 
@@ -129,28 +126,30 @@ def run(arguments: argparse.Namespace) -> None:
         if arguments.dry_run or not arguments.quiet:
             print(text, flush=True)
 
-    side = SideInputs.read(arguments)
-    has_traits, has_sets = side.traits is not None, side.gene_sets is not None
+    for path in filter(None, (arguments.covariates, arguments.traits, arguments.gene_sets)):
+        if not (location := Location(path)).exists():  # before a large table is parsed
+            raise InputError(f"{location} does not exist. Check the path.")
+    has_traits, has_sets = arguments.traits is not None, arguments.gene_sets is not None
     scored = arguments.scores or has_traits
     folder = OutputFolder(arguments.out, [*filter(None, map(vars(arguments).get, _INPUTS))])
     if arguments.out is not None:
         parts = {"scores": scored, "traits": has_traits, "enrichment": has_sets}
-        parts |= {"differential": side.groups is not None, "report": arguments.report}
+        parts |= {"differential": bool(arguments.differential), "report": arguments.report}
         folder.check(output_names(**parts))
     progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
     strategy, limit = arguments.strategy, arguments.memory_limit
     with connected(arguments):
         matrix = open_input(arguments)
         say(f"Read {describe_input(matrix)}")
-        cautions = side.check(matrix)
-        for caution in cautions:
+        side = SideInputs.read(arguments, matrix)
+        for caution in side.warnings:
             logger.warning("Warning: %s", printable(caution))
         with running(progress and not arguments.quiet) as runtime:
             job = make_job(matrix, options, runtime.workers, side.covariates, strategy, limit)
             say(f"Plan\n{job.describe()}")
             if arguments.dry_run:
                 return
-            result = with_warnings(run_job(job, runtime, arguments.checkpoint), cautions)
+            result = with_warnings(run_job(job, runtime, arguments.checkpoint), side.warnings)
         try:
             outcome = follow_up(result, matrix, side, scored, limit)
         except (BdsvdError, MemoryError, KeyboardInterrupt):  # the long work is worth keeping

@@ -18,9 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     """Print the shape, the names and the first values."""
+    from bdsvd_dask.io.steps.missing import with_codes_checked
     from bdsvd_dask.io.summary import summarize_matrix
 
-    matrix = open_input(arguments)
+    matrix = with_codes_checked(open_input(arguments))
     if not arguments.quiet:
         print(describe_input(matrix), summarize_matrix(matrix), sep="\n\n")
         for warning in matrix.warnings:

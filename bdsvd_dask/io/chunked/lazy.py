@@ -199,6 +199,3 @@ def _transpose(chunk: Any) -> Any:
 
 def _fresh(prefix: str) -> str:
     return f"{prefix}-{uuid.uuid4().hex}"
-
-
-plain = to_numpy_or_csr

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import base64
-import math
 from collections.abc import Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import dask.array as da
@@ -13,6 +10,7 @@ import numpy as np
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.io.chunked.lazy import transposed
+from bdsvd_dask.io.containers.cf import unpacked
 from bdsvd_dask.io.containers.compressed_rows import lazy_csr
 from bdsvd_dask.io.containers.hdf5 import detached, is_hdf5
 from bdsvd_dask.io.containers.wrap import as_dask, check_form
@@ -88,7 +86,7 @@ class Tree:
             check_form(node.shape, node.dtype)
             self._check(node)
             data = as_dask(detached(node, self.location) if is_hdf5(node) else node)
-            return _unpacked(data, node)
+            return unpacked(data, node)
         shape = node.attrs.get("shape", node.attrs.get("h5sparse_shape"))
         if _sparse_kind(node) not in ("csr", "csc") or np.shape(shape) != (2,):
             raise InputError(f"{path!r} in {self} is not a matrix. Choose one by {option('key')}.")
@@ -142,25 +140,3 @@ def text_attribute(node: Any, name: str) -> str:
 def _sparse_kind(group: Any) -> str:
     kind = text_attribute(group, "encoding-type") or text_attribute(group, "h5sparse_format")
     return kind.removesuffix("_matrix")
-
-
-def _unpacked(data: da.Array, node: Any) -> da.Array:
-    """Apply the CF conventions, by which xarray and NetCDF pack numbers and mark gaps."""
-    attributes = dict(node.attrs)
-    marks = [attributes.get("_FillValue"), attributes.get("missing_value")]
-    if isinstance(marks[0], str):  # how xarray writes a float into Zarr 3
-        marks[0] = np.frombuffer(base64.b64decode(marks[0]), "<f8")
-    if "_ARRAY_DIMENSIONS" in attributes and not is_hdf5(node) and node.metadata.zarr_format == 2:
-        marks.append(node.metadata.fill_value)
-    gaps = [v for mark in marks if mark is not None for v in np.ravel(mark) if not math.isnan(v)]
-    scale = float(np.ravel(attributes.get("scale_factor", 1))[0])
-    offset = float(np.ravel(attributes.get("add_offset", 0))[0])
-    if not gaps and (scale, offset) == (1, 0):
-        return data
-    dtype = np.result_type(data.dtype, np.float64 if offset else np.float32)
-    unpack = partial(_unpack, np.array(gaps).astype(data.dtype), scale, offset, dtype)
-    return data.map_blocks(unpack, meta=np.empty((0, 0), dtype))
-
-
-def _unpack(gaps: Any, scale: float, offset: float, dtype: Any, chunk: Any) -> Any:
-    return np.where(np.isin(chunk, gaps), np.nan, chunk.astype(dtype) * scale + offset)

@@ -5,11 +5,11 @@ from __future__ import annotations
 from importlib import import_module
 from typing import Protocol, cast
 
-from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.stored import Stored
 
-#: The first that matches reads the input, so the general ones follow the special ones.
+#: The first that matches reads the input, so the general ones follow the special ones. No
+#: folder gets past "sample_files".
 READERS = (
     "binary.converted",
     "binary.anndata_tree",
@@ -20,7 +20,8 @@ READERS = (
     "binary.npz",
     "binary.parquet",
     "delimited.matrix_market",
-    "delimited.htseq_folder",
+    "delimited.sample_files",
+    "delimited.adat",
     "delimited.gct",
     "delimited.geo",
     "delimited.feature_counts",
@@ -47,11 +48,5 @@ class Reader(Protocol):
 
 def find_reader(source: Source) -> Reader:
     """Return the reader for an input."""
-    for name in READERS:
-        reader = cast(Reader, import_module(f"{__package__}.{name}"))
-        if reader.matches(source):
-            return reader
-    raise InputError(
-        f"{source} is a folder, but not a Zarr store, a 10x matrix, a Parquet data set or a set of "
-        "HTSeq counts. Give the path of the file or store itself."
-    )
+    readers = (cast(Reader, import_module(f"{__package__}.{name}")) for name in READERS)
+    return next(reader for reader in readers if reader.matches(source))

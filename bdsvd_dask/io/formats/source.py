@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import zlib
+from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any, Literal
@@ -13,11 +14,13 @@ from zipfile import BadZipFile, ZipFile
 from bdsvd_dask.base.errors import BdsvdError, InputError
 from bdsvd_dask.io.containers.hdf5 import SIGNATURE, open_hdf5
 from bdsvd_dask.io.containers.tree import Tree
+from bdsvd_dask.io.labels.codes import Codes
 from bdsvd_dask.io.limits import check_expansion
 from bdsvd_dask.io.request import Request, option
 from bdsvd_dask.io.storage.location import Location, local_files
 from bdsvd_dask.io.storage.stores import open_store
 from bdsvd_dask.io.text.sheet import Sheet, open_text
+from bdsvd_dask.io.text.splitting import Row
 from bdsvd_dask.io.text.table import Table
 from bdsvd_dask.io.text.workbook import MARKER, open_workbook
 
@@ -102,12 +105,21 @@ class Source(ExitStack):
     @cached_property
     def table(self) -> Table:
         """The table in `sheet`."""
-        return Table.find(self.sheet, self.request.header, self.request.decimal)
+        return self._with_codes(Table.find(self.sheet, self.request.header, self.request.decimal))
+
+    def table_under(self, header: Row, rows: Iterator[Row]) -> Table:
+        """Return the table of some of the sheet's rows, for a format that marks where it is."""
+        body = self.sheet.continued(rows)
+        return self._with_codes(Table(body, header, header.line + 1, self.request.decimal))
 
     def need_tree(self) -> Tree:
         """Return `tree`, for a reader that has matched it."""
         assert self.tree is not None
         return self.tree
+
+    def _with_codes(self, table: Table) -> Table:
+        table.codes = Codes.of(self.request.missing_values).words
+        return table
 
     def _zarr_root(self) -> Any:
         import zarr

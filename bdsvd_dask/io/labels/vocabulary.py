@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Sequence
 
@@ -58,18 +59,46 @@ _ANNOTATION_LABEL = re.compile(
     r"""(?x) (?:gene|tx|transcript|exon|probe|chrom|chromosome|cds|eff|effective|feature)?
       (?:start|end|stop|tss|length|len|width|strand|pos|position|type|biotype|version)
       (?:pos|position|bp|kb)?
-    | chr|chrom|chromosome(?:name|scaffoldname)?|seqnames?|mapinfo|band|cytoband|cytogeneticloc
+    | cm|chr|chrom|chromosome(?:name|scaffoldname)?|seqnames?|mapinfo|band|cytoband|cytogeneticloc
     | locus|(?:percent|percentage|pct)?(?:gene)?gc(?:content|percent)?|description|gweight|score
     | (?:entrez|locuslink|proteome|unigene|ncbi|hgnc|mgi|omim|tax|refseq|go)(?:gene)?(?:id)?
     | basemean|aveexpr|log2?fc|log2foldchange|logcpm|lfcse|pvalue|pval|padj|adjpval|fdr|qvalue
     | (?:row|grand)?(?:total|sum|mean|average|median)s?"""
 )
 _SUMMARY_LABEL = re.compile(r"(?:col|column|grand)?(?:totals?|sums?|mean|average|median)")
+#: Words for how well something was measured, and for what was measured.
+_QUALITY = """pval pvalue pvalues pvals qval qvalue detection detect call calls flag flags stderr
+    stdev sd se err error beads nbeads narrays lod confidence conf peptides psms coverage length
+    variability"""
+_QUANTITY = """signal intensity intensities lfq maxlfq ibaq abundance abundances area height
+    quantity count counts reads numreads tpm fpkm rpkm cpm rpm raw norm normalized normalised scaled
+    estimate expression expr beta methylated unmethylated ratio log zscore npx cq rfu mean median
+    avg value values baf lrr background foreground"""
+_QUALITY_WORDS = frozenset(_QUALITY.split())
+_MEASURE_WORDS = _QUALITY_WORDS | frozenset(_QUANTITY.split())
+
+
+def measure_words(label: str) -> frozenset[str]:
+    """Return the words of a label that name a measure, as opposed to a sample or a group."""
+    label = re.sub(r"(?i)(?<![a-z])([pq])[\W_]val", r"\1val", label)
+    words = re.findall(r"[a-z]+", f"{label} {re.sub('(?<=[a-z])(?=[A-Z])', ' ', label)}".lower())
+    return _MEASURE_WORDS.intersection(words)
+
+
+def rates_quality(label: str) -> bool:
+    """Whether a measure with this name, such as a p-value, only says how good another is."""
+    words = measure_words(label)
+    return bool(words & _QUALITY_WORDS) and not words & {"intensity", "normalized", "normalised"}
 
 
 def squeezed(label: str) -> str:
     """Return a label in lower case, with its letters and digits only."""
     return re.sub(r"[\W_]", "", label.casefold())
+
+
+def shared_start(names: list[str]) -> str:
+    """Return the text with which all names begin."""
+    return os.path.commonprefix(names)  # noqa: RUF071 (by character is what is meant)
 
 
 def labels_variables(label: str) -> bool:

@@ -1,1 +1,1 @@
-"""What may be done to a matrix once it is open: selection and transforms."""
+"""What may be done to a matrix once it is open: missing values, selection and transforms."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -39,6 +40,27 @@ def keep_named(matrix: Matrix, kind: str, wanted: Sequence[str]) -> Matrix:
         missed = counted(len(absent), kind)
         warnings += (f"The input lacks {missed} of {listing}: {first_few(absent)}.",)
     return keep_positions(matrix._with(warnings=warnings), kind, positions, "name")
+
+
+def drop_named(matrix: Matrix, kind: str, unwanted: Sequence[str]) -> Matrix:
+    """Leave out the listed names of one `kind`, in which ``*`` stands for any text."""
+    if not unwanted:
+        return matrix
+    names = pd.Index(matrix.feature_names if kind == "variable" else matrix.sample_names)
+    dropped, absent = names.isin(unwanted), []
+    for name in unwanted:
+        fits = name in names
+        if "*" in name:
+            dropped |= (found := names.str.fullmatch(re.escape(name).replace(r"\*", ".*")))
+            fits = found.any()
+        absent += [] if fits else [name]
+    if absent or dropped.all():
+        problem = f"has no {kind} {first_few(absent)}" if absent else f"would have no {kind} left"
+        raise InputError(
+            f"The input {problem}; its names begin {first_few(names[:3])}. Check "
+            f"{option(f'drop_{kind}s')}."
+        )
+    return keep_positions(matrix, kind, np.flatnonzero(~dropped), "name")
 
 
 def keep_most_variable(matrix: Matrix, count: int) -> Matrix:

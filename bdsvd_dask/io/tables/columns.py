@@ -12,12 +12,15 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Mask
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.labels import vocabulary
+from bdsvd_dask.io.labels.controls import facts_at_ends, marks_controls
 from bdsvd_dask.io.labels.orientation import ASSUMED, Axis, choose_axis
 from bdsvd_dask.io.request import Request, option
-from bdsvd_dask.io.tables.doubts import ROWS_TO_JUDGE, Doubts
-from bdsvd_dask.io.tables.preview import Preview
+from bdsvd_dask.io.tables.doubts import Doubts
+from bdsvd_dask.io.tables.measures import choose_measure
+from bdsvd_dask.io.tables.preview import ROWS_TO_JUDGE, Preview
 
 _MOST_CANDIDATES = 50
+_PEDIGREE = ("fid", "sid", "pat", "mat", "sex", "phenotype", "pheno1")
 
 
 class Roles(NamedTuple):
@@ -26,8 +29,18 @@ class Roles(NamedTuple):
     names: int | None
     values: list[int]
     axis: Axis
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    #: The names of the columns of values, if they are not the labels.
+    labels: list[str] | None = None
+    #: A column whose names stand in for blank ones, and one that says which rows are controls.
+    spare_names: int | None = None
+    kinds: int | None = None
+
+    @property
+    def text_columns(self) -> list[int]:
+        """The columns that are needed as text."""
+        return [j for j in (self.names, self.spare_names, self.kinds) if j is not None]
 
 
 def assign_roles(
@@ -41,31 +54,80 @@ def assign_roles(
     forced = preview.listed(request.value_columns, "value_columns")
     dropped = preview.listed(request.annotation_columns, "annotation_columns")
     dropped[list(annotations)] = True
+    dropped |= _pedigree(preview) & ~forced
     other = (_text_columns(preview) | _identifiers(preview)) & ~forced | dropped
     if request.name_column is not None:
         index = int(preview.listed([request.name_column], "name_column").argmax())
     names = _name_column(preview, other & ~dropped) if index is None else index
     if names is not None:
         other[names] = True
+    spare = _spare_names(preview, other & ~dropped, names)
     axis = _axis(preview, request.variables, known, names, other)
+    eligible = ~dropped & ~preview.is_padding & (np.arange(len(other)) != names)
+    in_rows = None if axis is ASSUMED else axis.in_rows
+    choice = choose_measure(preview, eligible, forced, request.measure, in_rows)
+    if choice.names is not None and axis is ASSUMED:
+        axis = Axis(True, "the columns are measures of samples")
+    facts = []
     if axis.in_rows:
         other |= preview.named(vocabulary.labels_annotation) & ~forced
+    else:
+        facts = [j for j in _facts(preview, ~other & ~preview.is_padding) if not forced[j]]
+    other[facts] = dropped[facts] = True
+    left_out = [j for j in np.flatnonzero(other).tolist() if j != names]
+    other[list(choice.dropped)] = dropped[list(choice.dropped)] = True
     values = np.flatnonzero(~other & ~preview.is_padding)
     if not len(values):
         raise InputError(
             f"The table has no column of numbers among {first_few(preview.labels)}. Check its "
             f"separator and {option('decimal')}."
         )
-    left_out = [j for j in np.flatnonzero(other).tolist() if j != names]
+    renamed = choice.names or {}
+    forced[list(renamed)] = True
     guessed = [j for j in left_out if not dropped[j]]
     warnings = Doubts(preview, values, forced).settle(guessed, axis.in_rows, names is not None)
-    notes = []
+    warnings += choice.warnings + _empty_names(preview, names, axis)
+    if facts:
+        warnings += (
+            "These columns describe the samples, and were left out: "
+            f"{first_few(map(preview.title, facts), 12)}. {option('value_columns')} keeps them.",
+        )
+    notes = list(choice.notes)
     if names is not None and preview.labels[names]:
         notes.append(f"names from the column {preview.labels[names]!r}")
-    if left_out:
-        titles = first_few(map(preview.title, left_out), 12)
+    if left_out and not choice.dropped:
+        titles = first_few(dict.fromkeys(map(preview.title, left_out)), 12)
         notes.append(f"left out {counted(len(left_out), 'annotation column')}: {titles}")
-    return Roles(names, values.tolist(), axis, tuple(notes), warnings)
+    labels = [renamed.get(j, preview.labels[j]) for j in values.tolist()] if renamed else None
+    kinds = next((j for j in left_out if marks_controls(preview.labels[j])), None)
+    return Roles(names, values.tolist(), axis, tuple(notes), warnings, labels, spare, kinds)
+
+
+def _pedigree(preview: Preview) -> Mask:
+    """Find the columns that PLINK puts around the individual's id."""
+    leading = [vocabulary.squeezed(label) for label in preview.labels[:7]]
+    found = np.zeros(len(preview.labels), bool)
+    if "iid" in leading[:2]:
+        found[:7] = [label in _PEDIGREE for label in leading]
+    return found
+
+
+def _facts(preview: Preview, is_value: Mask) -> list[int]:
+    """Find columns such as "batch" and "age" beside columns that are recognisably genes."""
+    columns = np.flatnonzero(is_value).tolist()
+    labels = [preview.labels[j] for j in columns]
+    return [columns[j] for j in facts_at_ends(labels)] if vocabulary.gene_example(labels) else []
+
+
+def _empty_names(preview: Preview, names: int | None, axis: Axis) -> tuple[str, ...]:
+    """Warn if the axis was guessed because the column that would have told it is empty."""
+    is_empty = preview.n_numbers[0] + preview.n_words[0] == 0
+    if not (is_empty and names in (None, 0) and axis is ASSUMED and preview.has_header):
+        return ()
+    return (
+        "The first column, where names belong, is empty, so the rows were taken as samples. If "
+        f"they are the variables, set {option('variables')} to 'rows'.",
+    )
 
 
 def _text_columns(preview: Preview) -> Mask:
@@ -112,6 +174,16 @@ def _name_column(preview: Preview, eligible: Mask) -> int | None:
     return next(filter(preview.counts_up, candidates), None)
 
 
+def _spare_names(preview: Preview, eligible: Mask, names: int | None) -> int | None:
+    """Return another column of ids, such as Entrez numbers beside gene symbols."""
+    for j in np.flatnonzero(eligible)[:_MOST_CANDIDATES].tolist():
+        label = preview.labels[j]
+        is_id = vocabulary.labels_names(label) or vocabulary.labels_identifier(label)
+        if names not in (None, j) and label and is_id and preview.is_varied(j):
+            return j
+    return None
+
+
 def _axis(
     preview: Preview, variables: str, known: Axis | None, names: int | None, other: Mask
 ) -> Axis:
@@ -127,7 +199,12 @@ def _axis(
         is_genes = vocabulary.labels_variables(labels[j]) or vocabulary.gene_example(
             preview.texts(j)
         )
-        if is_genes and preview.is_varied(j) and not vocabulary.gene_example(across or []):
+        is_empty = j == names and preview.n_numbers[j] + preview.n_words[j] == 0
+        if (
+            is_genes
+            and (is_empty or preview.is_varied(j))
+            and not vocabulary.gene_example(across or [])
+        ):
             return Axis(True, f"the column {preview.title(j)!r} lists variables")
     leading = " ".join(map(vocabulary.squeezed, labels[:6]))
     if re.search(r"\b(?:chr\w*|seqnames) \w*start \w*end\b", leading):

@@ -11,10 +11,8 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Indices, Mask
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.request import option
-from bdsvd_dask.io.tables.preview import Preview
+from bdsvd_dask.io.tables.preview import ROWS_TO_JUDGE, Preview
 
-#: Fewer rows can be whole or distinct by chance.
-ROWS_TO_JUDGE = 10
 _WAY_OUT = (
     f"List those that are not values in {option('annotation_columns')}, and the others in "
     f"{option('value_columns')}; {option('name_column')} picks the names."

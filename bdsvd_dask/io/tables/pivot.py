@@ -15,6 +15,7 @@ from bdsvd_dask.io.chunked.entries import Band, entries, into_bands
 from bdsvd_dask.io.chunked.lazy import band_height
 from bdsvd_dask.io.chunked.spill import SpillBuffer, regrouped, spilled
 from bdsvd_dask.io.labels import vocabulary
+from bdsvd_dask.io.labels.controls import is_control_kind, marks_controls
 from bdsvd_dask.io.labels.orientation import Axis
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.request import Request, find_column, option
@@ -28,27 +29,27 @@ _VALUE_LABELS = (
     *("measurement", "count", "counts", "tpm", "fpkm", "cpm"),
 )
 #: Olink marks its controls in these columns, by anything but the word given.
-_KINDS = {"sampletype": "sample", "assaytype": "assay"}
+_OLINK_KINDS = {"sampletype": "sample", "assaytype": "assay"}
 MOST_LONG_COLUMNS = 40
 #: Above so many cells, at least one in `_MOST_GAPS` must have a value.
 _FREE_CELLS, _MOST_GAPS = 10_000_000, 100
 
 
 class LongColumns(NamedTuple):
-    """The positions of the three columns, and of those that mark controls with their word."""
+    """The positions of the three columns, and of those that mark controls, with Olink's word."""
 
     sample: int
     variable: int
     value: int
-    kinds: dict[int, str]
+    kinds: dict[int, str | None]
 
 
 def find_long_columns(preview: Preview, request: Request) -> LongColumns | None:
     """Return the columns of a long table, or None if the table is wide."""
     labels = preview.labels
     squeezed = [vocabulary.squeezed(label) for label in labels]
-    kinds = {j: _KINDS[name] for j, name in enumerate(squeezed) if name in _KINDS}
-    kinds = kinds if "olinkid" in squeezed else {}
+    olink = _OLINK_KINDS if "olinkid" in squeezed else {}
+    kinds = {j: olink.get(name) for j, name in enumerate(squeezed) if marks_controls(name)}
     if request.long_columns is not None:
         titles = [preview.title(j) for j in range(len(labels))]
         found = [find_column(titles, name, "long_columns") for name in request.long_columns]
@@ -60,6 +61,11 @@ def find_long_columns(preview: Preview, request: Request) -> LongColumns | None:
     named = [j for j, label in enumerate(labels) if label] or list(range(len(labels)))
     is_text = preview.words.mean(axis=0) > 0.5
     value = next((squeezed.index(name) for name in _VALUE_LABELS if name in squeezed), None)
+    if request.measure is not None:
+        wanted = vocabulary.squeezed(request.measure)
+        if wanted not in squeezed:
+            return None
+        value = squeezed.index(wanted)
     if value is None and len(named) == 3:
         is_key = is_text | preview.named(vocabulary.labels_names)
         numeric = [j for j in named if not is_key[j]]
@@ -120,7 +126,9 @@ def pivoted(batches: Iterable[Batch], columns: LongColumns, labels: Sequence[str
     for texts, values in batches:
         wanted = np.ones(len(values), bool)
         for j, word in columns.kinds.items():
-            wanted &= [cell.lower() == word for cell in texts(j)]
+            wanted &= [
+                cell.lower() == word if word else not is_control_kind(cell) for cell in texts(j)
+            ]
         codes = (
             [seen.setdefault(name, len(seen)) for name in np.array(texts(j), object)[wanted]]
             for seen, j in ((samples, columns.sample), (variables, columns.variable))

@@ -11,6 +11,9 @@ import numpy as np
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.io.request import find_column
 
+#: Fewer rows can be whole or distinct by chance.
+ROWS_TO_JUDGE = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Preview:
@@ -25,6 +28,8 @@ class Preview:
     #: Returns the cells of a column as text.
     texts: Callable[[int], list[str]]
     has_header: bool = True
+    #: Another row of headings, above or below the header.
+    second_labels: Sequence[str] = ()
 
     @cached_property
     def n_numbers(self) -> Indices:
@@ -63,7 +68,9 @@ class Preview:
         listed = np.zeros(len(self.labels), bool)
         if titles:
             present = [self.title(j) for j in range(len(listed))]
-            listed[[find_column(present, title, name) for title in titles]] = True
+            exact = set(present).intersection(titles)
+            exact |= {present[find_column(present, title, name)] for title in set(titles) - exact}
+            listed[:] = [title in exact for title in present]
         return listed
 
     def counts_up(self, column: int) -> bool:

@@ -8,7 +8,6 @@ import numpy as np
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
-from bdsvd_dask.io.chunked.lazy import take
 from bdsvd_dask.io.labels.orientation import Axis
 from bdsvd_dask.io.labels.vocabulary import labels_summary
 from bdsvd_dask.io.stored import Stored
@@ -40,7 +39,4 @@ def without_summary_rows(stored: Stored) -> Stored:
         stored = replace(stored, warnings=(*stored.warnings, warning))
     if unwanted.all():
         raise InputError(f"The table has only the summary rows {first_few(names)}. Check the file.")
-    if not unwanted.any():
-        return stored
-    kept = np.flatnonzero(~unwanted)
-    return replace(stored, data=take(stored.data, rows=kept), row_names=names[kept])
+    return stored.without_rows(unwanted) if unwanted.any() else stored

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import dropwhile
 
@@ -27,7 +28,13 @@ class Table:
     def __init__(
         self, sheet: Sheet, header: Row | None, start: int, decimal: str | None = None
     ) -> None:
-        self.sheet, self.start, self._decimal = sheet, start, decimal
+        self.sheet, self.start, self.decimal = sheet, start, decimal
+        #: More words that mean "missing", in lower case.
+        self.codes: frozenset[str] = frozenset()
+        #: The row just above the header, which may be its upper half.
+        self.above_header = next(
+            (r for r in sheet.head if header and r.line == header.line - 1), None
+        )
         self.has_header = header is not None
         self.notes = [sheet.note]
         rows = [row for row in sheet.head if row.line >= start]
@@ -59,11 +66,12 @@ class Table:
         """Leave out the rows above a line."""
         self.start, self.head = line, [row for row in self.head if row.line >= line]
 
-    def notation(self, columns: Sequence[int], advice: str = "") -> Notation:
+    def notation(self, columns: Sequence[int]) -> Notation:
         """Return how these columns write their numbers."""
         cells = [row.cells[j] for row in self.head for j in columns]
         try:
-            return Notation.detect(cells, self.sheet.separator, self._decimal)
+            found = Notation.detect(cells, self.sheet.separator, self.decimal)
+            return replace(found, codes=self.codes)
         except UnclearNotationError as error:
             cell = error.args[0]
             places = ((row.line, j, row.cells[j]) for row in self.head for j in columns)
@@ -72,7 +80,7 @@ class Table:
                 line,
                 column,
                 f"the mark in {cell!r} could be a decimal one or set off thousands. "
-                + (advice or f"Set {option('decimal')} to '.' or ','."),
+                f"Set {option('decimal')} to '.' or ','.",
             ) from None
 
     def batches(

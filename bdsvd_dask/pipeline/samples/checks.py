@@ -13,6 +13,7 @@ from scipy import sparse
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.passes.sweep import project
+from bdsvd_dask.io.labels.controls import control_variables
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.samples import influence, similarity
@@ -39,12 +40,29 @@ def with_sample_checks(result: Result, prepared: Prepared, matrix: Matrix) -> Re
         return result
     checks = _Checks(result, prepared, matrix)
     found = [*checks.outlying(), *checks.alike(), *checks.carrying(), *checks.depth()]
+    codes = () if matrix._codes_checked else prepared.excerpts[0].warnings
     return replace(
         result,
-        warnings=(*result.warnings, *(finding.warning for finding in found)),
+        warnings=(
+            *result.warnings,
+            *codes,
+            *_controls(result),
+            *(finding.warning for finding in found),
+        ),
         passes=prepared.rows.data.runtime.passes,
         _suspects=tuple(row for finding in found for row in finding.suspects),
     )
+
+
+def _controls(result: Result) -> Iterator[str]:
+    """Spike-ins and control probes follow the handling of the samples, and not their biology."""
+    is_control = control_variables(result.feature_names) & (result.modules != NONE)
+    if is_control.sum() > 1:
+        yield (
+            f"By their names, {is_control.sum():,} variables in modules are controls of the assay: "
+            f"{first_few(result.feature_names[is_control])}. Leave them out with drop_variables "
+            "in read (--drop-variables)."
+        )
 
 
 class _Checks:

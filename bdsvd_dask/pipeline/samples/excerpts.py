@@ -10,6 +10,7 @@ from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.passes.ranks import rank_in_place
 from bdsvd_dask.engine.passes.statistics import Grid
+from bdsvd_dask.io.labels.codes import code_warnings
 from bdsvd_dask.method.samples.influence import depth_measures, detected
 from bdsvd_dask.method.verified.sample import draw_rows
 
@@ -32,6 +33,8 @@ class Excerpt(NamedTuple):
     nonzero: Floats
     #: `depth_measures` of the values as they were read.
     depths: dict[str, Floats]
+    #: About numbers among them that may stand for a missing value.
+    warnings: tuple[str, ...] = ()
 
     def common(self, least_share: float, most: int) -> Floats:
         """Return up to `most` variables that are nonzero in at least this share of the samples."""
@@ -65,6 +68,7 @@ def prepared_excerpt(
     values = values if down.all() and across.all() else values[np.ix_(down, across)]
     nonzero = detected(values).mean(axis=0)
     depths = depth_measures(values) if len(rows) <= _WIDE_ROWS else {}
+    codes = code_warnings(values[:, :512]) if len(rows) <= _WIDE_ROWS else ()
     if ranked:
         rank_in_place(values.T)
         values *= len(samples) / len(rows)
@@ -73,7 +77,7 @@ def prepared_excerpt(
     values -= values.mean(axis=0)
     values /= np.where(varies, np.sqrt(np.einsum("ij,ij->j", values, values) / len(rows)), 1)
     values = (values if varies.all() else values[:, varies]).astype(np.float32, copy=False)
-    return Excerpt(samples[rows], columns[varies], values, nonzero[varies], depths)
+    return Excerpt(samples[rows], columns[varies], values, nonzero[varies], depths, codes)
 
 
 def _among(wanted: Indices, ascending: Indices) -> tuple[Mask, Indices]:

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import posixpath
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from bdsvd_dask.base.errors import InputError, require
 from bdsvd_dask.base.wording import first_few
@@ -45,9 +49,10 @@ def from_tree(tree: Tree, request: Request) -> Stored:
         raise InputError(f"{option('key')} and {option('layer')} disagree. Give one of them.")
     var = f"{base}/var"
     if part in ("raw", "raw/X"):
-        if tree.get(f"{base}/raw/X") is None:
+        raw = "raw/" if tree.get(f"{base}/raw.X") is None else "raw."  # before anndata 0.7
+        path, var = f"{raw}X", f"{base}/{raw}var"
+        if tree.get(f"{base}/{path}") is None:
             raise InputError(f"{tree} has no raw matrix. Leave out {option('key')}.")
-        path, var = "raw/X", f"{base}/raw/var"
     elif layer is None:
         path = "X"
         if tree.get(f"{base}/X") is None:
@@ -81,11 +86,21 @@ def _names(tree: Tree, path: str, column: str | None) -> Names:
     frame = tree.need(path)
     if is_array(frame):  # before anndata 0.7, a table of records
         fields = frame.dtype.names
-        return as_names(frame[:][tree.choose(column or fields[0], fields, "name_column", "column")])
+        field = tree.choose(column or fields[0], fields, "name_column", "column")
+        names, index = frame[:][field], frame[:][fields[0]]
+        if tree.get(levels := f"{posixpath.dirname(path)}/uns/{field}_categories") is not None:
+            return _or_index(pd.Series(tree.names(levels)).reindex(names), index)
+        return as_names(names)
     index = text_attribute(frame, "_index")
     if column is None and index and is_array(tree.get(f"{path}/{index}")):
         return tree.names(f"{path}/{index}")
     table: Any = require("anndata", "formats", "Reading AnnData").io.read_elem(frame)
     if column is None:
         return as_names(table.index)
-    return as_names(table[tree.choose(column, list(table), "name_column", "column of var")])
+    chosen = table[tree.choose(column, list(table), "name_column", "column of var")]
+    return _or_index(chosen, table.index)
+
+
+def _or_index(names: pd.Series, index: Any) -> Names:
+    """Let the index stand in where a column has no name."""
+    return np.where(names.isna() | (as_names(names) == ""), as_names(index), as_names(names))

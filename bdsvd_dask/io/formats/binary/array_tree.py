@@ -6,7 +6,8 @@ import posixpath
 from functools import partial
 from typing import Any
 
-from bdsvd_dask.base.errors import InputError, require
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.io.containers.cf import decoded_labels
 from bdsvd_dask.io.containers.companions import find_names
 from bdsvd_dask.io.containers.hdf5 import is_hdf5
 from bdsvd_dask.io.containers.tree import Tree, is_array, is_matrix, text_attribute
@@ -95,10 +96,8 @@ def _coordinate(tree: Tree, path: str) -> Names | None:
     node = tree.get(path)
     if not is_array(node) or "not a netCDF variable" in text_attribute(node, "NAME"):
         return None
-    if " since " in (units := text_attribute(node, "units")):
-        xarray = require("xarray", "formats", "Reading dates as names")
-        dates = xarray.decode_cf(xarray.Dataset({"t": ("t", node[:], {"units": units})}))
-        return as_names(dates.indexes["t"].astype(str))
+    if (labels := decoded_labels(node)) is not None:
+        return labels
     if len(node.shape) == 2 and node.dtype == "S1":  # NetCDF's arrays of characters
         return as_names(b"".join(letters) for letters in node[:])
     return tree.names(path)

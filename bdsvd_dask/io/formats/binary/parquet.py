@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import closing
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from bdsvd_dask.base.errors import InputError, require
+from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.io.chunked import lazy
+from bdsvd_dask.io.containers.parquet_parts import Part, open_parquet, open_parts, part_names
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.limits import check_shape
 from bdsvd_dask.io.matrix import as_names
@@ -24,121 +25,110 @@ from bdsvd_dask.io.tables.columns import assign_roles
 from bdsvd_dask.io.tables.pivot import MOST_LONG_COLUMNS, LongColumns, find_long_columns, pivoted
 from bdsvd_dask.io.tables.preview import Preview
 from bdsvd_dask.io.tables.summary_rows import without_summary_rows
+from bdsvd_dask.io.tables.values import with_names
 from bdsvd_dask.io.text.bulk import Batch
 from bdsvd_dask.io.text.numbers import looks_numeric
 
 NAME = "Parquet"
-OPTIONS = ("name_column", "annotation_columns", "value_columns", "long_columns")
+OPTIONS = ("measure", "name_column", "annotation_columns", "value_columns", "long_columns")
 _PREVIEW_CELLS = 200_000
 #: A preview decodes a whole page of each column, so it takes this many columns at a time.
 _PREVIEW_COLUMNS = 256
+_PREVIEW_PARTS = 20
 
 
 def matches(source: Source) -> bool:
     """Look for Parquet's signature, or for files with its endings."""
-    return source.start.startswith(b"PAR1") or bool(_parts(source))
+    return source.start.startswith(b"PAR1") or bool(part_names(source.files))
 
 
 def load(source: Source) -> Stored:
     """Read names now. Values stay in the file, as chunks of a row group by some columns."""
-    parts, request = _parts(source) or [source.location], source.request
-    schema, groups = _row_groups(parts)
-    labels = schema.names
-    check_shape((sum(height for *_, height in groups), len(labels)), source)
-    if not groups or len(set(labels)) < len(labels):
-        raise InputError(f"{source} has no rows, or repeats a column's name. Write it again.")
-    marked = (schema.pandas_metadata or {}).get("index_columns", [])
-    indexes = [labels.index(name) for name in marked if isinstance(name, str) and name in labels]
-    preview = _preview(groups[0][0], labels, indexes)
-    is_narrow = len(labels) <= MOST_LONG_COLUMNS or request.long_columns
-    if is_narrow and (columns := find_long_columns(preview, request)):
-        return _long(parts, schema, columns)
+    request = source.request
+    schema, parts, marked = open_parts(source.location, part_names(source.files))
+    labels = [*schema.names, *parts[0].implied]
+    check_shape((sum(sum(part.heights) for part in parts), len(labels)), source)
+    indexes = [labels.index(name) for name in marked]
+    preview = _preview(parts, labels, indexes)
+    if len(labels) <= MOST_LONG_COLUMNS or request.long_columns:
+        # Folders may hold the samples or variables, or only group the rows.
+        own = preview if request.long_columns else _preview(parts, schema.names, indexes)
+        if columns := find_long_columns(own, request) or find_long_columns(preview, request):
+            return _long(parts, schema, labels, columns)
     index = _naming_index(preview, indexes)
     roles = assign_roles(preview, request, None, index, [j for j in indexes if j != index])
-    _check_numeric(schema, roles.values)
-    names = None
-    if (column := roles.names) is not None:
-        found = (_texts(batch, labels, column) for batch in _batches(parts, [labels[column]]))
-        names = as_names(name for texts in found for name in texts)
-    wanted = [labels[j] for j in roles.values]
+    _check_numeric(schema, labels, roles.values)
+    texts: dict[int, list[str]] = {j: [] for j in (*roles.text_columns, *indexes)}
+    for part in parts if texts else ():
+        for batch in part.batches([labels[j] for j in texts]):
+            for j, cells in texts.items():
+                cells += _cells(batch[labels[j]])
+    if index is not None and roles.names == index:
+        texts[index] = _index_names([texts[j] for j in indexes], texts[index])
     is_single = all(str(schema.field(j).type) in ("float", "halffloat") for j in roles.values)
-    data = _lazy(groups, wanted, np.dtype(np.float32 if is_single else np.float64))
-    stored = Stored(data, names, as_names(wanted), roles.axis, roles.notes, roles.warnings)
-    return without_summary_rows(stored)
+    dtype = np.dtype(np.float32 if is_single else np.float64)
+    data = _lazy(parts, [labels[j] for j in roles.values], dtype)
+    return without_summary_rows(with_names(data, roles, labels, texts))
 
 
-def _long(parts: Sequence[Location], schema: Any, columns: LongColumns) -> Stored:
-    _check_numeric(schema, [columns.value])
-    labels = schema.names
+def _long(parts: Sequence[Part], schema: Any, labels: list[str], columns: LongColumns) -> Stored:
+    _check_numeric(schema, labels, [columns.value])
     used = [labels[j] for j in (columns.sample, columns.variable, columns.value, *columns.kinds)]
     batches = (
         Batch(partial(_texts, batch, labels), _numbers(batch[labels[columns.value]])[:, None])
-        for batch in _batches(parts, used)
+        for part in parts
+        for batch in part.batches(used)
     )
     return pivoted(batches, columns, labels)
 
 
 def _naming_index(preview: Preview, indexes: Sequence[int]) -> int | None:
-    """Return pandas' index, unless it is leftover row numbers and a column of text does better."""
-    for j in indexes:
+    """Return pandas' index, unless it is leftover row numbers and a column of text does better.
+
+    Of several levels, the first that tells the rows apart is taken.
+    """
+    for j in sorted(indexes, key=lambda j: -len(set(preview.texts(j)))):
         if preview.labels[j] or not (preview.is_whole[j] and preview.words.any()):
             return j
     return None
 
 
-def _parts(source: Source) -> list[Location]:
-    """List a folder's parts, with part.2 before part.10."""
-    names = [name for name in source.files if name.lower().endswith((".parquet", ".parq", ".pq"))]
-    names.sort(key=lambda name: re.sub(r"\d+", lambda digits: digits[0].zfill(20), name))
-    return [source.location.child(name) for name in names]
+def _index_names(levels: Sequence[list[str]], chosen: list[str]) -> list[str]:
+    """Return the chosen level of an index, or all levels joined if it takes more than one."""
+    if len(levels) < 2 or len(set(chosen)) == len(chosen):
+        return chosen
+    return list(map("_".join, zip(*levels, strict=True)))
 
 
-@contextmanager
-def _opened(part: Location) -> Iterator[Any]:
-    parquet = require("pyarrow.parquet", "formats", "Reading Parquet")
-    with part.open() as file, parquet.ParquetFile(file, buffer_size=1 << 16) as reader:
-        yield reader
-
-
-def _row_groups(parts: Sequence[Location]) -> tuple[Any, list[tuple[Location, int, int]]]:
-    """Return the schema, and the file, number and height of each row group."""
-    schema, groups = None, []
-    for part in parts:
-        with _opened(part) as file:
-            if schema is None:
-                schema = file.schema_arrow
-            elif set(file.schema_arrow.names) != set(schema.names):
-                raise InputError(f"{part} has other columns than {parts[0]}. Read one of them.")
-            heights = (file.metadata.row_group(i).num_rows for i in range(file.num_row_groups))
-            groups += [(part, i, height) for i, height in enumerate(heights) if height]
-    return schema, groups
-
-
-def _batches(parts: Sequence[Location], columns: list[str]) -> Iterator[Any]:
-    for part in parts:
-        with _opened(part) as file:
-            yield from file.iter_batches(columns=columns, use_threads=False)
-
-
-def _preview(part: Location, labels: list[str], indexes: Sequence[int]) -> Preview:
+def _preview(parts: Sequence[Part], labels: list[str], indexes: Sequence[int]) -> Preview:
     height = int(np.clip(_PREVIEW_CELLS // len(labels), 20, 1000))
-    columns = []
-    with _opened(part) as file:
+    pieces: list[list[Any]] = [[] for _ in labels]
+    for part in parts[:_PREVIEW_PARTS]:
+        if (wanted := height - sum(map(len, pieces[0]))) <= 0:
+            break
         for span in lazy.cut(len(labels), _PREVIEW_COLUMNS):
-            batch = next(file.iter_batches(height, columns=labels[span], use_threads=False))
-            columns += [batch.column(name) for name in labels[span]]
-    values = np.full((len(columns[0]), len(labels)), np.nan)
+            with closing(part.batches(labels[span], wanted)) as batches:
+                batch = next(batches)
+            for found, name in zip(pieces[span], labels[span], strict=True):
+                found.append(batch[name])
+
+    def texts(j: int) -> list[str]:
+        return [cell for piece in pieces[j] for cell in _cells(piece)]
+
+    values = np.full((sum(map(len, pieces[0])), len(labels)), np.nan)
     words = np.zeros(values.shape, bool)
-    for j, column in enumerate(columns):
-        if _is_numeric(column.type):
-            values[:, j] = _numbers(column)
-        elif 2 * sum("." in cell and looks_numeric(cell) for cell in _cells(column)) > len(column):
+    for j, column in enumerate(pieces):
+        if all(_is_numeric(piece.type) for piece in column):
+            values[:, j] = np.concatenate([_numbers(piece) for piece in column])
+        elif labels[j] not in parts[0].implied and (
+            2 * sum("." in cell and looks_numeric(cell) for cell in texts(j)) > len(values)
+        ):
             values[:, j] = 0.5  # measurements stored as text, which must not pass for annotations
         else:
             words[:, j] = True
-    made_up = {j for j in indexes if re.fullmatch(r"__\w+__", labels[j])}
-    shown = ["" if j in made_up else label for j, label in enumerate(labels)]
-    return Preview(shown, values, words, lambda j: _cells(columns[j]))
+    made_up = [j in indexes and re.fullmatch(r"__\w+__", label) for j, label in enumerate(labels)]
+    shown = ["" if hidden else label for hidden, label in zip(made_up, labels, strict=True)]
+    return Preview(shown, values, words, texts)
 
 
 def _is_numeric(kind: Any) -> bool:
@@ -147,12 +137,13 @@ def _is_numeric(kind: Any) -> bool:
     )
 
 
-def _check_numeric(schema: Any, columns: Sequence[int]) -> None:
-    for field in map(schema.field, columns):
-        if not _is_numeric(field.type):
+def _check_numeric(schema: Any, labels: Sequence[str], columns: Sequence[int]) -> None:
+    for j in columns:
+        kind = schema.field(j).type if j < len(schema) else "an index or the name of a folder"
+        if j >= len(schema) or not _is_numeric(kind):
             raise InputError(
-                f"The column {field.name!r} is stored as {field.type}, and not as numbers. Convert "
-                f"it, or list it in {option('annotation_columns')}."
+                f"The column {labels[j]!r} is stored as {kind}, and not as numbers. Convert it, or "
+                f"list it in {option('annotation_columns')}."
             )
 
 
@@ -165,12 +156,13 @@ def _cells(column: Any) -> list[str]:
 
 
 def _texts(batch: Any, labels: Sequence[str], column: int) -> list[str]:
-    return _cells(batch.column(labels[column]))
+    return _cells(batch[labels[column]])
 
 
-def _lazy(
-    groups: Sequence[tuple[Location, int, int]], labels: list[str], dtype: np.dtype[Any]
-) -> da.Array:
+def _lazy(parts: Sequence[Part], labels: list[str], dtype: np.dtype[Any]) -> da.Array:
+    groups = [
+        (p.location, i, height) for p in parts for i, height in enumerate(p.heights) if height
+    ]
     heights = [height for *_, height in groups]
     meta = np.empty((0, 0), dtype)
     strips = [
@@ -186,7 +178,7 @@ def _lazy(
 
 
 def _chunk(part: Location, group: int, height: int, labels: list[str], dtype: Any) -> Floats:
-    with _opened(part) as file:
+    with open_parquet(part) as file:
         table = file.read_row_group(group, columns=labels, use_threads=False)
     values = np.empty((height, len(labels)), dtype, order="F")
     for j, label in enumerate(labels):

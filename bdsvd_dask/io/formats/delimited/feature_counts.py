@@ -15,7 +15,7 @@ _LEADING = ["geneid", "chr", "start", "end", "strand", "length"]
 
 def matches(source: Source) -> bool:
     """Look for its six leading columns. The comment above them is often removed."""
-    return not source.is_folder and [*map(squeezed, source.table.labels[:6])] == _LEADING
+    return [*map(squeezed, source.table.labels[:6])] == _LEADING
 
 
 def load(source: Source) -> Stored:

@@ -10,10 +10,10 @@ from bdsvd_dask.base.wording import counted
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_format
 from bdsvd_dask.io.stored import Stored
+from bdsvd_dask.io.tables.columns import Roles
 from bdsvd_dask.io.tables.values import read_values
 from bdsvd_dask.io.text.sheet import Sheet
 from bdsvd_dask.io.text.splitting import Row
-from bdsvd_dask.io.text.table import Table
 
 NAME = "GCT"
 OPTIONS = ("key", "decimal", "encoding")
@@ -21,7 +21,7 @@ OPTIONS = ("key", "decimal", "encoding")
 
 def matches(source: Source) -> bool:
     """Look for the version line."""
-    return not source.is_folder and _version_row(source.sheet) is not None
+    return _version_row(source.sheet) is not None
 
 
 def load(source: Source) -> Stored:
@@ -42,11 +42,11 @@ def load(source: Source) -> Stored:
             f"the header has {counted(header.extent, 'cell')}, and the {counted(n, 'sample')} that "
             f"line {sizes.line} claims need {1 + annotations + n:,}. Correct one of the two lines.",
         )
-    body = sheet.continued(islice(rows, min(label_rows, 1 << 31), None))
-    table = Table(body, header, header.line + 1, source.request.decimal)
+    table = source.table_under(header, islice(rows, min(label_rows, 1 << 31), None))
     if len(table.labels) != header.extent:
         raise sheet.fault(header.line, None, "the rows have one cell more than this header.")
-    stored = read_values(table, 0, range(1 + annotations, header.extent), by_format(in_rows=True))
+    samples = list(range(1 + annotations, header.extent))
+    stored = read_values(table, Roles(0, samples, by_format(in_rows=True)))
     if stored.data.shape[0] != p:
         raise InputError(
             f"{source} has {counted(stored.data.shape[0], 'row')} of values, and line {sizes.line} "

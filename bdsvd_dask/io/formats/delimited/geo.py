@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import takewhile
+from itertools import chain, takewhile
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_format
 from bdsvd_dask.io.stored import Stored
+from bdsvd_dask.io.tables.columns import Roles
 from bdsvd_dask.io.tables.values import read_values
 from bdsvd_dask.io.text.sheet import Sheet
 from bdsvd_dask.io.text.splitting import Row
@@ -24,29 +25,32 @@ _CHARACTERISTICS = "!sample_characteristics"
 
 def matches(source: Source) -> bool:
     """Look for its lines of metadata."""
-    head = [] if source.is_folder else source.sheet.head[:10]
+    head = source.sheet.head[:10]
     return any(_key(row).startswith(("!series_", "!sample_")) for row in head)
 
 
 def load(source: Source) -> Stored:
     """Read the table between its two marks."""
     rows = _table_rows(source.sheet)
-    header, body = next(rows, None), source.sheet.continued(rows)
-    if header is None or not body.head:
+    header, first = next(rows, None), next(rows, None)
+    if header is None or first is None:
         raise InputError(
             f"{source} describes samples and holds no values, as is usual for sequencing data. "
             "Download the counts from the series' supplementary files."
         )
-    table = Table(body, header, header.line + 1, source.request.decimal)
-    stored = read_values(table, 0, range(1, len(table.labels)), by_format(in_rows=True))
+    table = source.table_under(header, chain([first], rows))
+    stored = read_values(table, Roles(0, [*range(1, len(table.labels))], by_format(in_rows=True)))
     if traits := _characteristics(source.sheet.head):
         note = f"its samples have {first_few(traits, 3)}: give this file as the traits to use them"
         stored = replace(stored, notes=(*stored.notes, note))
     return stored
 
 
-def sample_table(source: Source) -> Table:
-    """Return a row for each sample: its accession, and the characteristics that differ."""
+def sample_table(source: Source, overlap: Callable[[list[str]], int]) -> Table:
+    """Return a row for each sample: its name, and the characteristics that differ.
+
+    The name is its accession, unless its title or description has more `overlap` with the data's.
+    """
     sheet = source.sheet
     metadata = list(takewhile(lambda row: _key(row) != _BEGIN, sheet))
     accessions = next((row for row in metadata if _key(row) == "!sample_geo_accession"), None)
@@ -59,9 +63,11 @@ def sample_table(source: Source) -> Table:
     for row in metadata:
         if _key(row).startswith(_CHARACTERISTICS) and row.extent > accessions.extent:
             raise sheet.fault(row.line, None, "it has more cells than samples. Download it again.")
+    others = [row for row in metadata if _key(row) in ("!sample_title", "!sample_description")]
+    names = max((row.cells[1 : accessions.extent] for row in (accessions, *others)), key=overlap)
     rows = (
         Row(accessions.line, [name, *(values.get(sample, "") for values in traits.values())])
-        for sample, name in enumerate(accessions.cells[1:])
+        for sample, name in enumerate(names)
     )
     return Table(sheet.continued(rows), Row(0, ["sample", *traits]), accessions.line)
 

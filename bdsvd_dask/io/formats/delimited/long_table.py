@@ -15,12 +15,12 @@ from bdsvd_dask.io.tables.pivot import (
 )
 
 NAME = "long table"
-OPTIONS = ("key", "long_columns", "header", "decimal", "encoding")
+OPTIONS = ("key", "measure", "long_columns", "header", "decimal", "encoding")
 
 
 def matches(source: Source) -> bool:
     """Look for a sample, a variable and a value in each row."""
-    return not source.is_folder and _columns(source) is not None
+    return _columns(source) is not None
 
 
 def load(source: Source) -> Stored:

@@ -20,8 +20,6 @@ _LEADING = (
 
 def matches(source: Source) -> bool:
     """Look for a chromosome, a start, an end and a name."""
-    if source.is_folder:
-        return False
     table = source.table
     if len(table.labels) < 5:
         return False

@@ -1,0 +1,71 @@
+"""The arguments that say how to read --covariates and --traits."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections import defaultdict
+from typing import TYPE_CHECKING
+
+from bdsvd_dask.base.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from bdsvd_dask.io.matrix import Matrix
+
+
+def add_sample_table_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `read_sample_table`. They hold for both tables."""
+    add = parser.add_argument_group("reading --covariates and --traits").add_argument
+    add(
+        "--categorical",
+        nargs="+",
+        default=[],
+        metavar="COLUMN",
+        help="columns that hold labels, to be taken as they are, such as batch numbers",
+    )
+    add("--sample-column", metavar="COLUMN", help="the one that names the samples")
+    add(
+        "--sample-missing-values",
+        nargs="+",
+        default=[],
+        metavar="[COLUMN=]CODE",
+        help="what stands for a gap, such as -9 or age=999",
+    )
+    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    add("--sample-key", metavar="NAME", help="the sheet of a workbook")
+    add("--sample-decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
+    add("--sample-encoding", metavar="NAME", help="of text that is not Unicode")
+
+
+def open_sample_table(
+    path: str, arguments: argparse.Namespace, matrix: Matrix, strict: bool
+) -> pd.DataFrame:
+    """Read the table at `path` for the samples of a matrix."""
+    from bdsvd_dask.io.samples.table import read_sample_table
+
+    codes = defaultdict(list)
+    for given in arguments.sample_missing_values:
+        column, _, code = given.rpartition("=")
+        codes[column or "*"].append(code)
+    try:
+        return read_sample_table(
+            path,
+            samples=matrix.sample_names if matrix.has_sample_names else None,
+            sample_column=arguments.sample_column,
+            categorical=arguments.categorical,
+            missing_values=codes,
+            date_format=arguments.date_format,
+            key=arguments.sample_key,
+            decimal=arguments.sample_decimal,
+            encoding=arguments.sample_encoding,
+            strict=strict,
+        )
+    except InputError as error:
+        raise InputError(with_sample_flags(str(error))) from None
+
+
+def with_sample_flags(message: str) -> str:
+    """Make a reader's message name the flags for sample tables, and not those for INPUT."""
+    return re.sub(r"\(--(key|decimal|encoding|missing-values)\)", r"(--sample-\1)", message)
