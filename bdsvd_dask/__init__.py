@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from bdsvd_dask.io.read import read as read
     from bdsvd_dask.io.samples.table import read_sample_table as read_sample_table
     from bdsvd_dask.results.result import Result as Result
-    from bdsvd_dask.results.storage import load as load
+    from bdsvd_dask.results.result import load as load
 
 _HOMES = {
     "BDSVD": "estimator",
@@ -31,7 +31,7 @@ _HOMES = {
     "Result": "results.result",
     "bdsvd": "detect",
     "hbic_curve": "detect",
-    "load": "results.storage",
+    "load": "results.result",
     "read": "io.read",
     "read_sample_table": "io.samples.table",
 }

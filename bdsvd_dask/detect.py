@@ -38,6 +38,7 @@ def bdsvd(
     alpha: float = 0.01,
     check_pairs: bool = True,
     min_module_size: int = 2,
+    resolution: str | float = "auto",
     correlation: str = "pearson",
     covariates: Any = None,
     remove_components: int = 0,
@@ -79,6 +80,9 @@ def bdsvd(
         Verified: False skips the comparison of all pairs, which dominates on very wide data.
     min_module_size : int
         Smaller modules are dissolved. Blocks are not affected.
+    resolution : {"auto", "broad"} or float
+        Verified: where to cut the module tree. "auto" is its own cut; a number between 0 and 1 is
+        as in `Result.recut`. "broad" gives few large modules, and no tree.
     correlation : {"pearson", "spearman"}
     covariates : table of shape (n_samples, k), optional
         Numeric or categorical columns to regress out. Rows are matched by name if both sides
@@ -126,6 +130,7 @@ def bdsvd(
         alpha=alpha,
         check_pairs=check_pairs,
         min_module_size=min_module_size,
+        resolution=resolution,
         correlation=correlation,
         remove_components=remove_components,
         missing=missing,
@@ -207,4 +212,6 @@ def _settings(job: Job) -> dict[str, Any]:
         rows = pd.util.hash_pandas_object(job.covariates).to_numpy()
         covariates = digest([rows, [dtype.kind for dtype in job.covariates.dtypes]])
     data = {"shape": job.matrix.shape, "type": str(job.matrix.data.dtype), "covariates": covariates}
-    return data | job.options.to_dict()
+    settings = data | job.options.to_dict()
+    del settings["resolution"], settings["n_modules"]  # saved passes serve any cut of the tree
+    return settings

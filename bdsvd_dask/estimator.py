@@ -31,7 +31,8 @@ class BDSVD(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     method, standardize, penalty, search, support_range, max_iter, tolerance, alpha, check_pairs, \
-min_module_size, correlation, remove_components, missing, strategy, memory_limit, random_state
+min_module_size, resolution, correlation, remove_components, missing, strategy, memory_limit, \
+random_state
         As in `bdsvd`.
 
     Attributes
@@ -70,6 +71,7 @@ min_module_size, correlation, remove_components, missing, strategy, memory_limit
         alpha: float = 0.01,
         check_pairs: bool = True,
         min_module_size: int = 2,
+        resolution: str | float = "auto",
         correlation: str = "pearson",
         remove_components: int = 0,
         missing: str = "raise",
@@ -87,6 +89,7 @@ min_module_size, correlation, remove_components, missing, strategy, memory_limit
         self.alpha = alpha
         self.check_pairs = check_pairs
         self.min_module_size = min_module_size
+        self.resolution = resolution
         self.correlation = correlation
         self.remove_components = remove_components
         self.missing = missing

@@ -11,7 +11,7 @@ from bdsvd_dask.base.errors import InputError
 
 #: Each method, with the options that only it reads. pipeline/methods has a module of each name.
 METHODS = {
-    "verified": ("tolerance", "alpha", "check_pairs"),
+    "verified": ("tolerance", "alpha", "check_pairs", "resolution", "n_modules"),
     "published": ("standardize", "penalty", "search", "support_range", "max_iter"),
 }
 #: The values that each named option takes. The first is its default.
@@ -43,6 +43,9 @@ class Options:
     remove_components: int = 0
     missing: str = "raise"
     random_state: int = 0
+    resolution: str | float = "auto"
+    #: In place of a resolution; see `Result.recut`.
+    n_modules: int | None = None
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -58,8 +61,23 @@ class Options:
         checked["alpha"] = fraction("alpha", self.alpha)
         checked["random_state"] = _seed(self.random_state)
         checked["support_range"] = _support_range(self.support_range)
+        checked["resolution"] = _resolution(self.resolution)
+        if self.n_modules is not None:
+            checked["n_modules"] = whole_number("n_modules", self.n_modules, 1)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.n_modules and self.resolution != "auto":
+            raise InputError("Give either a resolution or a number of modules, not both.")
+        if self.asks_for_a_level and not self.reads("resolution"):
+            raise InputError(
+                f'method="{self.method}" makes no module tree to cut. Leave out the resolution '
+                "and the number of modules, or use the default method."
+            )
+
+    @property
+    def asks_for_a_level(self) -> bool:
+        """Whether the module tree is to be cut elsewhere than at its own cut."""
+        return self.n_modules is not None or not isinstance(self.resolution, str)
 
     @property
     def scaled(self) -> bool:
@@ -96,6 +114,17 @@ def fraction(name: str, value: Any, zero: bool = False) -> float:
         span = "from 0 up to, but not including, 1" if zero else "between 0 and 1"
         raise InputError(f"{name} is {value!r}; use a number {span}.")
     return number
+
+
+def _resolution(value: Any) -> str | float:
+    if isinstance(value, str) and value in ("auto", "broad"):
+        return value
+    if isinstance(value, Real) and 0 < float(value) < 1:
+        return float(value)
+    raise InputError(
+        f'resolution is {value!r}; use "auto", "broad", or a number between 0 and 1, of which '
+        "higher is finer."
+    )
 
 
 def _seed(value: Any) -> int:

@@ -1,10 +1,12 @@
 """Small matrices with a known answer."""
 
+from pathlib import Path
+
 import numpy as np
 import zarr
 from sklearn.metrics import adjusted_rand_score as ari
 
-__all__ = ["ari", "planted", "to_zarr"]
+__all__ = ["ari", "example", "own_labels", "planted", "to_zarr"]
 
 
 def planted(n=200, sizes=(20, 20, 20), alone=0, loading=0.7, seed=0, dtype=np.float64):
@@ -14,6 +16,16 @@ def planted(n=200, sizes=(20, 20, 20), alone=0, loading=0.7, seed=0, dtype=np.fl
     factors = rng.standard_normal((n, len(sizes) + alone))[:, truth]
     X = loading * factors + np.sqrt(1 - loading**2) * rng.standard_normal(factors.shape)
     return X.astype(dtype), truth
+
+
+def example(name):
+    """Return a real matrix that ships with the project."""
+    return np.load(Path(__file__).parents[1] / "examples" / "data" / f"{name}.npz")["X"]
+
+
+def own_labels(result):
+    """Return the modules, with a label of its own for each variable that is in none."""
+    return np.where(result.modules < 0, -1 - np.arange(result.n_features), result.modules)
 
 
 def to_zarr(path, X, chunks, **options):

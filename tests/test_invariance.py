@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 
 from bdsvd_dask import bdsvd
-from tests.support import ari, planted, to_zarr
+from tests.support import ari, example, own_labels, planted, to_zarr
 
 METHODS = ("verified", "published")
 #: Too small for the 300 x 48 matrices below, so products must run over the chunks.
@@ -103,6 +103,19 @@ def test_every_kind_of_array_gives_the_same_answer_and_is_left_alone(tmp_path, l
     ):
         same(bdsvd(X, memory_limit=limit), expected)
     np.testing.assert_array_equal(counts, before)
+
+
+def test_real_modules_depend_on_neither_seed_order_precision_nor_strategy():
+    wide = example("ecoli")[:, :800]
+    tall = np.tile(example("tissue_189x500"), (12, 1))  # enough cells to stay in float32
+    for X, chunks, limit in ((wide, (70, 800), "1.8MB"), (tall, (600, 250), "4MB")):
+        expected = bdsvd(X.astype(float))
+        assert expected.n_modules > 30
+        order = np.random.default_rng(0).permutation(X.shape[1])
+        lazy = da.from_array(X[:, order], chunks)
+        for how in ({"strategy": "gram"}, {"strategy": "matvec", "memory_limit": limit}):
+            result = bdsvd(lazy, random_state=5, **how)
+            assert ari(own_labels(result), own_labels(expected)[order]) > 0.99
 
 
 def test_arrays_that_live_on_the_cluster_are_read_there(client):

@@ -21,7 +21,8 @@ from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.scores import without_self
 from bdsvd_dask.options import whole_number
 from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED
-from bdsvd_dask.results.result import ATTACHED, Result, checked_result
+from bdsvd_dask.results.record import ATTACHED
+from bdsvd_dask.results.result import Result, checked_result
 
 _LEFT_OUT = {
     CONSTANT: "it never varies",

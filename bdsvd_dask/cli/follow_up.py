@@ -24,7 +24,7 @@ from bdsvd_dask.results.result import Result
 
 logger = logging.getLogger(__name__)
 
-_LEAST_GENES = 5
+LEAST_GENES = 5
 
 
 class Outcome(NamedTuple):
@@ -94,7 +94,7 @@ def follow_up(
         if side.traits is not None:
             traits = analysis.trait_associations(scores, side.traits, covariates=side.covariates)
         if side.gene_sets is not None:
-            enrichment = analysis.enrichment(result, side.gene_sets, min_size=_LEAST_GENES)
+            enrichment = analysis.enrichment(result, side.gene_sets, min_size=LEAST_GENES)
         if side.groups is not None:
             logger.info("Comparing the groups")
             differential = analysis.differential(
@@ -144,10 +144,10 @@ def _check_traits(traits: pd.DataFrame, matrix: Matrix) -> list[str]:
 
 def _check_gene_sets(gene_sets: Mapping[str, Sequence[str]], matrix: Matrix) -> None:
     variables = set(matrix.feature_names)
-    if all(len(variables.intersection(genes)) < _LEAST_GENES for genes in gene_sets.values()):
+    if all(len(variables.intersection(genes)) < LEAST_GENES for genes in gene_sets.values()):
         largest = max(gene_sets.values(), key=len)
         raise InputError(
-            f"No gene set has {_LEAST_GENES} or more genes among the variables. The sets begin "
+            f"No gene set has {LEAST_GENES} or more genes among the variables. The sets begin "
             f"{first_few(largest, 3)}, and the variables "
             f"{first_few(matrix.feature_names, 3)}. Use the same kind of name, in the same case."
         )

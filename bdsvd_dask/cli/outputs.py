@@ -30,7 +30,8 @@ from bdsvd_dask.cli.folder import (
     Writer,
 )
 from bdsvd_dask.cli.follow_up import Outcome
-from bdsvd_dask.results.storage import RESULT_FILE, load
+from bdsvd_dask.results.result import load
+from bdsvd_dask.results.storage import RESULT_FILE
 
 SUMMARY_FORMAT_VERSION = 1
 

@@ -6,6 +6,7 @@ far fewer passes than plain power iterations when eigenvalues are close.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,13 +41,19 @@ def full_precision(dtype: np.dtype[Any]) -> float:
 
 
 def eigenpairs(
-    start: Floats, *, wanted: int, tolerance: float, max_steps: int = 500, depth: int = 3
+    start: Floats,
+    *,
+    wanted: int = 1,
+    tolerance: float = 0.0,
+    until: Callable[[Eigenpairs, Floats], bool] | None = None,
+    max_steps: int = 500,
+    depth: int = 3,
 ) -> Computation[Eigenpairs]:
     """Improve starting vectors, shape (b, p), into at most b leading eigenpairs.
 
-    Stops when the first `wanted` residuals are below `tolerance` times the first eigenvalue, or
-    after `max_steps` products. Holds `depth` batches and their products. The values are always
-    lower bounds.
+    Stops when the first `wanted` residuals are below `tolerance` times the first eigenvalue, when
+    `until` accepts the pairs and their residuals, or after `max_steps` products. Holds `depth`
+    batches and their products. The values are always lower bounds.
     """
     width = len(start)
     basis = _orthonormal(start)
@@ -61,6 +68,8 @@ def eigenpairs(
         residuals -= values[:width, None].astype(basis.dtype) * vectors
         errors = np.sqrt(np.einsum("ij,ij->i", residuals, residuals))
         if step == max_steps or errors[:wanted].max() <= tolerance * values[0]:
+            break
+        if until and until(Eigenpairs(values[:width], vectors), errors):
             break
         useful = errors > full_precision(basis.dtype) * values[0] / 2
         fresh = _orthonormal(residuals[useful] / errors[useful, None], against=basis)

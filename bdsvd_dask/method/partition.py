@@ -8,6 +8,7 @@ import numpy as np
 
 from bdsvd_dask.base.pairs import Pairs
 from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.method.hierarchy.tree import Hierarchy
 from bdsvd_dask.method.published.tree import SplitTree
 from bdsvd_dask.method.scores import ModuleFit
 
@@ -25,3 +26,4 @@ class Partition:
     #: Columns that joined their block on weaker evidence than a confirmed link.
     attached: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     tree: SplitTree | None = None
+    hierarchy: Hierarchy | None = None

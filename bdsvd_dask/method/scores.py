@@ -24,6 +24,8 @@ class ModuleFit(NamedTuple):
     membership: Floats
     #: The share of the module's variance that the score accounts for.
     variance_explained: float
+    #: (m,): each variable's covariance with the whole score.
+    cross: Floats
 
 
 def without_self(cross: Floats, weights: Floats, variance: Floats | float) -> tuple[Floats, Floats]:
@@ -50,7 +52,7 @@ def describe(weights: Floats, cross: Floats, variances: Floats) -> ModuleFit:
         weights, cross = -weights, -cross
     variance, spread = float(weights @ cross), np.sqrt(variances)
     membership, _ = without_self(cross / spread, weights * spread, variance)
-    return ModuleFit(weights, membership, float(cross @ cross / variance / variances.sum()))
+    return ModuleFit(weights, membership, float(cross @ cross / variance / variances.sum()), cross)
 
 
 def first_components(

@@ -13,14 +13,16 @@ from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.io.matrix import Matrix
-from bdsvd_dask.method.groups import by_size, labels_of
+from bdsvd_dask.method.groups import by_size
+from bdsvd_dask.method.hierarchy.tree import over_input
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.methods import method_for
 from bdsvd_dask.pipeline.overview import overview
 from bdsvd_dask.pipeline.prepared import Prepared
 from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED
-from bdsvd_dask.results.result import ATTACHED, Result, StrongestPair, display_order
+from bdsvd_dask.results.record import ATTACHED, StrongestPair, display_order, module_fields
+from bdsvd_dask.results.result import Result
 
 _FEW_SAMPLES = 20
 _LEFT_OUT = {
@@ -38,29 +40,24 @@ def assemble(
     n -= len(prepared.preprocessing.dropped_samples)
     labels: Indices = np.arange(p) + p
     labels[used] = partition.blocks
-    modules = sorted(partition.modules, key=lambda module: (-len(module[0]), module[0][0]))
-    membership, weights, notes = np.full(p, np.nan), np.zeros(p), prepared.notes.copy()
-    for group, fit in modules:
-        membership[used[group]], weights[used[group]] = fit.membership, fit.weights
+    modules = module_fields([(used[group], fit) for group, fit in partition.modules], p)
+    notes = prepared.notes.copy()
     notes[used[partition.attached]] = ATTACHED
 
     strongest = None
     for first, second, value in zip(*partition.strongest_left, strict=True):
         exact = prepared.operator.n_samples == prepared.rows.operator.n_samples
         strongest = StrongestPair(int(used[first]), int(used[second]), float(value), exact)
-    tree = partition.tree
-    labels, numbers = by_size(labels), labels_of([used[group] for group, _ in modules], p)
-    order = display_order(labels[used], numbers[used], membership[used])
-    return Result(
+    tree, hierarchy, labels = partition.tree, partition.hierarchy, by_size(labels)
+    order = display_order(labels[used], modules["modules"][used], modules["membership"][used])
+    result = Result(
         labels=labels,
-        modules=numbers,
+        **modules,
+        hierarchy=hierarchy and over_input(hierarchy, used, p),
         _overview=overview(prepared, order),
-        membership=membership,
-        weights=weights,
         notes=notes,
         feature_names=matrix.feature_names,
         has_feature_names=matrix.has_feature_names,
-        variance_explained=np.array([fit.variance_explained for _, fit in modules]),
         strongest_between=strongest,
         leading_share=float(partition.leading_share),
         detectable_correlation=method_for(options).detectable_correlation(prepared),
@@ -76,6 +73,11 @@ def assemble(
         warnings=(*matrix.warnings, *_warnings(matrix, options, prepared, partition)),
         version=__version__,
     )
+    if not (options.asks_for_a_level and hierarchy):
+        return result
+    if options.n_modules:
+        return result.recut(n_modules=options.n_modules)
+    return result.recut(resolution=options.resolution)
 
 
 def _warnings(

@@ -7,7 +7,7 @@ import numpy as np
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.method.verified.sample import draw_rows
 from bdsvd_dask.pipeline.prepared import Prepared
-from bdsvd_dask.results.result import Overview
+from bdsvd_dask.results.record import Overview
 
 _MOST_VARIABLES = 1600
 _MOST_ROWS = 2048

@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 from html import escape
-from typing import TYPE_CHECKING
 
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.io.matrix import describe_shape
 from bdsvd_dask.results import text
-
-if TYPE_CHECKING:
-    from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.record import Record
 
 _SHOWN = 10
 _TITLES = ("module", "block", "size", "explained", "hub")
@@ -18,7 +15,7 @@ _TITLES = ("module", "block", "size", "explained", "hub")
 _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 
-def to_html(result: Result) -> str:
+def to_html(result: Record) -> str:
     """Return the summary as an HTML fragment, which takes its colours from the notebook."""
     shape = describe_shape((result.n_samples, result.n_features))
     parts = [
@@ -41,7 +38,7 @@ def _as_text(words: str) -> str:
     return escape(text.printable(words)).replace("$", "<span>$</span>")
 
 
-def _module_table(result: Result) -> str:
+def _module_table(result: Record) -> str:
     table = result.module_table()
     titles = "".join(f"<th>{title}</th>" for title in _TITLES)
     rows = "".join(

@@ -2,49 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
-from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.io.matrix import Names
-from bdsvd_dask.io.provenance import Provenance
-from bdsvd_dask.method.groups import members
-from bdsvd_dask.method.published.tree import SplitTree
-from bdsvd_dask.results import text
-from bdsvd_dask.results.preprocessing import Preprocessing
-
-#: The note of a variable that is in its block without a confirmed link.
-ATTACHED = "attached"
-
-
-class Overview(NamedTuple):
-    """Absolute correlations among up to 1,600 variables, spread evenly over blocks and modules."""
-
-    #: (m,): ascending input positions. All usable variables if there are few enough.
-    variables: Indices
-    #: (m, m): absolute correlations after preprocessing, times 255.
-    strength: NDArray[np.uint8]
-
-
-class StrongestPair(NamedTuple):
-    """The two most correlated variables that are in different blocks."""
-
-    #: Their input positions.
-    first: int
-    second: int
-    correlation: float
-    #: False if the pairs were compared on a row sample, whose noise inflates the value.
-    exact: bool
+from bdsvd_dask.base.pairs import Pairs
+from bdsvd_dask.method.hierarchy.grow import OWN_CUT
+from bdsvd_dask.method.hierarchy.tree import Hierarchy, further_memberships, modules_at, modules_in
+from bdsvd_dask.method.verified.modules import Modules
+from bdsvd_dask.options import Options
+from bdsvd_dask.results import notebook, storage, text
+from bdsvd_dask.results.record import Record, module_fields
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Record):
     """Blocks and modules of a matrix. Arrays have one entry per input variable, in input order.
 
     Attributes
@@ -74,6 +50,8 @@ class Result:
         The weakest correlation that could have linked two variables (verified method).
     tree : SplitTree or None
         The splits and their HBIC curves (published method).
+    hierarchy : Hierarchy or None
+        The module tree (verified method, unless the resolution is "broad").
     preprocessing : Preprocessing
         What was dropped, imputed and regressed out.
     n_samples : int
@@ -92,84 +70,70 @@ class Result:
         The release that made the result.
     """
 
-    labels: Indices
-    modules: Indices
-    membership: Floats
-    weights: Floats
-    notes: Names
-    feature_names: Names
-    has_feature_names: bool
-    variance_explained: Floats
-    strongest_between: StrongestPair | None
-    leading_share: float
-    detectable_correlation: float | None
-    tree: SplitTree | None
-    _overview: Overview
-    preprocessing: Preprocessing
-    n_samples: int
-    n_searched: int
-    reading: tuple[str, ...]
-    _provenance: Provenance = field(default_factory=Provenance)
-    options: dict[str, Any]
-    strategy: str
-    passes: int
-    warnings: tuple[str, ...]
-    version: str
-    _suspects: tuple[tuple[str, str, str], ...] = ()
-
-    @property
-    def n_features(self) -> int:
-        """The number of input variables."""
-        return len(self.labels)
-
-    @property
-    def n_blocks(self) -> int:
-        """The number of blocks, single variables included."""
-        return int(self.labels.max()) + 1
-
-    @property
-    def n_modules(self) -> int:
-        """The number of modules."""
-        return len(self.variance_explained)
-
     @property
     def explanation(self) -> str:
         """Why the answer is dull and what to try, if it is; else empty."""
         return text.explanation(self)
 
-    @property
-    def order(self) -> Indices:
-        """Input positions sorted by block, then module, then falling absolute membership."""
-        return display_order(self.labels, self.modules, self.membership)
+    def recut(
+        self, *, resolution: str | float | None = None, n_modules: int | None = None
+    ) -> Result:
+        """Cut the module tree at another level, without the data. The blocks stay as they are.
 
-    @property
-    def suspect_samples(self) -> pd.DataFrame:
-        """Samples that may fake or hide modules: sample, reason and evidence. Often empty."""
-        return pd.DataFrame(self._suspects, columns=["sample", "reason", "evidence"], dtype=object)
+        Modules that the tree's own cut does not have get their weights and memberships from the
+        saved singular vectors. These are estimates; `analysis.module_scores` is exact for them.
 
-    def to_frame(self) -> pd.DataFrame:
-        """Return a row for each variable: feature, block, module, membership and note."""
-        return pd.DataFrame(
-            {
-                "feature": self.feature_names,
-                "block": self.labels,
-                "module": self.modules,
-                "membership": self.membership,
-                "note": self.notes,
-            }
+        Parameters
+        ----------
+        resolution : float or "auto", optional
+            A level between 0 and 1; higher is finer. The tree's own cut, "auto", is at 0.5.
+        n_modules : int, optional
+            Or make this many modules, and put every variable that shares a block with others into
+            one of them. They are not tested.
+
+        Returns
+        -------
+        Result
+        """
+        if (resolution is None) == (n_modules is None):
+            raise InputError("Give either a resolution between 0 and 1, or n_modules.")
+        asked = Options(
+            resolution="auto" if resolution is None else resolution, n_modules=n_modules
         )
+        tree, level = checked_hierarchy(self), asked.resolution
+        if level == "broad":
+            raise InputError(
+                'The broad modules are no level of the tree. Run again with resolution="broad" '
+                "(--resolution broad), or use a low resolution such as 0.1."
+            )
+        if asked.n_modules:
+            modules = modules_in(tree, asked.n_modules)
+        else:
+            height = OWN_CUT if isinstance(level, str) else level
+            modules = modules_at(tree, height, self.options["min_module_size"])
+        options = self.options | {"resolution": level, "n_modules": asked.n_modules}
+        return replace(self, **module_fields(modules, self.n_features), options=options)
 
-    def module_table(self) -> pd.DataFrame:
-        """Return a row for each module: its block, size, variance_explained and first hub."""
-        groups = members(self.modules)
-        hubs = np.array([g[np.abs(self.membership[g]).argmax()] for g in groups], np.intp)
-        columns = {
-            "block": self.labels[hubs],
-            "size": np.array([len(group) for group in groups], np.intp),
-            "variance_explained": self.variance_explained,
-            "hub": self.feature_names[hubs],
-        }
-        return pd.DataFrame(columns).rename_axis("module")
+    def memberships(self) -> pd.DataFrame:
+        """Return each variable's module, and any others that it also belongs to.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``feature``, ``module`` and ``membership``, in input order with a variable's own module
+            first. For the other modules, which need the `hierarchy`, the membership is estimated
+            from the saved singular vectors. A variable in no module may have such rows too.
+        """
+        inside = np.flatnonzero(self.modules >= 0)
+        rows = [Pairs(inside, self.modules[inside], self.membership[inside])]
+        if self.hierarchy and self.n_modules:
+            modules = Modules(self.modules, self.weights)
+            rows.append(further_memberships(self.hierarchy, modules).strongest())
+        pairs = Pairs.join(rows)
+        variables, numbers, membership = pairs.select(np.argsort(pairs.first, kind="stable"))
+        return pd.DataFrame(
+            {"feature": self.feature_names[variables], "module": numbers, "membership": membership}
+        )
 
     def summary(self) -> str:
         """Return the finding, the largest modules and any warnings, as text for a terminal."""
@@ -177,17 +141,51 @@ class Result:
 
     def save(self, path: PathLike) -> None:
         """Write everything to one file, which appears whole or not at all. `load` opens it."""
-        from bdsvd_dask.results.storage import save
-
-        save(self, path)
+        storage.write(self, path)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        from bdsvd_dask.results.notebook import to_html
+        return notebook.to_html(self)
 
-        return to_html(self)
+
+def load(path: PathLike) -> Result:
+    """Open a result that `Result.save` or ``bdsvd detect`` wrote.
+
+    Parameters
+    ----------
+    path : path
+        The file, or the output folder of ``bdsvd detect``.
+
+    Returns
+    -------
+    Result
+    """
+    return storage.read(path, Result)
+
+
+def options_of(result: Result) -> Options:
+    """Return the options that would give a result again. Format 1 has only broad modules."""
+    return Options(**result.options | {"resolution": result.options.get("resolution", "broad")})
+
+
+def checked_hierarchy(result: Result) -> Hierarchy:
+    """Return a result's module tree, or say why it has none."""
+    if result.hierarchy:
+        return result.hierarchy
+    if result.tree is not None:
+        reason = 'the published method makes none. Run again with method="verified"'
+    elif "resolution" not in result.options:
+        reason = (
+            f"it was saved in format 1 by release {result.version}, which made none. Run again on "
+            "the data"
+        )
+    elif result.options["resolution"] == "broad":
+        reason = 'resolution="broad" makes none. Run again with the default resolution'
+    else:
+        reason = "fewer than two of its variables vary. Check the input"
+    raise InputError(f"This result has no module tree, since {reason}.")
 
 
 def checked_result(value: Any) -> Result:
@@ -200,8 +198,3 @@ def checked_result(value: Any) -> Result:
     elif hasattr(value, "result_"):
         advice = "Pass its attribute result_."
     raise InputError(f"This needs a Result, and got a {type(value).__name__}. {advice}")
-
-
-def display_order(labels: Indices, modules: Indices, membership: Floats) -> Indices:
-    """Return `Result.order`. Within a block, variables in no module come last."""
-    return np.lexsort((-np.nan_to_num(np.abs(membership)), modules, modules < 0, labels))

@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -16,12 +16,16 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike, replacing
 from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.provenance import Provenance, Selection
+from bdsvd_dask.method.hierarchy.arrays import hierarchy_from_arrays, hierarchy_to_arrays
 from bdsvd_dask.method.published.tree import tree_from_arrays, tree_to_arrays
 from bdsvd_dask.results.design import Design
 from bdsvd_dask.results.preprocessing import Preprocessing
-from bdsvd_dask.results.result import Overview, Result, StrongestPair
+from bdsvd_dask.results.record import Overview, Record, StrongestPair
 
-FORMAT_VERSION = 1
+R = TypeVar("R", bound=Record)
+
+#: 2 adds the module tree, suspect samples, and fields for what format 1 had only in its notes.
+FORMAT_VERSION = 2
 #: The name of the saved result in an output folder.
 RESULT_FILE = "result.npz"
 
@@ -41,7 +45,7 @@ _VALUES = (
 _FITTED = ("mean", "scale", "coefficients", "component_weights", "imputed", "dropped_samples")
 
 
-def save(result: Result, path: PathLike) -> None:
+def write(result: Record, path: PathLike) -> None:
     """Write a result to exactly this path."""
     fitted, design = result.preprocessing, result.preprocessing._design
     document = {"format": "bdsvd-result", "format_version": FORMAT_VERSION}
@@ -60,6 +64,8 @@ def save(result: Result, path: PathLike) -> None:
         arrays |= {"covariate_centre": design.centre, "covariate_basis": design.to_basis}
     if result.tree is not None:
         arrays |= tree_to_arrays(result.tree)
+    if result.hierarchy is not None:
+        arrays |= hierarchy_to_arrays(result.hierarchy)
     arrays["document"] = np.frombuffer(json.dumps(document).encode(), np.uint8)
     # As numpy.savez_compressed writes it, at a level that is several times faster.
     with (
@@ -71,18 +77,8 @@ def save(result: Result, path: PathLike) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def load(path: PathLike) -> Result:
-    """Open a result that `Result.save` or ``bdsvd detect`` wrote.
-
-    Parameters
-    ----------
-    path : path
-        The file, or the output folder of ``bdsvd detect``.
-
-    Returns
-    -------
-    Result
-    """
+def read(path: PathLike, kind: type[R]) -> R:
+    """Open a file of any format version, or the one in an output folder."""
     path = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
@@ -92,7 +88,7 @@ def load(path: PathLike) -> Result:
                     f"{path} has format version {document['format_version']}, and this release "
                     f"reads up to {FORMAT_VERSION}. Upgrade bdsvd-dask."
                 )
-            return _build(document, arrays)
+            return kind(**_fields(document, arrays))
     except InputError:
         raise
     except OSError as error:
@@ -106,15 +102,15 @@ def load(path: PathLike) -> Result:
         ) from None
 
 
-def _build(document: dict[str, Any], arrays: Any) -> Result:
+def _fields(document: dict[str, Any], arrays: Any) -> dict[str, Any]:
     levels, pair = document["covariate_levels"], document["strongest_between"]
     design, ranked = None, document["options"]["correlation"] == "spearman"
     if levels is not None:
         design = Design(levels, arrays["covariate_centre"], arrays["covariate_basis"], ranked)
     fitted = {name: arrays[name] for name in _FITTED}
-    return Result(
+    return dict(
         **{name: arrays[name] for name in _ARRAYS},
-        **{name: as_names(document[name]) for name in _TEXTS},  # type: ignore[arg-type]
+        **{name: as_names(document[name]) for name in _TEXTS},
         **{name: document[name] for name in _VALUES},
         strongest_between=pair and StrongestPair(*pair),
         _overview=Overview(*(arrays[f"overview_{name}"] for name in Overview._fields)),
@@ -123,6 +119,7 @@ def _build(document: dict[str, Any], arrays: Any) -> Result:
         warnings=tuple(document["warnings"]),
         _suspects=tuple(map(tuple, document.get("suspect_samples", ()))),
         tree=tree_from_arrays(arrays) if "tree_nodes" in arrays else None,
+        hierarchy=hierarchy_from_arrays(arrays) if "hierarchy_level" in arrays else None,
         preprocessing=Preprocessing(**fitted, transform=document["transform"], _design=design),
     )
 

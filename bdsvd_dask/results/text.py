@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 import textwrap
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.io.matrix import describe_shape
-
-if TYPE_CHECKING:
-    from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.record import Record
 
 #: A block or module with this share of the usable variables leaves little to learn.
 _DOMINANT_BLOCK, _DOMINANT_MODULE = 0.9, 0.5
@@ -19,7 +16,7 @@ _SHOWN = 8
 _LINE = 96
 
 
-def finding(result: Result) -> str:
+def finding(result: Record) -> str:
     """Return what was found, in a sentence or two."""
     sizes = np.bincount(result.labels)
     groups, alone = sizes[sizes > 1], int((sizes == 1).sum())
@@ -36,7 +33,7 @@ def finding(result: Result) -> str:
     return f"{blocks} {modules} {attachments(result)}".rstrip()
 
 
-def evidence(result: Result) -> str:
+def evidence(result: Record) -> str:
     """Return the strongest correlation left between blocks as a sentence, if it is known."""
     pair = result.strongest_between
     if pair is None:
@@ -57,14 +54,14 @@ def evidence(result: Result) -> str:
     return f"{sentence}; ranks (--correlation spearman) may confirm such pairs."
 
 
-def attachments(result: Result) -> str:
+def attachments(result: Record) -> str:
     """Return how many members rest on weaker evidence as a sentence, if any do."""
     count = np.count_nonzero((result.notes == "attached") & (result.modules >= 0))
     members = f"{counted(count, 'member')} of modules {'is' if count == 1 else 'are'}"
     return f"{members} only attached: placed on weaker evidence than the rest." if count else ""
 
 
-def explanation(result: Result) -> str:
+def explanation(result: Record) -> str:
     """Return why the answer is dull and what to try, or an empty string."""
     usable = int(np.count_nonzero(result.preprocessing.scale))
     if usable < 2:
@@ -92,7 +89,7 @@ def explanation(result: Result) -> str:
     return f"{opening}, and {share}. {advice}"
 
 
-def summary(result: Result) -> str:
+def summary(result: Record) -> str:
     """Return the text that a terminal shows."""
     shape = describe_shape((result.n_samples, result.n_features))
     parts = [f"BD-SVD, {result.options['method']} method, on {shape}\n{_fill(finding(result))}"]
@@ -108,7 +105,7 @@ def printable(name: str) -> str:
     return "".join(c if c.isprintable() else "?" for c in name)
 
 
-def _no_structure(result: Result) -> str:
+def _no_structure(result: Record) -> str:
     opening = "No structure was found: every variable is a block of its own."
     if result.detectable_correlation is None:
         return (
@@ -128,7 +125,7 @@ def _no_structure(result: Result) -> str:
     )
 
 
-def _module_lines(result: Result) -> str:
+def _module_lines(result: Record) -> str:
     table = result.module_table()
     lines = ["  module  block     size  explained  hub"]
     for module, block, size, share, hub in table.head(_SHOWN).itertuples():

@@ -62,6 +62,7 @@ def detect_from_covariance(
     alpha: float = 0.01,
     check_pairs: bool = True,
     min_module_size: int = 2,
+    resolution: str | float = "auto",
     memory_limit: str | float | None = None,
     random_state: int | None = 0,
     progress: bool = False,
@@ -78,7 +79,7 @@ def detect_from_covariance(
     n_samples : int
         The rows behind it, less one for each covariate that was regressed out.
     method, standardize, penalty, search, support_range, max_iter, tolerance, alpha, check_pairs, \
-min_module_size, memory_limit, random_state, progress
+min_module_size, resolution, memory_limit, random_state, progress
         As in `bdsvd`.
 
     Returns
@@ -97,6 +98,7 @@ min_module_size, memory_limit, random_state, progress
         alpha=alpha,
         check_pairs=check_pairs,
         min_module_size=min_module_size,
+        resolution=resolution,
         random_state=random_state,  # type: ignore[arg-type]
     )
     n, matrix = whole_number("n_samples", n_samples, LEAST_SAMPLES), as_matrix(covariance)

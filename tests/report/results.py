@@ -8,7 +8,7 @@ import pandas as pd
 
 from bdsvd_dask import bdsvd
 from bdsvd_dask.method.published.tree import Node, build_tree
-from bdsvd_dask.results.result import Overview
+from bdsvd_dask.results.record import Overview
 from tests.support import planted
 
 HOSTILE = [

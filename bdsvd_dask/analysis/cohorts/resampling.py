@@ -31,7 +31,7 @@ from bdsvd_dask.options import Options, whole_number
 from bdsvd_dask.options import fraction as checked_fraction
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, Job, make_job, memory_budget
 from bdsvd_dask.pipeline.prepare import prepare
-from bdsvd_dask.results.result import Result, checked_result
+from bdsvd_dask.results.result import Result, checked_result, options_of
 
 #: A task holds its subsample as read, as standardized, and in the search's subsets.
 _COPIES = 4
@@ -106,7 +106,7 @@ def stability(
     with running(progress) as runtime:
         matrix, columns = open_cohort(result, X, memory_budget(memory_limit, runtime.workers))
         check_fitted_data(result, matrix, columns)
-        options = Options(**result.options)
+        options = options_of(result)
         job = make_job(matrix, options, runtime.workers, covariates, "auto", memory_limit)
         fitted = np.delete(np.arange(matrix.shape[0]), result.preprocessing.dropped_samples)
         data = _shared_reading(job, runtime, size)

@@ -6,12 +6,13 @@ import argparse
 import logging
 import sys
 import time
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 from bdsvd_dask.base.errors import BdsvdError, InputError
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.cli.cluster import add_cluster_arguments, connected
+from bdsvd_dask.cli.commands.recut import add_level_arguments
 from bdsvd_dask.cli.folder import REPORT, OutputFolder
 from bdsvd_dask.cli.inputs import add_input_arguments, describe_input, open_input
 from bdsvd_dask.cli.sample_tables import add_sample_table_arguments
@@ -49,6 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     group = parser.add_argument_group("method")
     option(group, "method", "this project's extension, or the paper's method")
+    add_level_arguments(group.add_mutually_exclusive_group(), "auto|broad|R")
+    parser.set_defaults(resolution=Options.resolution)
     option(group, "min_module_size", "dissolve smaller modules", "N")
     option(group, "random_state", "the seed", "N")
     option(group, "tolerance", "verified: a correlation up to this counts as none", "R")
@@ -145,12 +148,15 @@ def run(arguments: argparse.Namespace) -> None:
         for caution in side.warnings:
             logger.warning("Warning: %s", printable(caution))
         with running(progress and not arguments.quiet) as runtime:
-            job = make_job(matrix, options, runtime.workers, side.covariates, strategy, limit)
+            uncut = replace(options, n_modules=None)  # the tree may not have that many
+            job = make_job(matrix, uncut, runtime.workers, side.covariates, strategy, limit)
             say(f"Plan\n{job.describe()}")
             if arguments.dry_run:
                 return
             result = with_warnings(run_job(job, runtime, arguments.checkpoint), side.warnings)
         try:
+            if options.n_modules:
+                result = result.recut(n_modules=options.n_modules)
             outcome = follow_up(result, matrix, side, scored, limit)
         except (BdsvdError, MemoryError, KeyboardInterrupt):  # the long work is worth keeping
             write_outputs(Outcome(result), folder, arguments.report)

@@ -14,11 +14,9 @@ from bdsvd_dask.method.verified.significance import (
     LinkThresholds,
     critical_chi2,
     discoveries,
-    module_chi2,
     normal_chi2,
     p_value,
     robust_chi2,
-    selection_chi2,
 )
 
 _MOST_PASSES = 3
@@ -121,11 +119,10 @@ class ModuleTests:
         reach = self._rows.max_abs * self._max_abs[module] / np.sqrt(variances)
         chi2 = robust_chi2(correlation, squares / variances, reach, self._n)
 
-        # The module's strength is discounted by as much as its members' tests were.
-        size = np.array(len(group))
-        strength = module_chi2(np.array(variance), size, self._n) * chi2[group].sum()
-        undiscounted = normal_chi2(correlation[group], self._n).sum()
-        self.real[module] = strength > selection_chi2(size, p, self._thresholds) * undiscounted
+        discount = chi2[group].sum() / max(normal_chi2(correlation[group], self._n).sum(), 1e-300)
+        self.real[module] = self._thresholds.beyond_chance(
+            variance, len(group), self._n, p, discount
+        )
         if not self.real[module]:
             return
         chi2 *= np.abs(correlation) > self._thresholds.tolerance

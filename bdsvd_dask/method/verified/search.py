@@ -23,9 +23,7 @@ from bdsvd_dask.method.verified.rotation import simplicity, varimax
 from bdsvd_dask.method.verified.significance import (
     LinkThresholds,
     critical_correlation,
-    module_chi2,
     noise_edge,
-    selection_chi2,
 )
 
 
@@ -270,8 +268,8 @@ class Search:
     def _beyond_chance(self, groups: list[Candidate]) -> list[Candidate]:
         n, p = self.operator.n_samples, len(self.operator.diagonal)
         sizes = np.array([len(group.columns) for group in groups])
-        strength = module_chi2(np.array([group.variance for group in groups]), sizes, n)
-        real = strength > selection_chi2(sizes, p, self.thresholds)
+        variances = np.array([group.variance for group in groups])
+        real = self.thresholds.beyond_chance(variances, sizes, n, p)
         return [group for group, keep in zip(groups, real, strict=True) if keep]
 
 

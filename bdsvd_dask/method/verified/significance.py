@@ -40,6 +40,19 @@ class LinkThresholds:
         """Return the weakest correlation that can link two of p variables."""
         return max(self.tolerance, float(critical_correlation(n, self.level(p * (p - 1) / 2))))
 
+    def sampling_margin(self, searched: int, n: int) -> float:
+        """Return how far a correlation in the rows searched may be from that in all n."""
+        return self.tolerance / 2 if searched < n else 0.0
+
+    def beyond_chance(
+        self, variance: Number, size: Number, n: int, p: int, discount: Number = 1.0
+    ) -> Number:
+        """Return whether a score's variance is more than any set of this size reaches in noise.
+
+        `discount` is the share of its members' evidence that survives `robust_chi2`.
+        """
+        return discount * module_chi2(variance, size, n) > selection_chi2(size, p, self)
+
 
 def critical_chi2(level: Number) -> Number:
     """Return the squared deviate that has this two-sided p-value."""

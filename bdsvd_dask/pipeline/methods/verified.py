@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.planning.plan import Plan
+from bdsvd_dask.method.hierarchy.fit import with_module_tree
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.verified.modules import BATCH_ENTRIES
 from bdsvd_dask.method.verified.sample import sample_size
@@ -48,7 +49,11 @@ class Verified(Method):
             options.random_state,
             min(BATCH_ENTRIES, prepared.plan.table_entries),
         )
-        return verification.run(options.check_pairs, options.min_module_size)
+        broad = options.resolution == "broad"
+        blocks = verification.find_blocks(options.check_pairs, all_modules=broad)
+        if broad:
+            return verification.with_broad_modules(blocks, options.min_module_size)
+        return with_module_tree(verification, blocks, options.min_module_size)
 
     @property
     def _thresholds(self) -> LinkThresholds:

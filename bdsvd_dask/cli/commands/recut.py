@@ -1,0 +1,77 @@
+"""``bdsvd recut``: the modules of a saved result at another level of its tree."""
+
+from __future__ import annotations
+
+import argparse
+from contextlib import suppress
+from pathlib import Path
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.cli.folder import OutputFolder
+
+NAME = "recut"
+HELP = "cut a saved result's module tree at another level, without the data"
+EXAMPLE = "bdsvd recut out -o coarse --n-modules 20"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the subcommand's arguments."""
+    parser.add_argument(
+        "result", type=Path, metavar="RESULT", help="an output folder, or a saved result"
+    )
+    parser.add_argument(
+        "-o", "--out", type=Path, required=True, metavar="OUT", help="the folder for the results"
+    )
+    add_level_arguments(parser.add_mutually_exclusive_group(required=True), "auto|R")
+    parser.add_argument(
+        "--gene-sets", metavar="FILE.gmt", help="test the modules for over-representation of these"
+    )
+    parser.add_argument(
+        "--report",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="write report.html (default: yes)",
+    )
+
+
+def add_level_arguments(group: argparse._MutuallyExclusiveGroup, resolutions: str) -> None:
+    """Declare the two ways to name a level."""
+    group.add_argument(
+        "--resolution",
+        type=_resolution,
+        metavar=resolutions,
+        help="a level of the module tree between 0 and 1; higher is finer, and auto is its own cut",
+    )
+    group.add_argument(
+        "--n-modules", type=int, metavar="K", help="put all linked variables into K modules"
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Load, cut and write."""
+    from bdsvd_dask import analysis
+    from bdsvd_dask.cli.follow_up import LEAST_GENES, Outcome
+    from bdsvd_dask.cli.outputs import output_names, write_outputs
+    from bdsvd_dask.results.result import load
+
+    source, sets = arguments.result, arguments.gene_sets
+    result = load(source).recut(resolution=arguments.resolution, n_modules=arguments.n_modules)
+    if arguments.out.resolve() == (source if source.is_dir() else source.parent).resolve():
+        raise InputError(
+            f"{arguments.out} holds the result that is being cut, whose files would be replaced. "
+            "Choose another folder with -o."
+        )
+    folder = OutputFolder(arguments.out, [sets] if sets else [])
+    folder.check(output_names(enrichment=bool(sets), report=arguments.report))
+    enrichment = None
+    if sets:
+        enrichment = analysis.enrichment(result, analysis.read_gmt(sets), min_size=LEAST_GENES)
+    names = write_outputs(Outcome(result, enrichment=enrichment), folder, arguments.report)
+    if not arguments.quiet:
+        print(f"{result.summary()}\n\nWrote {', '.join(names)} to {folder.path}")
+
+
+def _resolution(text: str) -> str | float:
+    with suppress(ValueError):
+        return float(text)
+    return text

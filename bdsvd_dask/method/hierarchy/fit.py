@@ -1,0 +1,130 @@
+"""The module tree of verified blocks: grow it, cut it, and test its modules on all rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Floats, Indices, Operator, RowStatistics
+from bdsvd_dask.method.groups import NONE, members
+from bdsvd_dask.method.hierarchy.evidence import Evidence, memberships
+from bdsvd_dask.method.hierarchy.grow import OWN_CUT, Tree, grow
+from bdsvd_dask.method.hierarchy.linkage import Joins
+from bdsvd_dask.method.hierarchy.tree import Hierarchy, modules_at
+from bdsvd_dask.method.partition import Partition
+from bdsvd_dask.method.scores import first_components, without_self
+from bdsvd_dask.method.verified.modules import Modules
+from bdsvd_dask.method.verified.significance import normal_chi2, robust_chi2
+from bdsvd_dask.method.verified.verify import Blocks, Verification
+
+T = TypeVar("T")
+
+#: A block with this share of the variables takes the singular vectors of all of them. Then a
+#: variable on the border of being linked changes only its own branch.
+_NEARLY_ALL = 0.9
+
+
+def with_module_tree(verification: Verification, blocks: Blocks, min_module_size: int) -> Partition:
+    """Return the blocks with their tree, and the modules of its own cut."""
+    rows, p = verification.rows, len(blocks.labels)
+    evidence = Evidence(verification.thresholds, rows.operator.n_samples, p)
+    groups = sorted((g for g in members(blocks.labels) if len(g) > 1), key=lambda group: group[0])
+    trees = _trees(verification, groups)
+    joins = Joins.concatenate([t.joins.among(g) for g, t in zip(groups, trees, strict=True)])
+    branches = joins.cut(p, OWN_CUT)
+
+    # Where the search has confirmed a block as one module and the tree agrees, that stands.
+    searched = np.bincount([blocks.labels[module[0]] for module in blocks.modules], minlength=p)
+    whole = np.bincount(branches)[branches] == np.bincount(blocks.labels)[blocks.labels]
+    settled = whole & (searched[blocks.labels] == 1)
+    confirmed = [module for module in blocks.modules if settled[module[0]]]
+    fits = verification.describe(confirmed, blocks.fits)
+
+    candidates = [g for g in members(np.where(settled, NONE, branches)) if len(g) > 1]
+    score = partial(_score, evidence=evidence, seed=verification.seed)
+    modules = Modules.of(_map_groups(verification, score, candidates), p)
+    cross, discount = _measure(rows, modules)
+    real = evidence.holds(modules, cross, discount)
+    scored = [module for module, holds in zip(modules.groups(), real, strict=True) if holds]
+    for group, fit in zip(confirmed, fits, strict=True):
+        scored.append((group, fit.weights))
+        cross[group] = fit.cross
+
+    spectra = [tree.spectrum for tree in trees]
+    hierarchy = Hierarchy(joins, spectra, Modules.of(scored, p), cross, discount, evidence)
+    first = max([blocks.first_eigenvalue, *(spectrum.values[0] for spectrum in spectra)])
+    return Partition(
+        blocks.labels,
+        modules_at(hierarchy, OWN_CUT, min_module_size),
+        first / p,
+        blocks.strongest_left,
+        blocks.attached,
+        hierarchy=hierarchy,
+    )
+
+
+def _trees(verification: Verification, blocks: list[Indices]) -> list[Tree]:
+    search, seed = verification.search, verification.seed
+    large = [len(block) >= _NEARLY_ALL * len(search.diagonal) for block in blocks]
+    others = [block for block, is_large in zip(blocks, large, strict=True) if not is_large]
+    trees = _map_groups(verification, partial(_grow_block, seed=seed), others)
+    for number in np.flatnonzero(large):
+        trees.insert(number, grow(search, seed, blocks[number]))
+    return trees
+
+
+def _map_groups(
+    verification: Verification,
+    function: Callable[[Indices, Operator], T],
+    groups: Sequence[Indices],
+) -> list[T]:
+    """Work on groups as parallel tasks; on all rows for those that a sample cannot speak for."""
+    is_heavy = np.zeros(len(verification.search.diagonal), bool)
+    is_heavy[verification.heavy] = True
+    heavy = np.array([2 * is_heavy[group].sum() > len(group) for group in groups], bool)
+    results: dict[int, T] = {}
+    for operator, wanted in ((verification.search, ~heavy), (verification.rows.operator, heavy)):
+        if numbers := np.flatnonzero(wanted).tolist():
+            outcomes = operator.map_groups(function, [groups[number] for number in numbers])
+            results.update(zip(numbers, outcomes, strict=True))
+    return [results[number] for number in range(len(groups))]
+
+
+def _grow_block(_: Indices, operator: Operator, seed: int) -> Tree:
+    return grow(operator, seed)
+
+
+def _score(
+    group: Indices, operator: Operator, evidence: Evidence, seed: int
+) -> tuple[Indices, Floats]:
+    """Return the members of a branch that follow its first component, and their own first."""
+
+    def first_component(places: Indices) -> Floats:
+        if direct := operator.subset(places).direct_eigenpair():
+            return direct[1]
+        return first_components(operator, [places], seed)[0]
+
+    weights = first_component(np.arange(len(group)))
+    cross = operator.multiply(weights[None])[0] + (1 - operator.diagonal) * weights
+    staying = np.flatnonzero(evidence.follows(without_self(cross, weights, weights @ cross)[0]))
+    if 1 < len(staying) < len(group):
+        return group[staying], first_component(staying)
+    return group[staying], weights[staying]
+
+
+def _measure(rows: RowStatistics, modules: Modules) -> tuple[Floats, Floats]:
+    """Return the `cross` and `discount` of `Evidence.holds`, from one pass over all rows."""
+    p, n = len(modules.labels), rows.operator.n_samples
+    cross, discount = np.zeros(p), np.ones(p)
+    if not len(inside := np.flatnonzero(modules.labels != NONE)):
+        return cross, discount
+    cross[inside], squares = rows.member_sums(*modules, inside, modules.labels[inside])
+    correlation, variances = (values[inside] for values in memberships(modules, cross))
+    largest = modules.totals(np.abs(modules.weights) * rows.max_abs)[modules.labels[inside]]
+    reach = rows.max_abs[inside] * largest / np.sqrt(variances)
+    robust = robust_chi2(correlation, squares / variances, reach, n)
+    discount[inside] = robust / np.maximum(normal_chi2(correlation, n), 1e-300)
+    return cross, discount

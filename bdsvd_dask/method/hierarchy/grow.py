@@ -1,0 +1,128 @@
+"""The tree of one block, and its own cut."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Floats, Indices, Operator
+from bdsvd_dask.method.groups import components, members
+from bdsvd_dask.method.hierarchy.embedding import (
+    MOST_COMPONENTS,
+    Spectrum,
+    leading_spectrum,
+    smoothed,
+    unit_rows,
+)
+from bdsvd_dask.method.hierarchy.linkage import Joins, aligned_means, average_linkage, nearest
+
+#: Levels are scaled so that every block's own cut is here.
+OWN_CUT = 0.5
+_JUST = 1e-6
+#: The cut is where this share of the variables is in branches of at least `_SUBSTANTIAL`. That
+#: follows the noise of the data, within these bounds on the mean cosine.
+_PLACED_SHARE, _SUBSTANTIAL = 0.6, 5
+_CUT_RANGE = 0.25, 0.5
+#: Two branches are one module if their factors correlate above the first figure, and what tells
+#: them apart is a partial correlation below the second.
+_SAME_FACTOR, _PARTIAL = 0.9, 0.1
+#: A branch of this size gets singular vectors of its own if the block has more than are kept. They
+#: replace the block's if they show this many times the variance beyond the branch's first factor.
+_LARGE_BRANCH, _GAIN = 20, 3
+
+
+class Tree(NamedTuple):
+    """The joins of m variables, and the components that they come from."""
+
+    spectrum: Spectrum
+    joins: Joins
+
+
+def grow(operator: Operator, seed: int, block: Indices | None = None) -> Tree:
+    """Return the tree of an operator's variables, or of the `block` that has nearly all of them."""
+    return _grow(operator, leading_spectrum(operator, seed), seed, block)
+
+
+def _grow(operator: Operator, spectrum: Spectrum, seed: int, block: Indices | None = None) -> Tree:
+    block = np.arange(len(operator.diagonal)) if block is None else block
+    size, own = len(block), spectrum.select(block)
+    if len(spectrum.values) == 1:
+        return Tree(own, _one_factor(own.vectors[:, 0]))
+    joins = average_linkage(smoothed(spectrum.directions())[block])
+    levels = np.interp(joins.level, [0, _own_cut(joins, size), 1], [_JUST, OWN_CUT, 1 - _JUST])
+    joins = joins._replace(level=levels)
+    loadings = own.loadings()
+    joins = Joins.concatenate([joins, *_same_factor(loadings, joins)]).spanning(size)
+    if len(spectrum.values) == MOST_COMPONENTS:
+        joins = _with_branches_regrown(operator.subset(block), loadings, joins, seed)
+    return Tree(own, joins)
+
+
+def _one_factor(loadings: Floats) -> Joins:
+    """Return a balanced tree over the variables in order of strength, with all joins at the top."""
+    order, places = np.argsort(-np.abs(loadings), kind="stable"), np.arange(1, len(loadings))
+    height = 1 + np.log2(places & -places)
+    return Joins.concatenate([Joins(order[:-1], order[1:], 1 - _JUST * height)])
+
+
+def _own_cut(joins: Joins, size: int) -> float:
+    _, sizes = joins.children(size)
+    entering = (sizes * (sizes < _SUBSTANTIAL)).sum(axis=1) * (sizes.sum(axis=1) >= _SUBSTANTIAL)
+    reached = np.searchsorted(entering.cumsum(), _PLACED_SHARE * size)
+    # Halfway to the next join, so that rounding cannot move one across the cut.
+    return float(np.clip(np.r_[joins.level, 0, 0][reached : reached + 2].mean(), *_CUT_RANGE))
+
+
+def _same_factor(loadings: Floats, joins: Joins) -> list[Joins]:
+    """Join, just above the cut, branches that only the even weighting of components tells apart."""
+    labels, found = joins.cut(len(loadings), OWN_CUT), []
+    asking = np.arange(len(labels))
+    while labels.any():
+        means, _ = aligned_means(loadings, labels)
+        factors, lengths = unit_rows(means), np.linalg.norm(means, axis=1)
+        some = np.unique(labels[asking])
+        others, cosines = nearest(factors[some], factors, some)
+        within = lengths[some] * lengths[others]
+        between = within * cosines
+        same = (cosines > _SAME_FACTOR) & (within - between < _PARTIAL * (1 - between))
+        if not same.any():
+            break
+        first = np.unique(labels, return_index=True)[1]
+        asking, ends = first[some[same]], first[others[same]]
+        found.append(Joins(asking, ends, OWN_CUT + _JUST * cosines[same]))
+        labels = components(len(means), some[same], others[same])[labels]
+    return found
+
+
+def _with_branches_regrown(operator: Operator, loadings: Floats, joins: Joins, seed: int) -> Joins:
+    """Look for modules beyond the kept components: in large branches, and among the unplaced."""
+    size = len(loadings)
+    labels = joins.cut(size, OWN_CUT)
+    labels = np.where(np.bincount(labels)[labels] < _SUBSTANTIAL, size, labels)
+    branches = [group for group in members(labels) if _LARGE_BRANCH <= len(group) < size]
+    seen = {int(group[0]): _beyond_first(loadings[group]) for group in branches}
+    regrown = operator.map_groups(partial(_regrow, seen=seen, seed=seed), branches)
+    level, added = joins.level.copy(), []
+    for group, own in zip(branches, regrown, strict=True):
+        if own is not None:
+            inside = (labels[joins.first] == labels[group[0]]) & (level > OWN_CUT)
+            level[inside] = OWN_CUT - _JUST * (2 - level[inside])
+            added.append(own.select(own.level > OWN_CUT).among(group))
+    return Joins.concatenate([joins._replace(level=level), *added]).spanning(size)
+
+
+def _regrow(group: Indices, operator: Operator, seen: dict[int, float], seed: int) -> Joins | None:
+    needed = _GAIN * seen[int(group[0])]
+    if needed >= len(group):  # more than all its variance
+        return None
+    spectrum = leading_spectrum(operator, seed)
+    if (spectrum.values[1:] - spectrum.noise).sum() <= needed:
+        return None
+    return _grow(operator, spectrum, seed).joins
+
+
+def _beyond_first(loadings: Floats) -> float:
+    """Return the variance that loadings account for, less that of their first component."""
+    return float(np.linalg.eigvalsh(loadings.T @ loadings)[:-1].sum())

@@ -1,0 +1,175 @@
+"""The tree over all variables, and the modules at any level of it, without the data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.pairs import Pairs
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.wording import counted
+from bdsvd_dask.method.groups import NONE, components, members
+from bdsvd_dask.method.hierarchy.embedding import Spectrum, unit_rows
+from bdsvd_dask.method.hierarchy.evidence import Evidence, described, memberships
+from bdsvd_dask.method.hierarchy.factor_model import FactorModel
+from bdsvd_dask.method.hierarchy.grow import OWN_CUT
+from bdsvd_dask.method.hierarchy.linkage import Joins, aligned_means, nearest, product_tiles
+from bdsvd_dask.method.scores import ModuleFit
+from bdsvd_dask.method.verified.modules import Modules
+
+#: Among K modules, a branch counts from this share of their mean size; smaller ones are outliers.
+_SMALLEST_SHARE = 0.2
+#: The cosine with a module's mean direction from which a variable also belongs to that module.
+_ALSO_BELONGS = 0.5
+
+Fitted = list[tuple[Indices, ModuleFit]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Hierarchy:
+    """The module tree. `Result.recut` cuts it at another level."""
+
+    _joins: Joins
+    #: The components of each block of two or more variables, in order of their first variables.
+    _spectra: list[Spectrum]
+    #: The modules of the tree's own cut, as measured on the data; see `Evidence.holds`.
+    _measured: Modules
+    _cross: Floats
+    _discount: Floats
+    _evidence: Evidence
+
+    def to_linkage(self) -> Floats:
+        """Return the tree as a linkage matrix, for `scipy.cluster.hierarchy`.
+
+        Returns
+        -------
+        ndarray of shape (n_features - 1, 4)
+            Leaves are input positions. A join at height h is made at resolutions below 1 - h, so
+            the tree's own cut is at 0.5. Blocks join at 1.
+        """
+        roots = np.unique(self._blocks, return_index=True)[1]
+        order = np.arange(1, len(roots))
+        # In pairs, then pairs of pairs: a chain would be too deep for SciPy to draw.
+        order = order[np.argsort(order & -order, kind="stable")]
+        top = Joins(roots[order - 1], roots[order], np.zeros(len(order)))
+        joins = Joins.concatenate([self._joins, top])
+        children, sizes = joins.children(len(self._cross))
+        return np.column_stack([np.sort(children), 1 - joins.level, sizes.sum(axis=1)])
+
+    def __repr__(self) -> str:
+        return f"<Hierarchy of {counted(len(self._cross), 'variable')}>"
+
+    @cached_property
+    def _blocks(self) -> Indices:
+        return self._joins.cut(len(self._cross), 0)
+
+    def _each_block(self) -> Iterator[tuple[Indices, Spectrum]]:
+        groups = [group for group in members(self._blocks) if len(group) > 1]
+        return zip(groups, self._spectra, strict=True)
+
+    @cached_property
+    def _model(self) -> FactorModel:
+        width = max((len(spectrum.values) for spectrum in self._spectra), default=1)
+        loadings = np.zeros((len(self._cross), width), np.float32)
+        for group, spectrum in self._each_block():
+            loadings[group, : len(spectrum.values)] = spectrum.loadings()
+        return FactorModel(loadings, self._measured, self._cross)
+
+
+def modules_at(tree: Hierarchy, resolution: float, min_size: int) -> Fitted:
+    """Return the branches at a level that pass as modules. Those of the own cut are as measured."""
+    p, measured, evidence = len(tree._cross), tree._measured, tree._evidence
+    own, branches = tree._joins.cut(p, OWN_CUT), tree._joins.cut(p, resolution)
+    unchanged = np.bincount(own)[own] == np.bincount(branches)[branches]
+    fitted = described(measured, tree._cross, measured.totals(unchanged) >= min_size)
+    if unchanged.all():
+        return fitted
+    modules = tree._model.first_components(np.where(unchanged, NONE, branches))
+    staying = evidence.follows(memberships(modules, tree._model.cross(modules))[0])
+    modules = tree._model.first_components(np.where(staying, modules.labels, NONE))
+    cross = tree._model.cross(modules)
+    holds = evidence.holds(modules, cross, tree._discount)
+    return fitted + described(modules, cross, holds & (modules.totals() >= min_size))
+
+
+def modules_in(tree: Hierarchy, count: int) -> Fitted:
+    """Divide all variables that are in a block with others into this many modules."""
+    branches, cores = _branches_for(tree, count)
+    for group, spectrum in tree._each_block():
+        names, local = np.unique(branches[group], return_inverse=True)
+        means, _ = aligned_means(spectrum.directions(), local)
+        is_core = np.isin(names, cores)
+        closest, _ = nearest(means[~is_core], unit_rows(means[is_core]))
+        names[~is_core] = names[is_core][closest]
+        branches[group] = names[local]
+    modules = tree._model.first_components(branches)
+    return described(modules, tree._model.cross(modules), np.ones(modules.n_modules, bool))
+
+
+def _branches_for(tree: Hierarchy, count: int) -> tuple[Indices, Indices]:
+    """Cut at the coarsest level with `count` branches of some size. Returns labels, and those."""
+    p, joins, blocks = len(tree._cross), tree._joins, np.bincount(tree._blocks)
+    if count < (fewest := len(tree._spectra)):
+        raise InputError(
+            f"The variables form {fewest:,} separate blocks of two or more, and no module spans "
+            f"two. Ask for {fewest:,} modules or more."
+        )
+    _, sizes = joins.children(p)
+    smallest = max(2, int(_SMALLEST_SHARE * blocks[blocks > 1].sum() / count))
+    while True:
+        least = np.clip(blocks[tree._blocks], 2, smallest)  # each block has a module
+        at_join = least[joins.first]
+        found = np.cumsum((sizes.sum(axis=1) >= at_join) - (at_join <= sizes.T).sum(axis=0))
+        if (found == count).any():
+            break
+        if smallest == 2:
+            most = counted(found.max(initial=0), "module")
+            raise InputError(f"The tree has {most} at most, not {count:,}. Ask for fewer.")
+        smallest = max(2, int(0.8 * smallest))
+    first, second, _ = joins.select(slice(np.flatnonzero(found == count)[-1] + 1))
+    branches = components(p, first, second)
+    return branches, np.unique(branches[np.bincount(branches)[branches] >= least])
+
+
+def further_memberships(tree: Hierarchy, modules: Modules) -> Pairs:
+    """Return variables, the other modules that they belong to, and the estimated correlations.
+
+    A variable must point the way of the module's members, and correlate with its score as a link
+    would. Correlation alone would put most genes into most modules.
+    """
+    variances = modules.totals(modules.weights * tree._model.cross(modules))
+    found, factors = [], tree._model.factors(modules) / np.sqrt(variances)[:, None]
+    for group, spectrum in tree._each_block():
+        placed = modules.labels[group] != NONE
+        if not placed.any():
+            continue
+        names, local = np.unique(modules.labels[group][placed], return_inverse=True)
+        directions = spectrum.directions()
+        means = unit_rows(aligned_means(directions[placed], local)[0])
+        for rows, columns, cosines in product_tiles(directions, means):
+            row, column = np.nonzero(np.abs(cosines) > _ALSO_BELONGS)
+            variable, module = group[rows][row], names[columns][column]
+            correlation = np.vecdot(tree._model.loadings[variable], factors[module]).clip(-1, 1)
+            found.append(Pairs(variable, module, correlation))
+    pairs, evidence = Pairs.join(found), tree._evidence
+    linked = np.abs(pairs.correlation) > evidence.smallest_link(modules.n_modules)
+    return pairs.select(linked & (modules.labels[pairs.first] != pairs.second))
+
+
+def over_input(tree: Hierarchy, used: Indices, p: int) -> Hierarchy:
+    """Return the tree over p variables, of which it has the ascending positions `used`."""
+
+    def spread(values: np.ndarray, fill: float) -> np.ndarray:
+        whole = np.full(p, fill, values.dtype)
+        whole[used] = values
+        return whole
+
+    measured = Modules(spread(tree._measured.labels, NONE), spread(tree._measured.weights, 0))
+    cross, discount = spread(tree._cross, 0), spread(tree._discount, 1)
+    return Hierarchy(
+        tree._joins.among(used), tree._spectra, measured, cross, discount, tree._evidence
+    )

@@ -1,0 +1,141 @@
+"""What a result holds, and the tables that follow from it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.io.matrix import Names
+from bdsvd_dask.io.provenance import Provenance
+from bdsvd_dask.method.groups import labels_of, members
+from bdsvd_dask.method.hierarchy.tree import Hierarchy
+from bdsvd_dask.method.published.tree import SplitTree
+from bdsvd_dask.method.scores import ModuleFit
+from bdsvd_dask.results.preprocessing import Preprocessing
+
+#: The note of a variable that is in its block without a confirmed link.
+ATTACHED = "attached"
+
+
+class Overview(NamedTuple):
+    """Absolute correlations among up to 1,600 variables, spread evenly over blocks and modules."""
+
+    #: (m,): ascending input positions. All usable variables if there are few enough.
+    variables: Indices
+    #: (m, m): absolute correlations after preprocessing, times 255.
+    strength: NDArray[np.uint8]
+
+
+class StrongestPair(NamedTuple):
+    """The two most correlated variables that are in different blocks."""
+
+    #: Their input positions.
+    first: int
+    second: int
+    correlation: float
+    #: False if the pairs were compared on a row sample, whose noise inflates the value.
+    exact: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Record:
+    """See `Result`, which adds the wording and the file."""
+
+    labels: Indices
+    modules: Indices
+    membership: Floats
+    weights: Floats
+    notes: Names
+    feature_names: Names
+    has_feature_names: bool
+    variance_explained: Floats
+    strongest_between: StrongestPair | None
+    leading_share: float
+    detectable_correlation: float | None
+    tree: SplitTree | None
+    hierarchy: Hierarchy | None = None
+    _overview: Overview
+    preprocessing: Preprocessing
+    n_samples: int
+    n_searched: int
+    reading: tuple[str, ...]
+    _provenance: Provenance = field(default_factory=Provenance)
+    options: dict[str, Any]
+    strategy: str
+    passes: int
+    warnings: tuple[str, ...]
+    version: str
+    _suspects: tuple[tuple[str, str, str], ...] = ()
+
+    @property
+    def n_features(self) -> int:
+        """The number of input variables."""
+        return len(self.labels)
+
+    @property
+    def n_blocks(self) -> int:
+        """The number of blocks, single variables included."""
+        return int(self.labels.max()) + 1
+
+    @property
+    def n_modules(self) -> int:
+        """The number of modules."""
+        return len(self.variance_explained)
+
+    @property
+    def order(self) -> Indices:
+        """Input positions sorted by block, then module, then falling absolute membership."""
+        return display_order(self.labels, self.modules, self.membership)
+
+    @property
+    def suspect_samples(self) -> pd.DataFrame:
+        """Samples that may fake or hide modules: sample, reason and evidence. Often empty."""
+        return pd.DataFrame(self._suspects, columns=["sample", "reason", "evidence"], dtype=object)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row for each variable: feature, block, module, membership and note."""
+        return pd.DataFrame(
+            {
+                "feature": self.feature_names,
+                "block": self.labels,
+                "module": self.modules,
+                "membership": self.membership,
+                "note": self.notes,
+            }
+        )
+
+    def module_table(self) -> pd.DataFrame:
+        """Return a row for each module: its block, size, variance_explained and first hub."""
+        groups = members(self.modules)
+        hubs = np.array([g[np.abs(self.membership[g]).argmax()] for g in groups], np.intp)
+        columns = {
+            "block": self.labels[hubs],
+            "size": np.array([len(group) for group in groups], np.intp),
+            "variance_explained": self.variance_explained,
+            "hub": self.feature_names[hubs],
+        }
+        return pd.DataFrame(columns).rename_axis("module")
+
+
+def display_order(labels: Indices, modules: Indices, membership: Floats) -> Indices:
+    """Return `Result.order`. Within a block, variables in no module come last."""
+    return np.lexsort((-np.nan_to_num(np.abs(membership)), modules, modules < 0, labels))
+
+
+def module_fields(modules: list[tuple[Indices, ModuleFit]], p: int) -> dict[str, Any]:
+    """Return the fields of a record that describe modules among p variables, numbered by size."""
+    modules = sorted(modules, key=lambda module: (-len(module[0]), module[0][0]))
+    membership, weights = np.full(p, np.nan), np.zeros(p)
+    for group, fit in modules:
+        membership[group], weights[group] = fit.membership, fit.weights
+    return {
+        "modules": labels_of([group for group, _ in modules], p),
+        "membership": membership,
+        "weights": weights,
+        "variance_explained": np.array([fit.variance_explained for _, fit in modules]),
+    }
