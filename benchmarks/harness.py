@@ -104,6 +104,13 @@ def simulated_store(
         shutil.rmtree(path, ignore_errors=True)
 
 
+def has_wgcna() -> bool:
+    check = ["Rscript", "-e", "library(WGCNA)"]
+    return (
+        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
+    )
+
+
 def hardware() -> str:
     """Describe the machine and its BLAS."""
     blas = next(library for library in threadpool_info() if library["user_api"] == "blas")

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import argparse
 import shutil
-import subprocess
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -59,7 +58,7 @@ def small(setting: Setting) -> None:
     ):
         (seconds, accuracy), peak = in_fresh_process(workloads.in_memory, tool, *matrix)
         report(label, "thin SVD", svd, target, seconds, peak, accuracy)
-    if _has_wgcna():
+    if harness.has_wgcna():
         X, truth = simulate("c", *shape)
         X.tofile(path := setting.scratch / "matrix.bin")
         usage = harness.watch(["Rscript", Path(__file__).with_name("wgcna.R"), path, *shape])
@@ -164,13 +163,6 @@ def _best_by_workers(run: Callable[[int], Any]) -> tuple[Any, Any]:
     """Return the quickest of three runs on one worker and on two, taken in turns against drift."""
     one, two = zip(*((run(1), run(2)) for _ in range(3)), strict=True)
     return min(one), min(two)
-
-
-def _has_wgcna() -> bool:
-    check = ["Rscript", "-e", "library(WGCNA)"]
-    return (
-        bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
-    )
 
 
 CASES: dict[str, Callable[[Setting], None]] = {
