@@ -14,8 +14,10 @@ from bdsvd_dask.method.verified.significance import (
     LinkThresholds,
     critical_chi2,
     discoveries,
+    heavy_tailed_chi2,
     normal_chi2,
     p_value,
+    rests_on_few,
     robust_chi2,
 )
 
@@ -117,7 +119,8 @@ class ModuleTests:
         )
         correlation, variances = modules.correlations(module, cross, variance)
         reach = self._rows.max_abs * self._max_abs[module] / np.sqrt(variances)
-        chi2 = robust_chi2(correlation, squares / variances, reach, self._n)
+        hints = heavy_tailed_chi2(correlation, squares / variances, reach, self._n)
+        chi2 = hints * ~rests_on_few(correlation, squares / variances, self._n)
 
         discount = chi2[group].sum() / max(normal_chi2(correlation[group], self._n).sum(), 1e-300)
         self.real[module] = self._thresholds.beyond_chance(
@@ -125,10 +128,10 @@ class ModuleTests:
         )
         if not self.real[module]:
             return
-        chi2 *= np.abs(correlation) > self._thresholds.tolerance
-        linked = chi2 > self._critical
+        strong = np.abs(correlation) > self._thresholds.tolerance
+        linked = strong & (chi2 > self._critical)
         self._linked.update(module, np.abs(correlation) * linked)
-        self._hinted.update(module, chi2)
+        self._hinted.update(module, hints * strong)
         self._confirmed[group] = linked[group]
         self._add_links(np.flatnonzero(linked), module)
 

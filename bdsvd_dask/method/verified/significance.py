@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
 
 #: A float, or an array of them.
 Number = Any
@@ -75,6 +75,19 @@ def critical_correlation(n: int, level: Number) -> Number:
 
 
 def robust_chi2(correlation: Floats, squares: Floats, reach: Floats, n: int) -> Floats:
+    """Return `heavy_tailed_chi2`, or 0 for a correlation that `rests_on_few` samples."""
+    return heavy_tailed_chi2(correlation, squares, reach, n) * ~rests_on_few(
+        correlation, squares, n
+    )
+
+
+def rests_on_few(correlation: Floats, squares: Floats, n: int) -> Mask:
+    """Mark correlations that a few samples make. Those need be no accident, yet are no link."""
+    r2 = correlation**2
+    return (r2 < _LEAST_SUPPORT * squares) & (n * squares > _UNEVEN * (1 + 2 * r2))
+
+
+def heavy_tailed_chi2(correlation: Floats, squares: Floats, reach: Floats, n: int) -> Floats:
     """Test correlations of unit-length x and y in a way that shared outliers cannot fool.
 
     The t test must agree, and so must one of two tests that assume no light tails.
@@ -95,9 +108,7 @@ def robust_chi2(correlation: Floats, squares: Floats, reach: Floats, n: int) -> 
     jump = r * reach * (n - 1)
     exponent = 2 * ((1 + jump) * np.log1p(jump) - jump) / (reach**2 * (n - 1))
     bennett = exponent - np.log1p(2 * np.pi * exponent)
-    # A few samples that stand out together are no accident, but they say nothing of the others.
-    on_few = (r**2 < _LEAST_SUPPORT * squares) & (n * squares > _UNEVEN * (1 + 2 * r**2))
-    return np.minimum(normal_chi2(r, n), np.maximum(self_normalised, bennett)) * ~on_few
+    return np.minimum(normal_chi2(r, n), np.maximum(self_normalised, bennett))
 
 
 def noise_edge(n: int, p: int) -> float:
