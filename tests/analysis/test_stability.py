@@ -56,6 +56,15 @@ def test_tasks_and_turns_give_the_same_answer(study):
     pd.testing.assert_frame_equal(in_turns.variables, stability(result, X, **options).variables)
 
 
+def test_a_recut_result_is_compared_with_refits_cut_alike():
+    X, _ = planted(200, (8, 8, 8, 8), loading=0.8)
+    X += np.random.default_rng(0).normal(size=(200, 2)).repeat(16, axis=1) * 0.6
+    result = bdsvd(X)
+    assert result.n_modules == 4
+    found = stability(result.recut(n_modules=2), X, n_resamples=2).modules
+    assert found[["size", "min_jaccard"]].to_numpy().tolist() == [[16, 1], [16, 1]]
+
+
 def test_bad_requests_are_refused(study):
     result, X, batch = study
     with pytest.raises(InputError, match="between 0 and 1"):

@@ -26,9 +26,10 @@ from bdsvd_dask.engine.execution.runtime import Runtime, running
 from bdsvd_dask.engine.execution.workers import Task, Threads
 from bdsvd_dask.engine.passes.statistics import column_statistics, gather
 from bdsvd_dask.io.chunked.lazy import take
-from bdsvd_dask.method.groups import NONE, labels_of
+from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options, whole_number
 from bdsvd_dask.options import fraction as checked_fraction
+from bdsvd_dask.pipeline.assemble import assemble
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, Job, make_job, memory_budget
 from bdsvd_dask.pipeline.prepare import prepare
 from bdsvd_dask.results.result import Result, checked_result, options_of
@@ -197,5 +198,5 @@ def _modules(
     with ExitStack() as cleanup:  # scratch files must not pile up over the refits
         job = make_job(X, options, runtime.workers, covariates, "auto", budget)
         prepared = prepare(job, runtime := replace(runtime, cleanup=cleanup))
-        modules = job.method.run(prepared, runtime).modules
-    return labels_of([prepared.variables[group] for group, _ in modules], X.shape[1])
+        partition = job.method.run(prepared, runtime)
+        return assemble(job.matrix, options, prepared, partition, runtime).modules
