@@ -77,7 +77,7 @@ def test_dependent_samples(rng, kind):
     else:
         X = noise[:150] + noise[150:200].repeat(3, axis=0)
     result = bdsvd(X)
-    assert len(suspects(result, "not independent")) > len(X) / 3
+    assert len(suspects(result, "not independent")) == 10
     assert "do not look independent" in result.warnings[-1]
 
 

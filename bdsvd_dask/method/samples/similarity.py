@@ -33,6 +33,10 @@ class Matches(NamedTuple):
     partners: Indices
     correlations: Floats
 
+    def select(self, which: Indices) -> Matches:
+        """Keep the matches at some positions."""
+        return Matches(self.samples[which], self.partners[which], self.correlations[which])
+
 
 NO_MATCHES = Matches(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))
 
@@ -62,7 +66,7 @@ def near_copies(values: Floats) -> Matches:
 
 
 def dependent_samples(values: Floats) -> Matches:
-    """Find out whether most samples share their noise with others, and return the clearest.
+    """Return all samples, the clearest case first, if most share their noise with others.
 
     Correlation among variables makes samples alike too. But once the components are scaled to
     equal variance, independent normal samples point in random directions whatever the covariance,
@@ -83,8 +87,7 @@ def dependent_samples(values: Floats) -> Matches:
         excess = match - opposite
         certain = excess.mean() * n**0.5 > _BEYOND_CHANCE * excess.std()
         if certain and np.median(match) > factor * np.median(opposite):
-            samples = np.flatnonzero(match > np.quantile(opposite, 0.95))
-            samples = samples[np.argsort(-match[samples].round(3), kind="stable")]
+            samples = np.argsort(-match.round(3), kind="stable")
             return _matches(values, samples, partners[samples])
     return NO_MATCHES
 

@@ -24,6 +24,7 @@ from bdsvd_dask.results.result import Result
 #: In rarer variables, a single value makes two samples alike, or one of them extreme.
 _SHARE_TO_COMPARE, _SHARE_TO_STAND_OUT = 0.1, 0.5
 _MOST_COMPARED = 512
+_EXAMPLES = 10
 _MOST_SCORE_CELLS = 1 << 22
 _RANKS = 'correlation="spearman" (--correlation spearman)'
 
@@ -94,11 +95,14 @@ class _Checks:
         copies = similarity.near_copies(values)
         mostly_copies = 2 * len(copies.samples) > len(names)
         dependent = similarity.NO_MATCHES if mostly_copies else similarity.dependent_samples(values)
-        suspects = {
-            sample: (names[sample], reason, f"r = {r:.2f} with {names[partner]!r}")
-            for reason, matches in (("not independent", dependent), ("near copy", copies))
+        # The fault is the whole cohort's, so a few examples will do.
+        examples = np.flatnonzero(~np.isin(dependent.samples, copies.samples))[:_EXAMPLES]
+        dependent = dependent.select(examples)
+        suspects = [
+            (names[sample], reason, f"r = {r:.2f} with {names[partner]!r}")
+            for reason, matches in (("near copy", copies), ("not independent", dependent))
             for sample, partner, r in zip(*matches, strict=True)
-        }
+        ]
 
         def example(matches: similarity.Matches) -> str:
             first, second = names[[matches.samples[0], matches.partners[0]]]
@@ -118,7 +122,7 @@ class _Checks:
                 "Such samples count as separate evidence, so they can make modules of noise. "
                 "Average the replicates or keep one of each, and use values before any smoothing."
             )
-            yield _Finding(" ".join([*sentences, advice]), [suspects[i] for i in sorted(suspects)])
+            yield _Finding(" ".join([*sentences, advice]), suspects)
 
     def outlying(self) -> Iterator[_Finding]:
         values = self._tall.common(_SHARE_TO_STAND_OUT, _MOST_COMPARED)
@@ -128,7 +132,7 @@ class _Checks:
             yield _Finding(
                 f"{counted(len(names), 'sample is an outlier', 'samples are outliers')} in many "
                 f"variables{self._among(self._tall)}: {first_few(names)}. Outliers can join "
-                "modules or hide them. Leave out any that failed (--keep-samples), or use "
+                "modules or hide them. Leave out any that failed (--drop-samples), or use "
                 f"{_RANKS}.",
                 [
                     (name, "outlier", f"{distance:.1f} times as far out as the median sample")
@@ -162,7 +166,7 @@ class _Checks:
             f"{counted(len(carried), 'module rests', 'modules rest')} on a few samples: "
             f"{share:.0%} of the variance of the module of {hub!r} comes from "
             f"{first_few(names, 8)}. Unless such samples are known to be special, leave them out "
-            f"(--keep-samples) or use {_RANKS}.",
+            f"(--drop-samples) or use {_RANKS}.",
             [(name, "carries a module", "; ".join(evidence[sample])) for name, sample in named],
         )
 
