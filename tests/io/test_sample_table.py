@@ -61,6 +61,21 @@ def test_name_list(tmp_path):
     assert read_name_list(tmp_path / "list") == ["TP53", "NA", "A b"]
 
 
+@pytest.mark.parametrize(
+    "text", ['"","x"\n"1","A"\n"2","B"\n"3","C"', ",0\n0,A\n1,B\n2,C", "A, B, C\n"]
+)
+def test_name_lists_from_r_from_pandas_and_on_one_line(tmp_path, text):
+    (tmp_path / "list").write_text(text)
+    assert read_name_list(tmp_path / "list") == ["A", "B", "C"]
+
+
+@pytest.mark.parametrize("form", ["{} years", "{}y", "${}"])
+def test_units_below_the_header_or_in_every_cell(tmp_path, form):
+    rows = "".join(f"s{i},{form.format(20 + i)},{i % 3} mg,\uff11\uff12\n" for i in range(15))
+    table = loaded(tmp_path, f"sample,age,dose,size\n,,,cm\n{rows}")
+    assert table.iloc[-1].tolist() == [34, "2 mg", 12]
+
+
 GEO = """!Series_title\t"A study"
 !Sample_geo_accession\t"GSM1"\t"GSM2"\t"GSM3"
 !Sample_characteristics_ch1\t"organ: liver"\t"organ: liver"\t"organ: liver"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-import unicodedata
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ from bdsvd_dask.io.labels.codes import Codes, absent_words, may_be_absent
 from bdsvd_dask.io.labels.vocabulary import labels_names, labels_samples
 from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.request import Request, find_column, listed, option
-from bdsvd_dask.io.samples.cleaning import gaps_warning, stray_words
+from bdsvd_dask.io.samples.cleaning import MOST_CODES, gaps_warning, stray_words
 from bdsvd_dask.io.samples.ids import find_id_column, is_across, is_other_id, pair_names
 from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.numbers import MISSING_TEXT, Notation, is_missing, looks_numeric
@@ -33,6 +33,7 @@ from bdsvd_dask.options import choice
 logger = logging.getLogger(__name__)
 
 _MOST_LABEL_ROWS = 4
+_WITH_UNIT = re.compile(r"([$€£¥]? ?)([-+]?[\d.,]+)( \D+|(?:[%$€yhd]|yo|yrs?|[kmµ]g|[cm]m)?)")
 
 
 def read_sample_table(
@@ -100,7 +101,7 @@ def read_sample_table(
     for j in others:
         declared = Codes.of([*codes.get("*", ()), *codes.get(labels[j], ())])
         is_category = labels[j] in categorical
-        column = pd.Series(grid.column(j, declared, strict and not is_category))
+        column = pd.Series(grid.column(j, declared, strict, is_category))
         if date_format and column.dtype == object and not is_category:
             with suppress(ValueError):
                 column = pd.to_datetime(column, format=date_format)
@@ -175,16 +176,20 @@ class _Grid:
     def skip_label_rows(self, names: int, samples: Sequence[str]) -> None:
         """Leave out rows of types, units or other headings between the header and the samples."""
         known = pair_names(samples, self.cells(names))
-        for row in self.rows[:_MOST_LABEL_ROWS] if known else ():
-            if row.cells[names].strip() in known or any(map(looks_numeric, row.cells)):
+        for row in self.rows[:_MOST_LABEL_ROWS]:
+            name = row.cells[names].strip()
+            if name in known or (name and not known) or any(map(looks_numeric, row.cells)):
                 break
-            if 2 * sum(map(is_missing, row.cells)) < len(row.cells):
+            if not all(is_missing(cell) for j, cell in enumerate(row.cells) if j != names):
                 self.rows.remove(row)
 
-    def column(self, column: int, declared: Codes, strict: bool) -> Any:
+    def column(self, column: int, declared: Codes, strict: bool, is_category: bool) -> Any:
         """Return a column as numbers if it holds them, and else as text."""
-        cells = [_plain_digits(cell) for cell in self.cells(column)]
-        cells = ["" if cell.lower() in declared.words else cell for cell in cells]
+        cells = ["" if cell.lower() in declared.words else cell for cell in self.cells(column)]
+        cells, unit = (cells, "") if is_category else _without_unit(cells)
+        if unit:
+            logger.info("The column %r holds numbers in %r", self.table.labels[column], unit)
+        strict = strict and not is_category
         words = [c for c in dict.fromkeys(cells) if not (looks_numeric(c) or is_missing(c))]
         stray = stray_words(cell for cell in cells if not is_missing(cell))
         absent = absent_words(words) + list(filter(may_be_absent, stray))
@@ -228,13 +233,15 @@ def _by_column(codes: Any) -> dict[str, tuple[str, ...]]:
     return {name: listed("missing_values", values) or () for name, values in given.items()}
 
 
-def _plain_digits(cell: str) -> str:
-    """Turn full-width digits into ordinary ones."""
-    if cell.isascii() or not any(map(str.isdecimal, cell)):
-        return cell
-    plain = unicodedata.normalize("NFKC", cell)
-    is_same = sum(map(str.isdecimal, plain)) == sum(map(str.isdecimal, cell))  # unlike 10²
-    return plain if is_same and looks_numeric(plain) else cell
+def _without_unit(cells: list[str]) -> tuple[list[str], str]:
+    """Take a unit off a measurement, as in "54 years", if every cell has the same one."""
+    found = {cell: _WITH_UNIT.fullmatch(cell) for cell in cells if not is_missing(cell)}
+    parts = {cell: match for cell, match in found.items() if match and looks_numeric(match[2])}
+    units = {(match[1] + match[3]).strip() for match in parts.values()}
+    others = set(found) - set(parts)
+    if len(parts) <= MOST_CODES or len(units) != 1 or others.difference(absent_words(others)):
+        return cells, ""
+    return [parts[cell][2] if cell in parts else cell for cell in cells], units.pop()
 
 
 def _is_among(cell: str, numbers: Sequence[float]) -> bool:

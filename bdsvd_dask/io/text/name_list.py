@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from contextlib import ExitStack
 
 from bdsvd_dask.base.errors import InputError
@@ -9,6 +10,9 @@ from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.io.labels.vocabulary import labels_names
 from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.lines import Lines
+
+#: The header above row numbers and names, as R's write.csv and pandas write it.
+_INDEXED = re.compile(r'(?:"")?([,;])[^,;]+')
 
 
 def read_name_list(path: PathLike) -> list[str]:
@@ -18,7 +22,12 @@ def read_name_list(path: PathLike) -> list[str]:
         raise InputError(f"The list {location} does not exist. Give a file with one name a line.")
     with ExitStack() as stack:
         lines = [line.strip().split("\t")[0].rstrip(",; ") for _, line in Lines(location, stack)]
-    names = [_unquoted(line) for line in lines if line and not line.startswith("# ")]
+    lines = [line for line in lines if line and not line.startswith("# ")]
+    if len(lines) > 1 and (index := _INDEXED.fullmatch(lines[0])):
+        lines = [line.partition(index[1])[2] for line in lines[1:]]
+    elif len(lines) == 1 and len(re.findall(r"[,;] *[^\d\s]", lines[0])) > 1:  # all on one line
+        lines = re.split(r" *[,;] *", lines[0])
+    names = list(map(_unquoted, lines))
     has_heading = len(names) > 1 and names[0][:1].isalpha() and labels_names(names[0])
     return names[has_heading:]
 

@@ -18,10 +18,12 @@ MISSING = MISSING_TEXT | {"none", "missing", ".", "-", "--", "?", "\u2013", "\u2
 
 _SPACES = " \u00a0\u202f\u2009'\u2019"
 _NUMBER_LIKE = re.compile(
-    rf"(?ia)[-+\u2212]?(?:(?:(?:\d+|\d{{1,3}}(?:[.,{_SPACES}]\d{{3}})+)(?:[.,]\d*)?|[.,]\d+)"
-    r"(?:e[-+\u2212]?\d+)?|inf|infinity)"
+    rf"(?ia)[-+]?(?:(?:(?:\d+|\d{{1,3}}(?:[.,{_SPACES}]\d{{3}})+)(?:[.,]\d*)?|[.,]\d+)"
+    r"(?:e[-+]?\d+)?|inf|infinity)"
 )
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(?:\{mark}\d{{3}})+") for mark in ".,"}
+#: The minus sign of typography, and full-width digits and marks.
+_ORDINARY = {0x2212: "-"} | {code: chr(code - 0xFEE0) for code in range(0xFF0B, 0xFF1A)}
 _CELLS_TO_VOTE = 20_000
 
 
@@ -30,9 +32,14 @@ def is_missing(cell: str) -> bool:
     return cell.strip().lower() in MISSING
 
 
+def ordinary(cell: str) -> str:
+    """Return a cell with ordinary digits and signs, and without the spaces around it."""
+    return (cell if cell.isascii() else cell.translate(_ORDINARY)).strip()
+
+
 def looks_numeric(cell: str) -> bool:
     """Whether a cell is a number in some notation."""
-    return bool(_NUMBER_LIKE.fullmatch(cell.strip()))
+    return bool(_NUMBER_LIKE.fullmatch(ordinary(cell)))
 
 
 class UnclearNotationError(ValueError):
@@ -55,7 +62,7 @@ class Notation:
         if decimal is not None:
             return cls(decimal, grouped=True)
         spread = (cell.strip() for cell in cells[:: len(cells) // _CELLS_TO_VOTE | 1])
-        numbers = [cell.replace("\u2212", "-") for cell in spread if looks_numeric(cell)]
+        numbers = [ordinary(cell) for cell in spread if looks_numeric(cell)]
         votes, grouped, unclear = _vote(numbers)
         usual = "," if separator == ";" else "."
         if any(votes.values()):
@@ -74,7 +81,7 @@ class Notation:
 
     def number(self, cell: str) -> float | None:
         """Return a cell's value, NaN if it is missing, and None if it is not a number."""
-        cell = cell.strip().replace("\u2212", "-")
+        cell = ordinary(cell)
         if cell.lower() in MISSING or cell.lower() in self.codes:
             return np.nan
         if groups := self._with_groups.fullmatch(cell):

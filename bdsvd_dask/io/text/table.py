@@ -14,7 +14,7 @@ from bdsvd_dask.io.labels.vocabulary import labels_names
 from bdsvd_dask.io.request import option
 from bdsvd_dask.io.text.bulk import Batch, BulkParser
 from bdsvd_dask.io.text.header import find_header, usual
-from bdsvd_dask.io.text.numbers import Notation, UnclearNotationError, looks_numeric
+from bdsvd_dask.io.text.numbers import Notation, UnclearNotationError, looks_numeric, ordinary
 from bdsvd_dask.io.text.sheet import Sheet
 from bdsvd_dask.io.text.splitting import Row
 
@@ -75,7 +75,7 @@ class Table:
         except UnclearNotationError as error:
             cell = error.args[0]
             places = ((row.line, j, row.cells[j]) for row in self.head for j in columns)
-            line, column, _ = next(p for p in places if p[2].strip().endswith(cell.lstrip("-")))
+            line, column, _ = next(p for p in places if ordinary(p[2]) == cell)
             raise self.sheet.fault(
                 line,
                 column,
