@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import filterfalse
 from typing import Any
 
 from bdsvd_dask.base.errors import InputError
@@ -21,6 +22,7 @@ from bdsvd_dask.io.steps.selection import drop_named, keep_most_variable, keep_n
 from bdsvd_dask.io.steps.transforms import TRANSFORMS, transformed
 from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.storage.stores import ABSENT_CHUNKS
+from bdsvd_dask.io.tables.measures import measure_warnings
 from bdsvd_dask.options import choice, whole_number
 
 
@@ -140,15 +142,23 @@ def read(
     if features is not None:
         matrix = keep_named(matrix, "variable", features)
     matrix = drop_named(matrix, "variable", unwanted_features)
-    vouched = {*(samples or ()), *(features or ()), *(request.value_columns or ())}
     matrix = matrix if count is None else keep_most_variable(matrix, count)
-    names = matrix.sample_names if matrix.has_sample_names else None
-    doubts = control_warnings(names, matrix.feature_names, vouched)
-    return matrix._with(
-        warnings=tuple(
-            dict.fromkeys([*matrix.warnings, *doubts, *repeated_samples_warnings(matrix)])
+    vouched = {*(samples or ()), *(features or ()), *(request.value_columns or ())}
+    return _with_names_checked(matrix, vouched, is_measure_chosen=measure is not None)
+
+
+def _with_names_checked(matrix: Matrix, vouched: set[str], is_measure_chosen: bool) -> Matrix:
+    """Warn of names that are no samples or variables, unless the user has listed them."""
+    samples = matrix.sample_names if matrix.has_sample_names else None
+    doubts = [*control_warnings(samples, matrix.feature_names, vouched)]
+    if samples is not None:
+        doubts += repeated_samples_warnings(matrix)
+        doubts += (
+            []
+            if is_measure_chosen
+            else measure_warnings([*filterfalse(vouched.__contains__, samples)])
         )
-    )
+    return matrix._with(warnings=tuple(dict.fromkeys([*matrix.warnings, *doubts])))
 
 
 def _open(location: Location, request: Request) -> Matrix:

@@ -42,13 +42,13 @@ def test_facts_about_samples_beside_genes_are_left_out(tmp_path):
     assert read(path, value_columns=["age"]).feature_names[0] == "age"
 
 
-@pytest.mark.parametrize("names", [PEAKS, GENES])
-def test_elsewhere_they_are_named(tmp_path, names):
-    frame = pd.DataFrame(BASE, SAMPLES, names).assign(Class=STATUS + 0.5)
+@pytest.mark.parametrize(("names", "fact"), [(PEAKS, "Class"), (GENES, "tumour purity")])
+def test_elsewhere_they_are_named(tmp_path, names, fact):
+    frame = pd.DataFrame(BASE, SAMPLES, names).assign(**{fact: STATUS + 0.5})
     frame = frame.T.rename_axis("feature") if names is GENES else frame
     path = saved(tmp_path, frame.to_csv())
-    assert "variables: 'Class'" in read(path).warnings[0]
-    check_read(path, features=names, drop_variables=["Class"])
+    assert f"variables: {fact!r}" in read(path).warnings[0]
+    check_read(path, features=names, drop_variables=[fact])
 
 
 @pytest.mark.parametrize("pattern", ["CONTROL_SAMPLE_AS {}", "QC{}", "Blank_{}", "neg-ctrl.{}"])

@@ -123,6 +123,15 @@ def test_groups_and_replicates_stay_samples(tmp_path, patterns):
     assert (matrix.shape, matrix.warnings) == ((120, 100), ())
 
 
+def test_one_word_is_enough_for_a_warning_and_so_are_the_names_of_rows(tmp_path):
+    path = saved(tmp_path, table({"numCs{1}": COUNTS, "coverage{1}": 2 * COUNTS}))
+    assert "('numCs', 'coverage')" in read(path).warnings[0]
+    frame = pd.read_table(saved(tmp_path, table({"{}_signal": BASE, "{}_pval": P_VALUES})))
+    path = saved(tmp_path, frame.set_index("ID_REF").T.to_csv())
+    assert "as 'signal', 'pval'" in read(path).warnings[0]
+    check_read(path, samples=[f"{name}_signal" for name in SAMPLES], drop_samples=["*_pval"])
+
+
 def test_the_measure_of_a_long_table(tmp_path):
     keys = {"sample": np.repeat(SAMPLES, 100), "gene": GENES * 60}
     path = saved(tmp_path, tabbed(keys | {"count": COUNTS.ravel(), "TPM": TPM.ravel()}))

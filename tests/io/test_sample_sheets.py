@@ -186,7 +186,8 @@ def test_a_new_cohort_takes_the_spellings_dates_and_flags_of_the_fit():
     given.loc["S1", ["site", "ill"]] = "Tumour.", None
     result = bdsvd(X, covariates=given, missing="drop-samples")
     np.testing.assert_allclose(result.weights, bdsvd(X[1:], covariates=clean).weights, atol=1e-9)
-    scores = module_scores(result, X, covariates=given.assign(site=given["site"].str.upper()))
+    with pytest.warns(UserWarning, match="NaN for 1 sample"):
+        scores = module_scores(result, X, covariates=given.assign(site=given["site"].str.upper()))
     np.testing.assert_allclose(scores[1:], module_scores(result, X, covariates=clean)[1:])
 
 

@@ -94,7 +94,10 @@ def code_warnings(values: Floats) -> tuple[str, ...]:
         del found[0]
     if not found:
         return ()
-    rest = values[np.isfinite(values) & ~np.isin(values, list(found))]
+    is_code = np.isin(values, list(found))
+    if is_code.all(axis=0)[is_code.any(axis=0)].all():  # variables on a scale of their own
+        return ()
+    rest = values[np.isfinite(values) & ~is_code]
     return (
         f"Of {values.size:,} values that were checked, {describe_codes(found)}, and all others "
         f"lie from {rest.min():.3g} to {rest.max():.3g}. If that is a code for a missing value, "

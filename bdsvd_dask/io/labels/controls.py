@@ -40,8 +40,10 @@ _SAMPLE_FACT = re.compile(
     | y|os|pfs|(?:os|pfs|survival)(?:time|event|status|months|days)|survival|event|rin|pmi
     | n(?:count|feature)\w+|n(?:um)?(?:umis?|genes|otus|counts|reads)|(?:percent|pct)\w+|sizefactor
     | (?:lib|library)size|depth|(?:row|grand)?(?:total|sum|mean)(?:s|counts|reads)?
-    | (?:pc|umap|tsne)\d\d?"""
+    | (?:pc|umap|tsne)\d\d?|un(?:mapped|assigned|integrated|grouped)"""
 )
+#: Such as "tumour purity", which is odd among genes.
+_PHRASE = re.compile(r"[A-Za-z][a-z]{2,}(?:[ _.][A-Za-z]?[a-z]+)+")
 _FEWEST_VARIABLES, _MOST_NAMES = 20, 200_000
 
 
@@ -55,11 +57,12 @@ def is_control_kind(cell: str) -> bool:
     return bool(_CONTROL_KIND.fullmatch(cell))
 
 
-def facts_at_ends(names: Sequence[str] | Names) -> list[int]:
+def facts_at_ends(names: Sequence[str] | Names, or_phrases: bool = False) -> list[int]:
     """Return the first and last of many variables that are named like facts about the samples."""
 
     def is_fact(j: int) -> bool:
-        return bool(_SAMPLE_FACT.fullmatch(squeezed(names[j])))
+        is_phrase = or_phrases and _PHRASE.fullmatch(names[j]) and gene_example(names)
+        return bool(is_phrase or _SAMPLE_FACT.fullmatch(squeezed(names[j])))
 
     places = range(len(names))
     found = sorted({*takewhile(is_fact, places), *takewhile(is_fact, reversed(places))})
@@ -84,7 +87,11 @@ def control_warnings(
                 f"{first_few(controls)}. Controls can make modules of their own; "
                 f"{option('drop_samples')} leaves them out."
             )
-    if facts := [variables[j] for j in facts_at_ends(variables) if variables[j] not in vouched]:
+    if facts := [
+        variables[j]
+        for j in facts_at_ends(variables, or_phrases=True)
+        if variables[j] not in vouched
+    ]:
         yield (
             "These seem to describe the samples, and were read as variables: "
             f"{first_few(facts, 12)}. {option('drop_variables')} leaves them out."

@@ -73,7 +73,7 @@ _QUALITY = """pval pvalue pvalues pvals qval qvalue detection detect call calls 
 _QUANTITY = """signal intensity intensities lfq maxlfq ibaq abundance abundances area height
     quantity count counts reads numreads tpm fpkm rpkm cpm rpm raw norm normalized normalised scaled
     estimate expression expr beta methylated unmethylated ratio log zscore npx cq rfu mean median
-    avg value values baf lrr background foreground"""
+    avg value values cov meth unmeth corrected baf lrr background foreground"""
 _QUALITY_WORDS = frozenset(_QUALITY.split())
 _MEASURE_WORDS = _QUALITY_WORDS | frozenset(_QUANTITY.split())
 

@@ -26,6 +26,9 @@ ALL, BARE = "all", "unlabelled"
 _BORDER = re.compile(r"[\s._:|/,'()\[\]-]+|(?<=\d)(?=[A-Za-z])|(?<=[A-Za-z])(?=\d)")
 #: What R, readr and pandas append to a header that occurs again.
 _COPY = re.compile(r"(?:\.+|_)\d+$")
+#: Words for measures that also name strains, cell lines, tissues and treatments.
+_GROUP_WORDS = frozenset(["sd", "se", "raw", "norm", "beta", "area", "intensity", "background"])
+_MOST_SAMPLES = 20_000
 _MOST_MEASURES, _SHARED = 60, 0.8
 
 #: For each measure, the column of each sample.
@@ -84,6 +87,18 @@ def choose_measure(
     return _keep(main[0], grid[main[0]], grid, eligible & ~forced, bool(measure_words(main[0])))
 
 
+def measure_warnings(samples: Sequence[str]) -> list[str]:
+    """Warn of measures among the samples of any input, by their names alone."""
+    labels = dict(enumerate(samples)) if len(samples) <= _MOST_SAMPLES else {}
+    grids = [(grid, _evidence_of_words(grid)) for grid in _grids(_affixes(labels), labels)]
+    grid, evidence = max(grids, key=_rank, default=({}, 0))
+    warning = (
+        f"By their names, each sample occurs {len(grid)} times, as {first_few(grid, 12)}. If those "
+        f"are different measures, keep one, with {option('drop_samples')}."
+    )
+    return [warning] if evidence == 2 else []
+
+
 def _keep(measure: str, kept: dict[str, int], grid: Grid, eligible: Mask, rename: bool) -> Choice:
     if measure == BARE:  # so a sample that lacks the other measures stays too
         others = {j for found in grid.values() for j in found.values()}
@@ -137,10 +152,12 @@ def _affixes(labels: dict[int, str]) -> tuple[Grid, Grid]:
     for j, label in labels.items():
         if label.startswith("('"):  # a tuple, as pandas writes the levels of a header
             label = label.strip("()'")
+        label = label.removesuffix(" [%]")
         for border in _BORDER.finditer(label):
             before, after = label[: border.start()], label[border.end() :]
             if before and after:
-                first[before].setdefault(after, j)
+                closing = ")" * (before.count("(") > before.count(")") and ")" in border[0])
+                first[before + closing].setdefault(after, j)
                 last[after.rstrip(")]") if border[0][-1:] in ("(", "[") else after].setdefault(
                     before, j
                 )
@@ -174,14 +191,20 @@ def _rank(judged: tuple[Grid, int]) -> tuple[int, ...]:
 
 def _evidence(preview: Preview, grid: Grid) -> int:
     """Return 2 if a grid surely is of measures, 1 if it may be, and else 0."""
-    words = {measure_words(name) for name in grid}
-    if len(words - {frozenset()}) > 1:
+    by_words = _evidence_of_words(grid)
+    if by_words == 2 or not _values_differ(preview, grid):
+        return by_words
+    has_word = len(set(map(measure_words, grid))) > 1
+    return 2 if has_word else int(_size(grid) >= 3 * len(grid))
+
+
+def _evidence_of_words(grid: Grid) -> int:
+    words = set(map(measure_words, grid))
+    telling = frozenset.union(*words) - frozenset.intersection(*words)
+    is_clear, n_named = bool(telling - _GROUP_WORDS), len(words - {frozenset()})
+    if telling & {"pval", "pvalue", "detection"} or (is_clear and n_named > 1):
         return 2
-    has_word = len(words) > 1
-    if _values_differ(preview, grid):
-        return 1 + has_word if has_word or _size(grid) >= 3 * len(grid) else 0
-    is_certain = any("pval" in squeezed(name) or "detection" in name.lower() for name in grid)
-    return 2 if has_word and is_certain else int(has_word and BARE in grid)
+    return int(is_clear or n_named > 1 or bool(telling and BARE in grid))
 
 
 def _values_differ(preview: Preview, grid: Grid) -> bool:
