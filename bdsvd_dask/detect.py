@@ -39,6 +39,7 @@ def bdsvd(
     check_pairs: bool = True,
     min_module_size: int = 2,
     resolution: str | float = "auto",
+    counts: bool = False,
     correlation: str = "pearson",
     covariates: Any = None,
     remove_components: int = 0,
@@ -83,6 +84,9 @@ def bdsvd(
     resolution : {"auto", "broad"} or float
         Verified: where to cut the module tree. "auto" is its own cut; a number between 0 and 1 is
         as in `Result.recut`. "broad" gives few large modules, and no tree.
+    counts : bool
+        The values are raw counts, of single cells or of bulk samples. Each sample's depth is
+        allowed for, and `tolerance` is lowered, up to tenfold, by what counting noise hides.
     correlation : {"pearson", "spearman"}
     covariates : table of shape (n_samples, k), optional
         Numeric or categorical columns to regress out. Rows are matched by name if both sides
@@ -131,6 +135,7 @@ def bdsvd(
         check_pairs=check_pairs,
         min_module_size=min_module_size,
         resolution=resolution,
+        counts=counts,
         correlation=correlation,
         remove_components=remove_components,
         missing=missing,

@@ -31,8 +31,8 @@ class BDSVD(TransformerMixin, BaseEstimator):
     Parameters
     ----------
     method, standardize, penalty, search, support_range, max_iter, tolerance, alpha, check_pairs, \
-min_module_size, resolution, correlation, remove_components, missing, strategy, memory_limit, \
-random_state
+min_module_size, resolution, counts, correlation, remove_components, missing, strategy, \
+memory_limit, random_state
         As in `bdsvd`.
 
     Attributes
@@ -72,6 +72,7 @@ random_state
         check_pairs: bool = True,
         min_module_size: int = 2,
         resolution: str | float = "auto",
+        counts: bool = False,
         correlation: str = "pearson",
         remove_components: int = 0,
         missing: str = "raise",
@@ -90,6 +91,7 @@ random_state
         self.check_pairs = check_pairs
         self.min_module_size = min_module_size
         self.resolution = resolution
+        self.counts = counts
         self.correlation = correlation
         self.remove_components = remove_components
         self.missing = missing

@@ -46,6 +46,7 @@ class Options:
     resolution: str | float = "auto"
     #: In place of a resolution; see `Result.recut`.
     n_modules: int | None = None
+    counts: bool = False
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -53,7 +54,7 @@ class Options:
             for name, values in CHOICES.items()
             if hasattr(self, name)
         }
-        for name in ("standardize", "check_pairs"):
+        for name in ("standardize", "check_pairs", "counts"):
             checked[name] = bool(choice(name, getattr(self, name), (True, False)))
         for name, least in (("max_iter", 1), ("min_module_size", 2), ("remove_components", 0)):
             checked[name] = whole_number(name, getattr(self, name), least)
@@ -66,6 +67,11 @@ class Options:
             checked["n_modules"] = whole_number("n_modules", self.n_modules, 1)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.counts and not (self.correlation == "pearson" and self.scaled):
+            raise InputError(
+                "counts=True (--counts) correlates standardized residuals, so it goes with neither "
+                'correlation="spearman" nor standardize=False. Leave one of them out.'
+            )
         if self.n_modules and self.resolution != "auto":
             raise InputError("Give either a resolution or a number of modules, not both.")
         if self.asks_for_a_level and not self.reads("resolution"):

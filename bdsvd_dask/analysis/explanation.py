@@ -20,7 +20,7 @@ from bdsvd_dask.engine.passes.sweep import Kernel, Product, sweep
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.scores import without_self
 from bdsvd_dask.options import whole_number
-from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED
+from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED, RARE
 from bdsvd_dask.results.record import ATTACHED
 from bdsvd_dask.results.result import Result, checked_result
 
@@ -28,6 +28,7 @@ _LEFT_OUT = {
     CONSTANT: "it never varies",
     DROPPED: "it has missing values",
     EXPLAINED: "nothing is left of it after regression",
+    RARE: "it has counts in too few samples",
 }
 
 

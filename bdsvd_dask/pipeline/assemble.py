@@ -20,7 +20,7 @@ from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.methods import method_for
 from bdsvd_dask.pipeline.overview import overview
 from bdsvd_dask.pipeline.prepared import Prepared
-from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED
+from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED, RARE
 from bdsvd_dask.results.record import ATTACHED, StrongestPair, display_order, module_fields
 from bdsvd_dask.results.result import Result
 
@@ -29,6 +29,7 @@ _LEFT_OUT = {
     CONSTANT: "never varied",
     DROPPED: "had missing values",
     EXPLAINED: "had no variance left after regression",
+    RARE: "had counts in too few samples",
 }
 
 
@@ -95,15 +96,18 @@ def _warnings(
             f"Imputed {counted(fitted.imputed.sum(), 'missing value')} in "
             f"{counted(np.count_nonzero(fitted.imputed), 'variable')} with the variable's mean."
         )
-    if len(dropped := fitted.dropped_samples):
-        samples = first_few(matrix.sample_names[dropped])
-        yield f"Dropped {counted(len(dropped), 'incomplete sample')}: {samples}."
+    dropped = fitted.dropped_samples
+    empty = fitted._counts.empty_samples if fitted._counts else dropped[:0]
+    for kind, samples in (("incomplete", np.setdiff1d(dropped, empty)), ("empty", empty)):
+        if len(samples):
+            some = first_few(matrix.sample_names[samples])
+            yield f"Dropped {counted(len(samples), f'{kind} sample')}: {some}."
     if len(repeated := pd.unique(names[pd.Index(names).duplicated()])):
         yield f"Names that are repeated, and kept apart by position: {first_few(repeated)}."
     if prepared.looks_like_counts and not matrix.transform and options.correlation == "pearson":
         yield (
             "The values look like raw counts, in which library size and a few large values "
-            'dominate correlations. Consider --transform log-cpm (transform="log-cpm" in read).'
+            "dominate correlations. Use counts=True (--counts)."
         )
     elif prepared.heavy_tailed and options.correlation == "pearson":
         yield (

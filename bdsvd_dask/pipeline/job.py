@@ -27,8 +27,6 @@ from bdsvd_dask.pipeline.methods import Method, method_for
 LEAST_SAMPLES = 3
 #: Up to this many cells double precision costs nothing that anyone would notice.
 _ALWAYS_DOUBLE_CELLS = 1 << 20
-#: Dense products are as fast for fuller data, and for smaller data done before Numba has loaded.
-_MOST_DENSITY, _LEAST_SPARSE_CELLS = 0.25, 1 << 22
 #: For each row: its position, its count of gaps, and a temporary.
 _INDEX_BYTES = 24
 #: The share of the free memory that a run takes unless it is given a limit.
@@ -89,7 +87,8 @@ class Job:
         plan, options = self.plan, self.options
         if plan.keeps_rows and plan.workload.search_rows == plan.workload.shape[0]:
             return "1"
-        before = 1 + 2 * (self.covariates is not None) + plan.gram_passes
+        before = 1 + 2 * (options.counts or self.covariates is not None) + plan.gram_passes
+        before += options.counts * (2 + plan.product_passes)
         before += 3 * bool(options.remove_components) + 2 * (options.correlation == "spearman")
         return self.method.passes(plan, before)
 
@@ -121,9 +120,15 @@ def make_job(
         covariates, matrix, options.missing == "drop-samples"
     )
     matrix = with_transform_checked(matrix._with(warnings=matrix.warnings + doubts))
-    narrow = np.result_type(matrix.data.dtype, np.float32) == np.float32
+    if options.counts and matrix.transform:
+        raise InputError(
+            f"counts=True (--counts) needs raw counts, and these have had {matrix.transform}. "
+            "Leave the transform out, or give the counts from before it."
+        )
+    narrow = options.counts or np.result_type(matrix.data.dtype, np.float32) == np.float32
     dtype = np.dtype(np.float32 if narrow and n * p > _ALWAYS_DOUBLE_CELLS else np.float64)
-    regressors = options.remove_components + (0 if frame is None else encoded_width(frame))
+    regressors = options.remove_components + options.counts
+    regressors += 0 if frame is None else encoded_width(frame)
     source, method = ChunkSource(matrix.data), method_for(options)
     workers = workers.reading(source)
     workload = Workload(
@@ -131,7 +136,7 @@ def make_job(
         chunk_shape=source.chunk_shape,
         cell_bytes=source.cell_bytes,
         itemsize=dtype.itemsize,
-        search_rows=method.search_rows(n),
+        search_rows=n if options.counts else method.search_rows(n),  # weak links need all rows
         working_bytes=method.working_entries(p) * dtype.itemsize + (n + p) * regressors * 24,
         budget=budget,
         slots=workers.slots,
@@ -141,8 +146,11 @@ def make_job(
         row_bytes=n * (_INDEX_BYTES + RANK_CELL_BYTES * (options.correlation == "spearman")),
     )
     plan = make_plan(workload)
-    is_sparse = source.density <= _MOST_DENSITY and n * p >= _LEAST_SPARSE_CELLS
-    if is_sparse and options.correlation == "pearson" and method.gains_from_sparse(plan):
+    if (
+        source.favours_sparse
+        and options.correlation == "pearson"
+        and method.gains_from_sparse(plan)
+    ):
         # Most sparse data turns out too heavy-tailed for a row sample.
         plan = make_plan(replace(workload, density=source.density, search_rows=n))
     return Job(matrix, source, frame, options, strategy, dtype, plan, workers.description, digest)

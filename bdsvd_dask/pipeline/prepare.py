@@ -1,4 +1,4 @@
-"""From a job to standardized columns: gaps, ranks, constants, covariates and components."""
+"""From a job to standardized columns: gaps, ranks or depths, constants, and regression."""
 
 from __future__ import annotations
 
@@ -11,25 +11,28 @@ import numpy as np
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
 from bdsvd_dask.engine.passes.moments import Moments
+from bdsvd_dask.engine.passes.projection import back_project, project
 from bdsvd_dask.engine.passes.statistics import ColumnStatistics, column_statistics
-from bdsvd_dask.engine.passes.sweep import back_project, project
 from bdsvd_dask.io.matrix import Names
 from bdsvd_dask.method.eigen import eigenpairs, random_start
 from bdsvd_dask.method.products import run
 from bdsvd_dask.method.verified.sample import heavy_columns, sample_serves
 from bdsvd_dask.pipeline.covariates import incomplete_rows
+from bdsvd_dask.pipeline.depth import estimate_depth, least_detected
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, Job
 from bdsvd_dask.pipeline.prepared import Prepared
 from bdsvd_dask.pipeline.samples.excerpts import excerpt_grids, prepared_excerpt
 from bdsvd_dask.pipeline.working_matrix import WorkingMatrix
+from bdsvd_dask.results.counts import CountModel, depth_terms
 from bdsvd_dask.results.design import Design
-from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED, Preprocessing
+from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED, RARE, Preprocessing
 
 logger = logging.getLogger(__name__)
 
@@ -57,7 +60,8 @@ class _Preparation:
         self._imputed = np.zeros(p, np.intp)
         self._component_weights = np.zeros((job.options.remove_components, p))
         self._design: Design | None = None
-        self._doubtful_components, self._may_sample = False, True
+        self._counts: CountModel | None = None
+        self._doubtful_components, self._may_sample = False, not job.options.counts
 
     def run(self) -> Prepared:
         table, options = self._table, self._options
@@ -66,14 +70,12 @@ class _Preparation:
             return Prepared(table.variables, self._notes, self._record(None), table.plan)
         self._centre()
         self._check_plan()
-        if self._job.covariates is not None:
-            frame = self._job.covariates.iloc[table.samples]
-            self._design = Design.fit(frame, ranked=options.correlation == "spearman")
-            self._regress_out(self._design.basis(frame))
+        if (basis := self._covariate_basis()) is not None:
+            self._regress_out(basis)
         if options.remove_components:
             self._regress_out(self._component_scores())
         self._check_plan()
-        heavy_tailed = not sample_serves(self._kurtosis())
+        heavy_tailed = not (options.counts or sample_serves(self._kurtosis()))
         return replace(
             self._finish(),
             looks_like_counts=counts,
@@ -89,6 +91,9 @@ class _Preparation:
         found = table.measure(grids=grids, last=self._options.correlation != "spearman")
         self._excerpts = list(zip(grids, found.excerpts, strict=True))
         dropped_rows = self._handle_gaps(found)
+        if self._options.counts:
+            self._scale_counts(dropped_rows)
+            return False
         self._check_integers()
         self._leave_out(table.moments.high <= table.moments.low, CONSTANT)
         if not len(table.variables):
@@ -100,6 +105,57 @@ class _Preparation:
             table.measure("Measuring")
             self._leave_out(table.moments.high <= table.moments.low, CONSTANT)
         return counts
+
+    def _scale_counts(self, dropped_rows: bool) -> None:
+        """Estimate depths, set empty samples and rare variables aside, and scale the rest."""
+        table, matrix = self._table, self._job.matrix
+        if dropped_rows:
+            table.measure("Measuring")
+        depth = estimate_depth(
+            table.data, table.moments.mean, matrix.feature_names[table.variables]
+        )
+        self._share, self._weights = np.zeros((2, matrix.shape[1]))
+        self._share[table.variables], self._weights[table.variables] = depth.share, depth.weights
+        empty = depth.of_samples == 0
+        self._empty_samples, self._reliability = table.samples[empty], depth.reliability
+        if (~empty).sum() < LEAST_SAMPLES or depth.rare.all():
+            raise InputError(
+                f"Too little is left to correlate: {counted((~empty).sum(), 'sample')} with any "
+                f"count, and {counted((~depth.rare).sum(), 'variable')} with counts in "
+                f"{least_detected(len(empty))} samples or more. Check the input, and its layer."
+            )
+        if empty.any():
+            table.keep_rows(~empty)
+        self._leave_out(depth.rare, RARE)
+        table.scale_counts(CountScaling(depth.of_samples[~empty], depth.share[~depth.rare]))
+        table.measure("Measuring")
+        self._leave_out(table.moments.high <= table.moments.low, CONSTANT)
+
+    def _covariate_basis(self) -> Floats | None:
+        """Fit and return the basis of the covariates and, for counts, of depth."""
+        basis, scaling = None, self._table.scaling
+        if self._job.covariates is not None:
+            frame = self._job.covariates.iloc[self._table.samples]
+            self._design = Design.fit(frame, ranked=self._options.correlation == "spearman")
+            basis = self._design.basis(frame)
+        if scaling is None:
+            return basis
+        design = Design.fit(depth_terms(scaling.depth, basis))
+        self._counts = CountModel(
+            self._share, self._weights, self._reliability, design, self._empty_samples
+        )
+        return self._counts.basis(scaling.depth, basis)
+
+    def _undo_closure(self) -> None:
+        """Give back the noise that was regressed out with the estimate of depth.
+
+        Counts with a fixed weighted sum have covariances of ``-share share' / (weights @ share)``.
+        An offset in each column adds just that to Z'Z, so that independent ones are uncorrelated.
+        """
+        offset = self._share[self._table.variables] / (self._weights @ self._share) ** 0.5
+        moments, shift = self._moments, offset * self._map.factor
+        self._map = replace(self._map, mean=self._map.mean - offset)
+        self._moments = moments.about_zero(shift)
 
     def _check_integers(self) -> None:
         moments = self._table.moments
@@ -116,6 +172,12 @@ class _Preparation:
         table, policy = self._table, self._options.missing
         n = len(table.samples)
         gaps = (n - found.moments.present).astype(np.intp)
+        if gaps.any() and self._options.counts and policy in ("raise", "mean"):
+            raise InputError(
+                f"Counts are missing in {first_few(self._job.matrix.feature_names[gaps > 0])}. Put "
+                "0 if none was seen, or set missing (--missing) to 'drop-variables' or "
+                "'drop-samples'."
+            )
         if policy == "raise" and gaps.any():
             raise InputError(_gaps_message(gaps, found.moments, self._job.matrix.feature_names))
         empty = gaps == n
@@ -253,6 +315,9 @@ class _Preparation:
         return replace(self._map, factor=factor)
 
     def _finish(self) -> Prepared:
+        mean = self._map.mean  # scores are centred on this one
+        if self._counts:
+            self._undo_closure()
         table, moments, final = self._table, self._moments, self._final_map()
         gain = final.factor / self._map.factor
         diagonal = np.ones(len(gain)) if self._options.scaled else moments.squares * gain**2
@@ -261,9 +326,12 @@ class _Preparation:
         whole = ChunkOperator(data, self._n_samples(), diagonal) if table.is_sampled else operator
         max_abs = np.maximum(moments.high, -moments.low) * gain
         rows = DatasetRowStatistics(data, whole, max_abs, moments.fourths * gain**4)
-        record, ranked = self._record(final), self._options.correlation == "spearman"
+        record, ranked = (
+            self._record(replace(final, mean=mean)),
+            self._options.correlation == "spearman",
+        )
         excerpts = [
-            prepared_excerpt(*excerpt, table.samples, table.variables, final, ranked)
+            prepared_excerpt(*excerpt, table.samples, table.variables, final, ranked, table.scaling)
             for excerpt in self._excerpts
         ]
         views = operator, rows
@@ -288,6 +356,7 @@ class _Preparation:
             dropped,
             self._job.matrix.transform,
             self._design,
+            self._counts,
         )
 
 

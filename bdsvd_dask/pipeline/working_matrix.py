@@ -43,7 +43,7 @@ class WorkingMatrix:
         self.samples, self.variables = data.rows, data.columns
         #: (p, search rows), if they are in memory and dense.
         self._kept: Floats | None = None
-        self._scaling: CountScaling | None = None
+        self.scaling: CountScaling | None = None
 
     @property
     def is_sampled(self) -> bool:
@@ -110,6 +110,8 @@ class WorkingMatrix:
         self.samples, self.data = self.samples[wanted], self.data.select(rows=wanted)
         if self.data.stored:
             self._kept = None  # a sample must be drawn again
+        elif isinstance(source := self.data.source, HeldBands):
+            self.data = replace(self.data, source=source.only(wanted), rows=np.arange(wanted.sum()))
         elif self._kept is not None:
             self._hold(_compress(self._kept, np.arange(len(self._kept)), wanted))
 
@@ -123,11 +125,11 @@ class WorkingMatrix:
 
     def scale_counts(self, scaling: CountScaling) -> None:
         """Scale the values, once. `measure` must follow."""
-        self._scaling, source = scaling, self.data.source
+        self.scaling, source = scaling, self.data.source
         if self.data.stored:
             self.data = replace(self.data, scaling=scaling)
         elif isinstance(source, HeldBands):
-            source.scale(scaling, self.data.rows, self.data.columns, self.data.workers)
+            source.scale(scaling, self.data.columns, self.data.workers)
         elif self._kept is not None:
             for columns in _steps(self._kept):
                 scaling.select(columns=columns).apply(self._kept[columns].T)
@@ -172,7 +174,7 @@ class WorkingMatrix:
         return data, operator.to_gram() if plan.holding == "gram" else operator
 
     def _in_storage(self) -> Dataset:
-        return replace(self._input.select(self.samples, self.variables), scaling=self._scaling)
+        return replace(self._input.select(self.samples, self.variables), scaling=self.scaling)
 
     def _hold(self, kept: Floats) -> None:
         self._kept = kept

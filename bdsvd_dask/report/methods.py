@@ -50,8 +50,9 @@ def _preprocessing(result: Result) -> Iterator[str]:
         yield f"Values were transformed ({fitted.transform})."
     for selection in result._provenance.selections:
         yield f"We {selection}."
+    unusable = "empty or incomplete" if fitted._counts else "incomplete"
     if dropped := len(fitted.dropped_samples):
-        yield f"We had first dropped {counted(dropped, 'incomplete sample')}."
+        yield f"We had first dropped {counted(dropped, f'{unusable} sample')}."
     if left_out := np.count_nonzero(fitted.scale == 0):
         yield (
             f"We left {counted(left_out, 'variable')} with missing values or no variance out of "
@@ -59,6 +60,12 @@ def _preprocessing(result: Result) -> Iterator[str]:
         )
     if imputed := fitted.imputed.sum():
         yield f"We replaced {counted(imputed, 'missing value')} by the variable's mean."
+    if fitted._counts:
+        yield (
+            "Counts were turned into Pearson residuals, with extreme counts capped and each "
+            "sample's depth estimated by weighted least squares; rarely seen variables were left "
+            f"out. For counting noise, the tolerance was multiplied by {fitted._attenuation:.2g}."
+        )
     if options["correlation"] == "spearman":
         yield "Each variable was replaced by its ranks (Spearman correlation)."
     removed = [f"the covariates ({', '.join(fitted.covariates)})"] if fitted.covariates else []

@@ -5,19 +5,21 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.results.counts import CountModel
 from bdsvd_dask.results.design import Design
 
 #: The notes of variables that were left out.
-CONSTANT, DROPPED, EXPLAINED = "constant", "missing values", "fully explained"
+CONSTANT, DROPPED, EXPLAINED, RARE = "constant", "missing values", "fully explained", "rare"
 
 
 @dataclass(frozen=True, eq=False)
 class Preprocessing:
     """The fitted map ``z = (x - mean - regressors @ coefficients) / scale``.
 
-    x holds the input's values, or their ranks under Spearman. The regressors are the basis of the
-    covariates, then the scores of the removed components. Arrays have an entry for every input
-    variable; `scale` is 0 for one that was left out.
+    x holds the input's values, their ranks under Spearman, or capped counts over the root of their
+    depth. The regressors are the basis of the covariates and of depth, then the scores of the
+    removed components. Arrays have an entry for every input variable; `scale` is 0 for one that
+    was left out.
 
     Attributes
     ----------
@@ -41,6 +43,12 @@ class Preprocessing:
     dropped_samples: Indices
     transform: str | None = None
     _design: Design | None = None
+    _counts: CountModel | None = None
+
+    @property
+    def _attenuation(self) -> float:
+        """The factor on `tolerance`: noise in counts shrinks every correlation by about this."""
+        return self._counts.reliability if self._counts else 1.0
 
     @property
     def covariates(self) -> list[str]:

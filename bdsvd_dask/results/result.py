@@ -34,9 +34,9 @@ class Result(Record):
     weights : ndarray of shape (n_features,)
         Its weight in that score, of unit length in each module; 0 outside modules.
     notes : ndarray of str, shape (n_features,)
-        ``"constant"``, ``"missing values"`` or ``"fully explained"`` for a variable that was left
-        out, as a block of its own; ``"attached"`` for one that is in its block without a confirmed
-        link; else empty.
+        ``"constant"``, ``"rare"``, ``"missing values"`` or ``"fully explained"`` for a variable
+        that was left out, as a block of its own; ``"attached"`` for one that is in its block
+        without a confirmed link; else empty.
     feature_names : ndarray of str, shape (n_features,)
     has_feature_names : bool
         False if the input had no names, and these were made up.

@@ -18,13 +18,14 @@ from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.provenance import Provenance, Selection
 from bdsvd_dask.method.hierarchy.arrays import hierarchy_from_arrays, hierarchy_to_arrays
 from bdsvd_dask.method.published.tree import tree_from_arrays, tree_to_arrays
+from bdsvd_dask.results.counts import CountModel
 from bdsvd_dask.results.design import Design
 from bdsvd_dask.results.preprocessing import Preprocessing
 from bdsvd_dask.results.record import Overview, Record, StrongestPair
 
 R = TypeVar("R", bound=Record)
 
-#: 2 adds the module tree, suspect samples, and fields for what format 1 had only in its notes.
+#: 2 adds the module tree, suspect samples, counts, and fields for what 1 had only in its notes.
 FORMAT_VERSION = 2
 #: The name of the saved result in an output folder.
 RESULT_FILE = "result.npz"
@@ -62,6 +63,8 @@ def write(result: Record, path: PathLike) -> None:
     arrays |= {f"overview_{name}": value for name, value in result._overview._asdict().items()}
     if design:
         arrays |= {"covariate_centre": design.centre, "covariate_basis": design.to_basis}
+    if fitted._counts:
+        arrays |= fitted._counts.to_arrays()
     if result.tree is not None:
         arrays |= tree_to_arrays(result.tree)
     if result.hierarchy is not None:
@@ -108,6 +111,7 @@ def _fields(document: dict[str, Any], arrays: Any) -> dict[str, Any]:
     if levels is not None:
         design = Design(levels, arrays["covariate_centre"], arrays["covariate_basis"], ranked)
     fitted = {name: arrays[name] for name in _FITTED}
+    fitted["_counts"] = CountModel.from_arrays(arrays) if "counts_share" in arrays else None
     return dict(
         **{name: arrays[name] for name in _ARRAYS},
         **{name: as_names(document[name]) for name in _TEXTS},

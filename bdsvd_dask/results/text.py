@@ -113,7 +113,8 @@ def _no_structure(result: Record) -> str:
         )
     if not result.options["check_pairs"]:
         return f"{opening} Only groups were looked for; check_pairs=True also finds single pairs."
-    by_tolerance = result.detectable_correlation <= result.options["tolerance"]
+    tolerance = result.options["tolerance"] * result.preprocessing._attenuation
+    by_tolerance = result.detectable_correlation <= tolerance
     return (
         f"{opening} With {counted(result.n_samples, 'sample')}, two variables had to correlate by "
         f"at least {result.detectable_correlation:.2f} to show; a large group needs less. "

@@ -11,7 +11,7 @@ from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.passes.group_loading import bin_pack
-from bdsvd_dask.engine.passes.sweep import back_project, project
+from bdsvd_dask.engine.passes.projection import back_project, project
 from bdsvd_dask.method.cross_data import Half, cross_components
 from bdsvd_dask.method.eigen import Eigenpairs
 from bdsvd_dask.structure.opening import Opened

@@ -12,7 +12,7 @@ import pandas as pd
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Indices, Operator
 from bdsvd_dask.base.wording import counted
-from bdsvd_dask.engine.passes.sweep import project
+from bdsvd_dask.engine.passes.projection import project
 from bdsvd_dask.method.eigen import (
     Eigenpairs,
     eigenpairs,

@@ -13,9 +13,9 @@ from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
+from bdsvd_dask.engine.passes.projection import back_project, project
 from bdsvd_dask.engine.passes.ranks import ranked
 from bdsvd_dask.engine.passes.statistics import Grid, column_statistics
-from bdsvd_dask.engine.passes.sweep import back_project, project
 
 cases = given(
     seed=st.integers(0, 1000),

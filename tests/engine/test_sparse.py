@@ -20,11 +20,11 @@ from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
+from bdsvd_dask.engine.passes.projection import back_project
 from bdsvd_dask.engine.passes.statistics import Grid, column_statistics
-from bdsvd_dask.engine.passes.sweep import back_project
 from bdsvd_dask.engine.sparse import slab
 from bdsvd_dask.engine.sparse.holding import held
-from bdsvd_dask.pipeline import job, working_matrix
+from bdsvd_dask.pipeline import working_matrix
 
 
 def in_sparse_chunks(X, chunks, form=sparse.csr_array):
@@ -107,7 +107,7 @@ def test_raw_moments_gaps_and_excerpts():
 @pytest.fixture
 def X(monkeypatch):
     """Three groups of 12 variables that are switched on together, among 300."""
-    monkeypatch.setattr(job, "_LEAST_SPARSE_CELLS", 0)
+    monkeypatch.setattr("bdsvd_dask.engine.data.chunks._LEAST_SPARSE_CELLS", 0)
     rng = np.random.default_rng(1)
     chance = np.full((1500, 300), 0.04)
     chance[:, :36] += 0.5 * (rng.random((1500, 3)) < 0.15).repeat(12, axis=1)

@@ -114,6 +114,10 @@ def stability(
         # Other values would pass for unstable modules. Ranks have the same means whatever they are.
         if options.correlation == "pearson":
             means = column_statistics(data.select(fitted)).moments.mean[columns]
+            if model := result.preprocessing._counts:  # whose means are of scaled counts
+                means = means * (model.weights > 0)
+                same = np.allclose(means / max(means.sum(), 1e-300), model.share, 1e-4, 0)
+                means = result.preprocessing.mean if same else np.full(len(means), np.nan)
             check_fitted_values(result, means * (result.preprocessing.scale > 0))
         subsets = (np.sort(rng.choice(fitted, size, replace=False)) for _ in range(n_resamples))
         for modules in _refits(job, data, subsets, n_resamples, size):

@@ -12,8 +12,11 @@ from scipy import sparse
 from bdsvd_dask.analysis.scoring.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.engine.data.counts import CountScaling
+from bdsvd_dask.engine.passes.projection import score_slab
 from bdsvd_dask.engine.passes.ranks import rank_in_place
 from bdsvd_dask.io.chunked.lazy import to_numpy_or_csr
+from bdsvd_dask.results.counts import CountModel, depth_of
 from bdsvd_dask.results.preprocessing import DROPPED
 from bdsvd_dask.results.result import Result
 
@@ -28,6 +31,16 @@ def lazy_scores(result: Result, data: da.Array, basis: Floats | None) -> da.Arra
         return first.map_blocks(_no_columns, chunks=(data.chunks[0], (0,)), meta=np.empty((0, 0)))
     mapping = ScoreMap.of(result, np.arange(p))
     bases = None if basis is None else da.from_array(basis, (data.chunks[0], -1))
+    if result.preprocessing._counts:
+        return da.blockwise(
+            _count_scores,
+            "ik",
+            *(data, "ij"),
+            *(bases, None if bases is None else "iq"),
+            fit=dask.delayed((result.preprocessing._counts, mapping), traverse=False),
+            new_axes={"k": k},
+            meta=np.empty((0, 0)),
+        )
     incomplete = None
     if policy == "drop-samples":
         data = data.map_blocks(_dense, meta=np.empty((0, 0)))
@@ -56,6 +69,25 @@ def lazy_scores(result: Result, data: da.Array, basis: Floats | None) -> da.Arra
         meta=np.empty((0, 0)),
     )
     return scores if incomplete is None else da.where(incomplete, np.nan, scores)
+
+
+def _count_scores(
+    blocks: list[Any], bases: list[Floats] | None, fit: tuple[CountModel, ScoreMap]
+) -> Floats:
+    """Score whole rows, since a depth needs them."""
+    model, mapping = fit
+    counts = sparse.hstack([sparse.csr_array(to_numpy_or_csr(b)) for b in blocks], format="csr")
+    counted = model.weights > 0  # all but those that were dropped for missing values
+    values = counts.data[counted[counts.indices]]
+    if (wrong := np.abs(np.rint(values)) != values).any():
+        raise InputError(f"The fit was of raw counts, and this data has {values[wrong][0]:.4g}.")
+    weights, share = model.weights[counted], model.share[counted]
+    depth = depth_of(counts[:, counted] @ weights, share, weights)
+    scaled = counts[:, mapping.columns].tocsc().astype(np.float64)
+    CountScaling(depth, model.share[mapping.variables]).apply(scaled)
+    product = (scaled @ mapping.weights).toarray() - mapping.mean @ mapping.weights
+    scores = mapping.finish(product, model.basis(depth, bases[0] if bases else None))
+    return np.where(depth[:, None] > 0, scores, np.nan)
 
 
 def _fitted_ranks(result: Result, data: da.Array, incomplete: da.Array | None) -> da.Array:
@@ -94,11 +126,10 @@ def _product(block: Any, positions: Indices, mapping: ScoreMap, refuse_gaps: boo
     product = np.empty((block.shape[0], 1, weights.shape[1]))
     step = max(1, _SLAB_CELLS // max(len(wanted), 1))
     for top in range(0, block.shape[0], step):
-        slab = _dense(block[top : top + step]) - mean
-        gaps = ~np.isfinite(slab)
-        if refuse_gaps and gaps.any():
+        found = score_slab(_dense(block[top : top + step]) - mean, weights)
+        if refuse_gaps and found.gaps.any():
             raise InputError(
                 'The data has NaN or infinite values. Fill them in, or fit with missing="mean".'
             )
-        product[top : top + step, 0] = np.where(gaps, 0, slab) @ weights
+        product[top : top + step, 0] = found.scores
     return product

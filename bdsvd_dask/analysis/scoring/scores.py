@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,11 @@ from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.standardizer import Standardizer
-from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.runtime import running
-from bdsvd_dask.engine.execution.workers import Task
+from bdsvd_dask.engine.passes.projection import project, score_rows
 from bdsvd_dask.engine.passes.ranks import rank_in_place
 from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.io.matrix import Matrix, Names
@@ -28,20 +28,15 @@ from bdsvd_dask.io.samples.matching import match_samples
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.covariates import fitted_dates, incomplete_rows
+from bdsvd_dask.pipeline.depth import checked_counts
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, memory_budget
+from bdsvd_dask.results.counts import depth_of
 from bdsvd_dask.results.preprocessing import DROPPED
 from bdsvd_dask.results.result import Result, checked_result
 
 #: In standard deviations, for the median variable.
 _FAR_AWAY = 4
-
-
-class _Product(NamedTuple):
-    values: Floats
-    #: How many values of each column, and of each row, were missing.
-    gaps: Indices
-    row_gaps: Indices
-    sums: Floats
+_LEAST_COVERAGE = 0.5
 
 
 def module_scores(
@@ -69,7 +64,7 @@ def module_scores(
     -------
     pandas.DataFrame of shape (n_samples, n_modules)
         Indexed by sample name. NaN for a module whose variables are all absent, and for
-        incomplete samples if the fit dropped those.
+        incomplete samples if the fit dropped those, and for samples without any count.
     """
     scores, matrix = score_samples(checked_result(result), X, covariates, memory_limit)
     samples = matrix.sample_names if matrix.has_sample_names else range(len(scores))
@@ -92,13 +87,41 @@ def score_samples(
         if result.n_modules:
             mapping = ScoreMap.of(result, columns)
             _check_coverage(result, mapping)
-            data = Dataset.over(ChunkSource(matrix.data), runtime, budget, np.dtype(np.float64))
+            source = ChunkSource(matrix.data)
+            stays_sparse = source.favours_sparse and result.options["correlation"] == "pearson"
+            data = Dataset.over(source, runtime, budget, np.dtype(np.float64), sparse=stays_sparse)
             if result.options["missing"] == "drop-samples":
                 data = _complete_samples(result, data, columns, basis)
+            if (model := result.preprocessing._counts) and len(data.rows):
+                data = with_depths(result, data, columns)
             if len(rows := data.rows):
+                basis = None if basis is None else basis[rows]
+                basis = model.basis(data.scaling.depth, basis) if model and data.scaling else basis
                 product = _product(result, data.select(columns=mapping.columns), mapping)
-                scores[rows] = mapping.finish(product, None if basis is None else basis[rows])
+                scores[rows] = mapping.finish(product, basis)
     return scores, matrix
+
+
+def with_depths(result: Result, data: Dataset, columns: Indices) -> Dataset:
+    """Return the samples that have counts, scaled by their depths as in the fit. Two passes."""
+    model = result.preprocessing._counts
+    assert model
+    variables = np.flatnonzero((columns != NONE) & (result.notes != DROPPED))
+    variables = variables[np.argsort(columns[variables])]
+    share, weights = model.share[variables], model.weights[variables]
+    counts = data.select(columns=columns[variables])
+    checked_counts(counts, result.feature_names[variables])
+    if (covered := weights @ share / (model.weights @ model.share)) < _LEAST_COVERAGE:
+        warn(
+            f"The variables in this data hold only {covered:.0%} of what depth was estimated from, "
+            "so scores may be biased. Give all variables, not just those of the modules."
+        )
+    depth = depth_of(project(counts, weights[None], "Measuring depth")[:, 0], share, weights)
+    if empty := np.count_nonzero(depth == 0):
+        warn(f"Scores are NaN for {counted(empty, 'sample')} without any count.")
+    of_columns = np.zeros(data.shape[1])
+    of_columns[columns[variables]] = share
+    return replace(data, scaling=CountScaling(depth, of_columns)).select(rows=depth > 0)
 
 
 def removed_scores(result: Result, data: Dataset, columns: Indices) -> Floats:
@@ -183,27 +206,12 @@ def _product(result: Result, data: Dataset, mapping: ScoreMap) -> Floats:
         moments = column_statistics(data, label="Measuring").moments
         fitted_count = result.n_samples - result.preprocessing.imputed[mapping.variables]
         centring = Standardizer(moments.mean, fitted_count / np.maximum(moments.present, 1))
-    data = replace(data, standardizer=centring)
-    panels = data.narrow_panels()
-    places = [(row_range, panel) for row_range in data.row_ranges(len(panels)) for panel in panels]
-    tasks = (
-        Task(_multiply, (mapping.weights[panel],), data.stream(row_range, panel))
-        for row_range, panel in places
-    )
-    total = np.zeros((data.shape[0], mapping.weights.shape[1]))
-    gaps, sums = np.zeros(data.shape[1], np.intp), np.zeros(data.shape[1])
-    row_gaps = np.zeros(data.shape[0], np.intp)
-    for (row_range, panel), part in zip(
-        places, data.each("Scoring", tasks, len(places)), strict=True
-    ):
-        total[row_range.rows] += part.values
-        gaps[panel] += part.gaps
-        row_gaps[row_range.rows] += part.row_gaps
-        sums[panel] += part.sums
-    if len(total) >= LEAST_SAMPLES:  # a single sample may well be far out
-        _check_level(result, mapping, sums / len(total))
-    _warn_of_gaps(result, result.feature_names[mapping.variables], gaps, row_gaps)
-    return total
+    found = score_rows(replace(data, standardizer=centring), mapping.weights)
+    # A single sample may well be far out, and so may counts of another depth.
+    if data.shape[0] >= LEAST_SAMPLES and not data.scaling:
+        _check_level(result, mapping, found.sums / data.shape[0])
+    _warn_of_gaps(result, result.feature_names[mapping.variables], found.gaps, found.row_gaps)
+    return found.scores
 
 
 def _warn_of_gaps(result: Result, names: Names, gaps: Indices, row_gaps: Indices) -> None:
@@ -249,17 +257,3 @@ def _ranks(data: Dataset) -> Dataset:
             "whole cohort at once."
         )
     return with_whole_columns(data, rank_in_place)
-
-
-def _multiply(stream: Stream, weights: Any) -> _Product:
-    values = np.empty((stream.shape[0], weights.shape[1]))
-    gaps, sums = np.zeros(stream.shape[1], np.intp), np.zeros(stream.shape[1])
-    row_gaps = np.zeros(stream.shape[0], np.intp)
-    for rows, slab in stream:
-        if (missing := ~np.isfinite(slab)).any():
-            gaps += missing.sum(axis=0)
-            row_gaps[rows] = missing.sum(axis=1)
-            slab[missing] = 0
-        values[rows] = slab @ weights
-        sums += slab.sum(axis=0)
-    return _Product(values, gaps, row_gaps, sums)

@@ -70,6 +70,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     switch(group, "--standardize", "published: scale variables to unit variance", True)
 
     group = parser.add_argument_group("preprocessing")
+    group.add_argument(
+        "--counts", action="store_true", help="the values are raw counts: allow for depth"
+    )
     option(group, "correlation", "of the values, or of their ranks")
     option(group, "missing", "what to do about NaN and infinity")
     option(group, "remove_components", "regress out leading principal components", "K")

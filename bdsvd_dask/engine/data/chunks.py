@@ -16,6 +16,9 @@ from bdsvd_dask.io.chunked.lazy import is_sparse, to_numpy_or_csr
 from bdsvd_dask.io.storage.retries import with_retries
 from bdsvd_dask.io.storage.visibility import futures_in, scheduler_for
 
+#: Dense products are as fast for fuller data, and for smaller data done before Numba has loaded.
+_MOST_DENSITY, _LEAST_SPARSE_CELLS = 0.25, 1 << 22
+
 
 class ChunkGraph(NamedTuple):
     """The part of a Dask graph that makes one chunk."""
@@ -62,6 +65,11 @@ class ChunkSource:
         places = {(0, 0), (last_row // 2, last_column // 2), (last_row, last_column)}
         densities = [dask.delayed(_density)(self.array.blocks[place]) for place in places]
         return max(*dask.compute(*densities, scheduler=self._scheduler), 1e-4)
+
+    @property
+    def favours_sparse(self) -> bool:
+        """Whether products had better keep to the nonzeros."""
+        return self.density <= _MOST_DENSITY and math.prod(self.shape) >= _LEAST_SPARSE_CELLS
 
     @cached_property
     def cell_bytes(self) -> float:

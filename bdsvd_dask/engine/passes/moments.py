@@ -52,6 +52,16 @@ class Moments(NamedTuple):
             self.infinite + other.infinite,
         )
 
+    def about_zero(self, mean: Floats) -> Moments:
+        """Return the sums of powers, and the extremes, once centred columns are given this mean."""
+        added = self.present * mean**2
+        return self._replace(
+            squares=self.squares + added,
+            fourths=self.fourths + mean * (4 * self.cubes + mean * (6 * self.squares + added)),
+            low=self.low + mean,
+            high=self.high + mean,
+        )
+
 
 def no_moments(size: int) -> Moments:
     """Return the moments of no rows, from which merging starts."""

@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.scratch import scratch
-from bdsvd_dask.engine.sparse.slab import SparseSlab
+from bdsvd_dask.engine.sparse.slab import SparseSlab, times_squares
 
 #: Up to this many scores, BLAS beats a sparse product despite all the zeros.
 _DENSE_SCORES = 64
@@ -105,7 +105,7 @@ class AllSums(GroupScores):
         sums: dict[str, Floats] = {
             "cross": scores[:, self._batch].T @ slab,
             "own_squares": own,
-            "cross_squares": _times_squares(squared[:, self._batch].T, slab),
+            "cross_squares": times_squares(squared[:, self._batch].T, slab),
         }
         if part.start == 0:
             sums["between_squares"] = squared[:, self._batch].T @ squared
@@ -113,12 +113,6 @@ class AllSums(GroupScores):
 
     def identity(self) -> list[Any]:  # noqa: D102
         return ["scores", self._labels, self._weights, self._batch.indices(self.width)]
-
-
-def _times_squares(vectors: Floats, slab: Floats | SparseSlab) -> Floats:
-    if isinstance(slab, SparseSlab):
-        return slab.squares_times(vectors)
-    return vectors @ np.square(slab, out=scratch("work", slab.shape, slab.dtype))
 
 
 def _paired(

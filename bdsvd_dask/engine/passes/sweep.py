@@ -90,37 +90,6 @@ def sweep(data: Dataset, kernels: Sequence[Kernel], label: str) -> list[dict[str
     ]
 
 
-def project(data: Dataset, weights: Floats, label: str = "Scoring") -> Floats:
-    """Return ``Z @ weights.T``, shape (n, k), in one pass. `weights` has shape (k, p)."""
-    used = np.flatnonzero(weights.any(axis=0))
-    if not len(used):
-        return np.zeros((data.shape[0], len(weights)))
-    kernels = [Product(used, weights[:, used].astype(data.dtype))]
-    panels = data.narrow_panels(used)
-
-    def compute() -> Sums:
-        scores = _scores(data, data.row_ranges(len(panels)), panels, kernels, label)
-        return {"scores": np.vstack([part["0"] for part in scores])}
-
-    return data.remember("project", kernels[0].identity(), compute)["scores"]
-
-
-def back_project(data: Dataset, scores: Floats, label: str = "Regressing") -> Floats:
-    """Return ``scores.T @ Z``, shape (k, p), in one pass. `scores` has shape (n, k)."""
-    panels = data.narrow_panels()
-    tasks = (
-        Task(_back_project, (scores[row_range.rows], str(panel[0])), data.stream(row_range, panel))
-        for row_range in data.row_ranges(len(panels))
-        for panel in panels
-    )
-
-    def compute() -> Sums:
-        sums = data.total(label, tasks)
-        return {"product": np.hstack([sums[str(panel[0])] for panel in panels])}
-
-    return data.remember("regress", [scores], compute)["product"]
-
-
 def _panels(data: Dataset, kernels: Sequence[Kernel]) -> list[Indices]:
     columns = np.unique(np.concatenate([kernel.columns for kernel in kernels]))
     # Whole rows spare a second read of storage, unless they would leave a cluster idle.
@@ -211,10 +180,3 @@ def _compare(stream: Stream, panel: Indices, scores: Sums, kernels: Sequence[Ker
         own_scores = scores[str(number)][rows].astype(slab.dtype)
         _accumulate(total, number, part, kernels[number].compare(slab, own_scores, part))
     return total
-
-
-def _back_project(stream: Stream, scores: Floats, name: str, _: None) -> Sums:
-    total = np.zeros((scores.shape[1], stream.shape[1]))
-    for rows, slab in stream.product_slabs(scores.shape[1]):
-        total += scores[rows].astype(slab.dtype).T @ slab
-    return {name: total}

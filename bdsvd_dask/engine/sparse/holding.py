@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.base.protocols import Indices, Mask
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
@@ -37,14 +37,19 @@ class HeldBands(ChunkSource):
     def chunk_graph(self, row: int, column: int) -> Any:  # noqa: D102
         return _Band(self.bands[row])
 
-    def scale(
-        self, scaling: CountScaling, rows: Indices, columns: Indices, workers: Workers
-    ) -> None:
-        """Apply in place the scaling of some rows and columns. The others become meaningless."""
-        depth, share = np.zeros(self.shape[0]), np.zeros(self.shape[1])
-        depth[rows], share[columns] = scaling.depth, scaling.share
+    def only(self, rows: Mask) -> HeldBands:
+        """Return the source of some rows, so that no product selects them. This one is spent."""
+        for number, top in enumerate(self.row_edges[:-1]):
+            wanted = rows[top : top + self.bands[number].shape[0]]
+            self.bands[number] = self.bands[number] if wanted.all() else self.bands[number][wanted]
+        return HeldBands([band for band in self.bands if band.shape[0]])
+
+    def scale(self, scaling: CountScaling, columns: Indices, workers: Workers) -> None:
+        """Apply in place the scaling of some columns. The others become meaningless."""
+        share = np.zeros(self.shape[1])
+        share[columns] = scaling.share
         tasks = (
-            Task(CountScaling(depth[top:][: band.shape[0]], share).apply, (band,))
+            Task(CountScaling(scaling.depth[top:][: band.shape[0]], share).apply, (band,))
             for top, band in zip(self.row_edges, self.bands, strict=False)
         )
         list(workers.each(tasks, workers.slots))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.engine.data.scratch import scratch
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.cancel import stop_if_cancelled
 
@@ -123,7 +124,9 @@ class SparseSlab:
         groups, sums = in_lanes(columns), empty_lanes(len(self.places), columns)
         for rows, band in self.each_band():
             starts, lines, values = arrays_of(band)
-            if squared:
+            if squared and not len(self.right):
+                values = values * values
+            elif squared:
                 fits = np.zeros_like(values)
                 right = np.ascontiguousarray(self.right.T)
                 kernels.entry_fits(starts, lines, self.places, self.left[rows], right, fits)
@@ -138,6 +141,26 @@ class SparseSlab:
         for column, line in zip(self.left.T, self.right, strict=True):
             total += (vectors @ (self.left * column[:, None])) @ (self.right * line)
         return np.maximum(total, 0) * self.factor**2
+
+
+def times_squares(vectors: Floats, slab: Floats | SparseSlab) -> Floats:
+    """Return ``vectors @ slab**2`` for either kind of slab."""
+    if isinstance(slab, SparseSlab):
+        return slab.squares_times(vectors)
+    return vectors @ np.square(slab, out=scratch("work", slab.shape, slab.dtype))
+
+
+def without_gaps(slab: Any) -> tuple[Any, Indices, Indices]:
+    """Put the mean for missing values in either kind of slab; count them by column and by row."""
+    if not isinstance(slab, SparseSlab):
+        missing = ~np.isfinite(slab)
+        slab[missing] = 0
+        return slab, missing.sum(axis=0), missing.sum(axis=1)
+    bands, p = [band[:, slab.places] for band in slab.bands], slab.shape[1]
+    marks = [sparse.csc_array((~np.isfinite(b.data), b.indices, b.indptr), b.shape) for b in bands]
+    missing, mean = sparse.vstack(marks), slab.right[0] if len(slab.right) else np.zeros(p)
+    filled = replace(slab, bands=[_imputed(band, mean) for band in bands], places=np.arange(p))
+    return filled, missing.sum(axis=0), missing.sum(axis=1)
 
 
 def as_bands(arrays: list[Any], dtype: np.dtype[Any]) -> Iterator[sparse.csc_array]:

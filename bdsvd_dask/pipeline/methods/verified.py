@@ -37,7 +37,7 @@ class Verified(Method):
     def detectable_correlation(self, prepared: Prepared) -> float | None:  # noqa: D102
         if not (usable := len(prepared.variables)):
             return None
-        return self._thresholds.smallest_link(prepared.rows.operator.n_samples, usable)
+        return self._thresholds(prepared).smallest_link(prepared.rows.operator.n_samples, usable)
 
     def _search(self, prepared: Prepared, runtime: Runtime) -> Partition:
         options = self.options
@@ -45,7 +45,7 @@ class Verified(Method):
             prepared.operator,
             prepared.rows,
             prepared.heavy,
-            self._thresholds,
+            self._thresholds(prepared),
             options.random_state,
             min(BATCH_ENTRIES, prepared.plan.table_entries),
         )
@@ -55,9 +55,9 @@ class Verified(Method):
             return verification.with_broad_modules(blocks, options.min_module_size)
         return with_module_tree(verification, blocks, options.min_module_size)
 
-    @property
-    def _thresholds(self) -> LinkThresholds:
-        return LinkThresholds(self.options.tolerance, self.options.alpha)
+    def _thresholds(self, prepared: Prepared) -> LinkThresholds:
+        tolerance = self.options.tolerance * prepared.preprocessing._attenuation
+        return LinkThresholds(tolerance, self.options.alpha)
 
 
 METHOD = Verified

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.engine.passes.sweep import project
+from bdsvd_dask.engine.passes.projection import project
 from bdsvd_dask.io.labels.controls import control_variables
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.method.groups import NONE

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
+from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.passes.ranks import rank_in_place
 from bdsvd_dask.engine.passes.statistics import Grid
@@ -57,6 +58,7 @@ def prepared_excerpt(
     variables: Indices,
     standardizer: Standardizer,
     ranked: bool,
+    scaling: CountScaling | None,
 ) -> Excerpt:
     """Keep the `samples` and `variables` that are left of a grid, and prepare them as all were.
 
@@ -67,11 +69,13 @@ def prepared_excerpt(
         return Excerpt(samples[rows], columns[:0], np.empty((len(rows), 0)), np.empty(0), {})
     values = values if down.all() and across.all() else values[np.ix_(down, across)]
     nonzero = detected(values).mean(axis=0)
-    depths = depth_measures(values) if len(rows) <= _WIDE_ROWS else {}
+    depths = depth_measures(values) if len(rows) <= _WIDE_ROWS and not scaling else {}
     codes = code_warnings(values[:, :512]) if len(rows) <= _WIDE_ROWS else ()
     if ranked:
         rank_in_place(values.T)
         values *= len(samples) / len(rows)
+    if scaling:
+        scaling.select(rows, columns).apply(values)
     standardizer.select(rows, columns).apply(values)
     varies = np.ptp(values, axis=0) > 0
     values -= values.mean(axis=0)

@@ -1,0 +1,160 @@
+"""counts=True: depth makes no links, programs are found, and new cells are scored alike."""
+
+import anndata
+import dask.array as da
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+
+from bdsvd_dask import BDSVD, analysis, bdsvd, cli, load, read, tl
+from bdsvd_dask.engine.data import chunks
+from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.options import Options
+from bdsvd_dask.pipeline.job import make_job
+from bdsvd_dask.pipeline.prepare import prepare
+from benchmarks.cells import cells, noise
+
+
+@pytest.fixture(scope="module")
+def atlas():
+    bands, truth = cells(4000, 600, programs=4, size=15)
+    X = sparse.vstack(list(bands), format="csr")
+    return X, truth, bdsvd(X, counts=True)
+
+
+@pytest.fixture
+def _stays_sparse(monkeypatch):
+    monkeypatch.setattr(chunks, "_LEAST_SPARSE_CELLS", 0)
+
+
+@pytest.mark.parametrize("dispersion", [0, 0.1, 2])
+def test_abundant_genes_are_uncorrelated_in_noise(dispersion):
+    """With the plain total for depth, these correlations reach 20 standard errors."""
+    with running() as runtime:
+        X = noise(20_000, 200, dispersion, seed=1)
+        prepared = prepare(make_job(X, Options(counts=True), runtime.workers), runtime)
+        top = np.argsort(-X.mean(axis=0)[prepared.variables])[:20]
+        first, second = (top[side] for side in np.triu_indices(20, 1))
+        correlations, squares = prepared.rows.pair_sums(first, second)
+    assert np.abs(correlations / np.sqrt(squares)).max() < 4.2
+
+
+@pytest.mark.parametrize("dispersion", [0, 0.5])
+def test_noise_of_unequal_depth_gives_no_link(dispersion):
+    results = [bdsvd(noise(800, 400, dispersion, seed), counts=True) for seed in range(6)]
+    assert [result.n_blocks for result in results] == [400] * 6
+
+
+@pytest.mark.usefixtures("_stays_sparse")
+@pytest.mark.parametrize(
+    ("form", "how"),
+    [
+        ("csr.h5ad", {}),
+        ("csc.zarr", {"strategy": "gram"}),
+        ("dask", {"memory_limit": "9MB", "strategy": "gram"}),
+        ("dense", {"memory_limit": "9MB", "strategy": "gram"}),
+    ],
+)
+def test_every_form_gives_the_same_modules(atlas, tmp_path, form, how):
+    X, _, expected = atlas
+    adata = anndata.AnnData(sparse.csc_matrix(X) if "csc" in form else sparse.csr_matrix(X))
+    if "." in form:
+        (adata.write_zarr if "zarr" in form else adata.write_h5ad)(data := tmp_path / form)
+    else:
+        data = da.from_array(X.toarray().astype(np.int64), (200, 300))
+        data = data.map_blocks(sparse.csr_array) if form == "dask" else data
+    found = bdsvd(data, counts=True, **how)
+    np.testing.assert_array_equal(found.modules, expected.modules)
+    np.testing.assert_allclose(found.membership, expected.membership, atol=2e-3)
+
+
+@pytest.mark.usefixtures("_stays_sparse")
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_empty_cells_and_rare_genes_are_set_aside_and_named(atlas, form):
+    X = atlas[0].toarray()
+    X[[3, 2500]], X[:, 7], X[9:, 8] = 0, 0, 0
+    result = bdsvd(form(X), counts=True)
+    assert result.preprocessing.dropped_samples.tolist() == [3, 2500]
+    assert result.notes[7:9].tolist() == ["rare", "rare"]
+    assert "Dropped 2 empty samples: '3', '2500'." in result.warnings
+    without = bdsvd(np.delete(X, [3, 2500], axis=0), counts=True)
+    np.testing.assert_allclose(result.membership, without.membership, atol=2e-3)
+    with pytest.warns(UserWarning, match="2 samples without any count"):
+        scores = analysis.module_scores(result, form(X))
+    assert np.flatnonzero(scores.isna().any(axis=1)).tolist() == [3, 2500]
+
+
+@pytest.mark.usefixtures("_stays_sparse")
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize(
+    ("value", "message"), [(0.5, "fractional"), (-1, "negative"), (np.nan, "missing")]
+)
+def test_other_values_are_refused(atlas, form, value, message):
+    X = atlas[0][:300].toarray()
+    X[200, 17] = value
+    with pytest.raises(ValueError, match=f"{message}.*'x17'"):
+        bdsvd(form(X), counts=True)
+    with pytest.raises(ValueError, match=r"raw counts.*'x17'"):
+        analysis.module_scores(atlas[2], form(X))
+
+
+def test_what_does_not_go_with_counts_is_refused(atlas, tmp_path):
+    np.save(tmp_path / "x.npy", X := atlas[0][:50].toarray())
+    for data, how, message in [
+        (X, {"correlation": "spearman"}, "spearman"),
+        (X, {"method": "published", "standardize": False}, "standardize"),
+        (read(tmp_path / "x.npy", transform="log1p"), {}, "log1p"),
+        (X * 0, {}, "Every count is 0"),
+        (np.eye(50), {}, "Too little is left"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            bdsvd(data, counts=True, **how)
+
+
+@pytest.mark.usefixtures("_stays_sparse")
+def test_new_cells_are_scored_alike_in_every_way(atlas, tmp_path):
+    X, donor = atlas[0], pd.DataFrame({"donor": np.tile(["a", "b"], 2000)})
+    model = BDSVD(counts=True).fit(X[:3000], covariates=donor[:3000])
+    expected = model.transform(X.toarray(), covariates=donor)[3000:]
+    new, donor = X[3000:], donor[3000:].reset_index(drop=True)
+    lazy = da.from_array(new.toarray(), (300, 250)).map_blocks(sparse.csr_array)
+    model.result_.save(tmp_path / "result.npz")
+    for found in (
+        model.transform(new, covariates=donor),
+        model.transform(lazy, covariates=donor).compute(),
+        analysis.module_scores(load(tmp_path / "result.npz"), new, covariates=donor),
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+    one = model.transform(new[[5]], covariates=donor[5:6].reset_index(drop=True))
+    np.testing.assert_allclose(one[0], expected[5], atol=1e-6)
+
+
+def test_a_layer_the_command_and_the_analyses(atlas, tmp_path):
+    X, _, expected = atlas
+    adata = anndata.AnnData(sparse.csr_matrix(X.log1p()), layers={"counts": sparse.csr_matrix(X)})
+    result = tl.bdsvd(adata, layer="counts", counts=True, return_result=True)
+    np.testing.assert_array_equal(adata.var["bdsvd_module"], expected.modules)
+    adata.write_h5ad(tmp_path / "x.h5ad")
+    flags = [
+        "--layer",
+        "counts",
+        "--counts",
+        "--scores",
+        "--no-report",
+        "-o",
+        str(tmp_path / "out"),
+    ]
+    assert cli.main(["detect", str(tmp_path / "x.h5ad"), *flags]) == 0
+    scores = pd.read_csv(tmp_path / "out" / "scores.csv", index_col=0)
+    np.testing.assert_allclose(scores, adata.obsm["X_bdsvd"], atol=1e-3)
+
+    genes = pd.DataFrame(X.toarray(), columns=adata.var_names).iloc[:, ::-1]
+    np.testing.assert_allclose(analysis.module_scores(result, genes), scores, atol=1e-3)
+    with pytest.warns(UserWarning, match="what depth was estimated from"):
+        analysis.module_scores(result, genes.loc[:, result.modules[::-1] >= 0])
+    assert (analysis.preservation(result, adata, n_permutations=10)["z"] > 5).all()
+    assert len(analysis.network(result, adata, min_correlation=0.1).edges)
+    assert analysis.stability(result, adata, n_resamples=1).modules["mean_jaccard"].min() > 0.6
+    with pytest.raises(ValueError, match="not the values that were fitted"):
+        analysis.stability(result, genes.iloc[:, ::-1].clip(upper=1), n_resamples=1)
