@@ -3,12 +3,14 @@ import subprocess
 import sys
 from contextlib import suppress
 
+import numpy as np
 import psutil
 import pytest
 
 from bdsvd_dask import bdsvd
 from bdsvd_dask.cli import worker_template
 from bdsvd_dask.cli.local_cluster import local_cluster
+from benchmarks.real import ECOLI, resampled
 from tests.resilience.bucket import Bucket
 from tests.resilience.deaths import Dies
 from tests.resilience.webserver import WebServer
@@ -32,6 +34,14 @@ def labels(X):
 def store(X, tmp_path):
     """The path of X as eight chunks, served as /x.zarr by `web`."""
     return to_zarr(tmp_path / "x.zarr", X, (150, 32))
+
+
+@pytest.fixture
+def real_store(tmp_path):
+    """Eight chunks with the correlations of real genes, whose borders are close calls."""
+    with np.load(ECOLI) as data:
+        (values,) = resampled(data["X"][:, :64], 600)
+    return to_zarr(tmp_path / "real.zarr", values.astype(float), (150, 32))
 
 
 @pytest.fixture

@@ -1,5 +1,6 @@
 """Workers that die as the system's out-of-memory killer would end them."""
 
+import numpy as np
 import pandas as pd
 import psutil
 from distributed import WorkerPlugin
@@ -7,6 +8,9 @@ from distributed import WorkerPlugin
 
 def assert_same_answer(result, expected):
     pd.testing.assert_frame_equal(result.to_frame(), expected.to_frame())
+    if expected.hierarchy is not None:
+        trees = result.hierarchy.to_linkage(), expected.hierarchy.to_linkage()
+        np.testing.assert_allclose(*trees, rtol=0, atol=1e-6)
 
 
 class Dies(WorkerPlugin):

@@ -143,11 +143,11 @@ def test_work_that_pays_for_sending_an_array_sends_it_once(client, monkeypatch, 
     monkeypatch.setattr(pair_search, "_WORTH_SENDING", 0)
     X, _ = planted(1000, (50,) * 12)
     with get_task_stream(client) as stream:
-        before = client.run(usage)
+        before = usage()
         bdsvd(X, method=method, search="fast", strategy="matvec")
-    received = [after[1] - before[worker][1] for worker, after in client.run(usage).items()]
+        _, received, _ = usage() - before  # by the scheduler, which runs in this process
     assert stream.data
-    assert X.nbytes / 2 < max(received) < 1.2 * X.nbytes
+    assert X.nbytes / 2 < received < 1.2 * X.nbytes
 
 
 def test_the_driver_s_traffic_does_not_grow_with_the_samples(client, tmp_path):

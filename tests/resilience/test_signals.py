@@ -62,8 +62,8 @@ def test_a_stopped_program_leaves_nothing_behind(store, web, tmp_path, launch, n
     assert not (tmp_path / "out").exists()
 
 
-def test_a_killed_driver_takes_its_workers_along_and_resumes(store, web, tmp_path, launch):
-    url, saved = f"{web.url}/x.zarr", tmp_path / "saved"
+def test_a_killed_driver_takes_its_workers_along_and_resumes(real_store, web, tmp_path, launch):
+    store, url, saved = real_store, f"{web.url}/real.zarr", tmp_path / "saved"
     whole = bdsvd(store, strategy="matvec", memory_limit="300kB")
     arguments = [url, "-o", tmp_path / "out", "--checkpoint", saved, "--no-report"]
     arguments += ["--strategy", "matvec", "--memory-limit", "300kB"]

@@ -31,7 +31,8 @@ from tests.resilience.deaths import assert_same_answer
         ("published", {}, "subtree"),
     ],
 )
-def test_a_killed_worker_changes_nothing(store, deaths, method, options, word):
+def test_a_killed_worker_changes_nothing(store, real_store, deaths, method, options, word):
+    store = real_store if method == "verified" else store
     expected = bdsvd(store, method=method, **options)
     dead = deaths(word)
     result = bdsvd(store, method=method, **options)
