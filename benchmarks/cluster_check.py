@@ -1,185 +1,167 @@
-"""Count the tasks for a large cluster without running them, and check such counts on a small one.
+"""What a cluster costs the driver and the scheduler, and what slow storage costs a run.
 
-python -m benchmarks.cluster_check [--estimate-only] [--folder DIR]
+python -m benchmarks.cluster_check [--scratch DIR] [--quick] [--only traffic|latency]
 """
 
 from __future__ import annotations
 
 import argparse
-import resource
+import logging
+import multiprocessing
+import os
 import tempfile
-from collections import Counter
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import Any
 
-import cloudpickle
-import dask.array as da
 import numpy as np
-import psutil
 import zarr
+from distributed import Client
+from threadpoolctl import threadpool_limits
 
-from bdsvd_dask import bdsvd
-from bdsvd_dask.base.pairs import PairQuery
+from bdsvd_dask import bdsvd, read
 from bdsvd_dask.base.wording import byte_size
-from bdsvd_dask.engine.data.dataset import Dataset
-from bdsvd_dask.engine.data.standardizer import Standardizer
-from bdsvd_dask.engine.execution.runtime import Runtime
-from bdsvd_dask.engine.execution.workers import Workers
-from bdsvd_dask.engine.operators.resident import ColumnOperator
-from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
-from bdsvd_dask.engine.passes.statistics import column_statistics
-from bdsvd_dask.method.verified.sample import draw_rows
-from bdsvd_dask.options import Options
-from bdsvd_dask.pipeline.job import make_job
+from benchmarks.harness import best_of, hardware, print_header, print_row
+from benchmarks.real import ECOLI, resampled_store
+from benchmarks.traffic import usage
+
+LOOPBACK = "127.0.0.1"
+DELAY = 0.05
+#: A Gram matrix of 60,000 genes is larger than their row sample, so large runs hold no such thing.
+AS_AT_SCALE = {"strategy": "matvec", "memory_limit": "8GB"}
 
 
-@dataclass(frozen=True)
-class Case:
-    shape: tuple[int, int]
-    chunks: tuple[int, int]
-    modules: int
-    workers: int
-    per_machine: int
-    memory_limit: str
+def real_store(folder: Path, n: int, p: int, chunks: tuple[int, int]) -> Path:
+    """Return a matrix with the correlations of the first p genes of E. coli."""
+    with np.load(ECOLI) as data:
+        path = folder / f"ecoli-{n}x{p}-{chunks[0]}x{chunks[1]}.zarr"
+        return resampled_store(path, data["X"][:, :p], n, chunks)
 
 
-LARGE = Case((500_000, 60_000), (1_000, 4_000), 100, 100, 10, "32GB")
-SMALL = Case((40_000, 4_000), (500, 1_000), 25, 8, 8, "4GB")
-#: The large case gets it unasked; the small one would hold its Gram matrix instead.
-STRATEGY = "matvec"
+@contextmanager
+def elsewhere(serve: Callable[..., None], *arguments: Any) -> Iterator[str]:
+    """Run a server in a process of its own, which sends its address and stops when told."""
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=serve, args=(theirs, *arguments))
+    process.start()
+    theirs.close()
+    try:
+        yield ours.recv()
+    finally:
+        ours.close()
+        process.join()
 
 
-class Counted(Exception):
-    """Ends a step once its tasks are known."""
-
-
-class Tally(Workers):
-    """A cluster that weighs the tasks it is given and runs none."""
-
-    local = False
-
-    def __init__(self, case: Case) -> None:
-        self.slots, self.slots_per_machine = case.workers, case.per_machine
-        self.description = f"{case.workers} workers"
-        self.tasks: Counter[str] = Counter()
-        self.bytes_sent = 0
-
-    def share(self, value):
-        self.bytes_sent += value.nbytes
-
-    def submit(self, task, *shared):
-        self.tasks[task.function.__name__.strip("_").replace("_", "-")] += 1
-        self.bytes_sent += task.payload or len(cloudpickle.dumps(task))
-
-    def each(self, tasks, at_once, *shared):
-        for task in tasks:
-            self.submit(task)
-        raise Counted
-
-    def as_finished(self, tasks):
-        return self.each(tasks, self.slots)
-
-    def result(self, future):
-        raise Counted
-
-    first_done = result
-
-    def close(self):
-        pass
-
-
-def estimate(case: Case) -> tuple[dict[str, int], int]:
-    """Print the engine's plan and steps. Returns the tasks by name, and the planned peak."""
-    from benchmarks.harness import print_header, print_row
-
-    (n, p), workers = case.shape, Tally(case)
-    stored = zarr.create_array({}, shape=case.shape, chunks=case.chunks, dtype=np.float32)
-    X = da.from_array(stored, case.chunks, name=False, inline_array=True)
-    job = make_job(X, Options(), workers, None, STRATEGY, case.memory_limit)
-    plan, runtime = job.plan, Runtime(workers, ExitStack())
-    rows = draw_rows(n, plan.workload.search_rows, 0)
-    data = Dataset.over(job.source, runtime, plan.task_budget, job.dtype)
-    scaling = Standardizer(np.zeros(p), np.ones(p))
-    scaled = Dataset.over(job.source, runtime, plan.task_budget, job.dtype, standardizer=scaling)
-    # Zeros that are never written to take no memory.
-    sample = ColumnOperator(
-        np.zeros((p, len(rows)), job.dtype), len(rows), np.ones(p), plan.spare_bytes
-    )
-    sample.runtime, owner = runtime, np.arange(p) % case.modules
-    steps = {
-        "Reading": lambda: column_statistics(data, rows),
-        "Confirming modules": lambda: DatasetRowStatistics(scaled, sample, np.ones(p)).score_sums(
-            owner, np.ones(p)
-        ),
-        "Checking pairs": lambda: sample.strong_pairs(PairQuery(owner, 0.1, np.inf, 1000)),
-    }
-    print(f"\n{n:,} x {p:,} float32 in chunks of {case.chunks}\n{job.describe()}\n")
-    print_header("Step", "Tasks", "Read from storage", "Sent by the driver")
-    for name, step in steps.items():
-        before, workers.bytes_sent, runtime.reads = workers.tasks.total(), 0, 0.0
-        with suppress(Counted):
-            step()
-        read, sent = byte_size(runtime.reads * X.nbytes), byte_size(workers.bytes_sent)
-        print_row(name, f"{workers.tasks.total() - before:,}", read, sent)
-    return dict(workers.tasks), plan.peak_bytes
-
-
-def run_small(path: str) -> dict:
-    """Run the small case on real workers, with the scheduler in this process."""
+def serve_cluster(pipe: Any, workers: int) -> None:
     from bdsvd_dask.cli import worker_template
     from bdsvd_dask.cli.local_cluster import local_cluster
 
+    logging.disable(logging.INFO)
     worker_template.start()
-    with local_cluster(SMALL.workers) as client:
-        idle = psutil.Process().memory_info().rss
-        result = bdsvd(path, strategy=STRATEGY, memory_limit=SMALL.memory_limit)
-        kinds = client.cluster.scheduler.task_prefixes
-        tasks = {
-            name.removeprefix("bdsvd-"): kind.state_counts["processing"]
-            for name, kind in kinds.items()
-            if name.startswith("bdsvd-")
-        }
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if psutil.MACOS else 1024)
-    labels = result.labels.tolist()
-    return {"tasks": tasks, "idle": idle, "peak": peak, "passes": result.passes, "labels": labels}
+    with local_cluster(workers) as client:
+        pipe.send(client.scheduler.address)
+        pipe.poll(None)
 
 
-def check(folder: Path) -> None:
-    from benchmarks import cluster_check
-    from benchmarks.harness import (
-        ari,
-        hardware,
-        in_fresh_process,
-        print_header,
-        print_row,
-        simulated_store,
+def serve_s3(pipe: Any) -> None:
+    """Run moto's S3 server. Requests for the bucket "slow" wait first."""
+    from moto.server import create_backend_app
+    from werkzeug.serving import make_server
+
+    moto = create_backend_app("s3")
+
+    def delayed(request: dict[str, Any], respond: Any) -> Any:
+        if request["PATH_INFO"].startswith("/slow") and request["REQUEST_METHOD"] != "PUT":
+            time.sleep(DELAY)
+        return moto(request, respond)
+
+    logging.getLogger("werkzeug").setLevel(logging.ERROR)
+    server = make_server(LOOPBACK, 0, delayed, threaded=True)
+    threading.Thread(target=server.serve_forever, daemon=True).start()
+    pipe.send(f"http://{LOOPBACK}:{server.port}")
+    pipe.poll(None)
+
+
+def traffic(stores: list[Path], counts: list[int]) -> None:
+    """Count with the driver, the scheduler and each worker in a process of its own."""
+    print_header(
+        *("Matrix", "Workers", "Passes", "Driver sends", "receives", "Through the scheduler"),
+        *("Driver's seconds", "scheduler's", "all workers'"),
     )
+    for workers in counts:
+        with elsewhere(serve_cluster, workers) as address, Client(address) as client:
 
-    counted, planned = estimate(SMALL)
-    design = "modules", SMALL.shape, SMALL.chunks
-    with simulated_store(folder, *design, n_blocks=SMALL.modules) as (path, truth):
-        run, _ = in_fresh_process(cluster_check.run_small, str(path))
-    print(f"\nThe same on {SMALL.workers} local workers; {hardware()}\n")
-    print_header("Task", "Counted beforehand", "Run by the scheduler")
-    for name in counted | run["tasks"]:
-        print_row(name, counted.get(name, ""), run["tasks"].get(name, 0))
-    print(
-        f"\nDriver and scheduler: {byte_size(run['peak'] - run['idle'])} at the peak above "
-        f"{byte_size(run['idle'])} when idle; the plan allows for {byte_size(planned)}. "
-        f"{run['passes']} passes, ARI {ari(truth, run['labels']):.3f}."
-    )
+            def readings() -> np.ndarray:
+                of_workers = sum(client.run(usage).values())
+                return np.array([usage(), client.run_on_scheduler(usage), of_workers])
+
+            for store in stores:
+                before = readings()
+                with threadpool_limits(1):  # idle BLAS threads would count as work
+                    result = bdsvd(store, **AS_AT_SCALE)
+                driver, scheduler, on_workers = readings() - before
+                print_row(
+                    f"{result.n_samples:,} x {result.n_features:,}",
+                    workers,
+                    result.passes,
+                    *map(byte_size, [*driver[:2], scheduler[1]]),
+                    *(f"{process[2]:.1f}" for process in (driver, scheduler, on_workers)),
+                )
+
+
+def latency(stores: list[Path], repeats: int) -> None:
+    """Time opening and analysing a store in a bucket, with and without the delay."""
+    import boto3
+
+    print_header("Chunks", "Where", "No delay", f"{DELAY * 1000:.0f} ms a request", "Ratio")
+    with elsewhere(serve_s3) as url:
+        keys = {"aws_access_key_id": "dummy", "aws_secret_access_key": "dummy"}
+        s3 = boto3.client("s3", "us-east-1", endpoint_url=url, **keys)
+        for bucket in ("fast", "slow"):
+            s3.create_bucket(Bucket=bucket)
+            for store in stores:
+                for file in filter(Path.is_file, store.rglob("*")):
+                    key = file.relative_to(store.parent).as_posix()
+                    s3.put_object(Bucket=bucket, Key=key, Body=file.read_bytes())
+        options = {"endpoint_url": url, "key": "dummy", "secret": "dummy"}
+
+        def seconds(address: str) -> float:
+            return best_of(repeats, lambda: bdsvd(read(address, storage_options=options)))[0]
+
+        with elsewhere(serve_cluster, 2) as scheduler:
+            for where in ("threads", "2 workers"):
+                with nullcontext() if where == "threads" else Client(scheduler):
+                    for store in stores:
+                        fast, slow = (seconds(f"s3://{b}/{store.name}") for b in ("fast", "slow"))
+                        chunks = "{:,} x {:,}".format(*zarr.open_array(store, mode="r").chunks)
+                        times = f"{fast:.1f} s", f"{slow:.1f} s"
+                        print_row(chunks, where, *times, f"{slow / fast:.2f}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--estimate-only", action="store_true", help="start no workers")
-    parser.add_argument("--folder", help="where the small case's 640 MB go for a while")
+    parser.add_argument("--scratch", type=Path, help="keep the matrices here, and use them again")
+    parser.add_argument("--quick", action="store_true", help="1,000 genes, and 1 or 8 workers")
+    parser.add_argument("--only", choices=["traffic", "latency"])
     arguments = parser.parse_args()
-    estimate(LARGE)
-    if not arguments.estimate_only:
-        with tempfile.TemporaryDirectory(dir=arguments.folder) as folder:
-            check(Path(folder))
+    os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "no_proxy": LOOPBACK}
+    os.environ |= dict.fromkeys(["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"], os.devnull)
+    p = 1000 if arguments.quick else 3923
+    print(hardware(), end="\n\n")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = arguments.scratch or Path(temporary)
+        folder.mkdir(parents=True, exist_ok=True)
+        usual = real_store(folder, 50_000, p, (1000, p))
+        if arguments.only != "latency":
+            stores = [usual, real_store(folder, 200_000, p, (1000, p))]
+            traffic(stores, [1, 8] if arguments.quick else [1, 2, 4, 8])
+            print()
+        if arguments.only != "traffic":
+            latency([usual, real_store(folder, 50_000, p, (500, 1000))], repeats=2)
 
 
 if __name__ == "__main__":
