@@ -1,7 +1,6 @@
 """A made-up study of 60 samples x 100 variables, with three modules of 20, in many layouts."""
 
 import numpy as np
-import pandas as pd
 
 from bdsvd_dask import read
 from tests.io.samples import check
@@ -21,8 +20,10 @@ BARCODES = [f"TCGA-ZZ-{1000 + i}-01" for i in range(60)]
 def tabbed(columns, header=True):
     """Return text for a dict of columns, or for pairs of a label and a column."""
     pairs = list(columns.items() if isinstance(columns, dict) else columns)
-    frame = pd.DataFrame(dict(enumerate(values for _, values in pairs)))
-    return frame.to_csv(sep="\t", index=False, header=header and [label for label, _ in pairs])
+    height = max(np.size(values) for _, values in pairs)
+    cells = [np.broadcast_to(values, height).tolist() for _, values in pairs]
+    rows = [[label for label, _ in pairs]] * header + list(zip(*cells, strict=True))
+    return "".join("\t".join(map(str, row)) + "\n" for row in rows)
 
 
 def genes_in_rows(values=BASE, samples=SAMPLES, **leading):

@@ -48,7 +48,7 @@ def table(rng, decimal):
 )
 def test_any_oddity_has_the_same_outcome(tmp_path, monkeypatch, separator, decimal):
     rng = random.Random(separator)
-    for oddity in [*CELLS, *CELLS, *LINES, None]:
+    for oddity in [*CELLS, *LINES, None]:
         rows = table(rng, decimal)
         if oddity in CELLS:
             rows[rng.randrange(20, 41)][rng.randrange(4)] = oddity

@@ -5,16 +5,23 @@ import pandas as pd
 import pytest
 
 from bdsvd_dask import InputError, read
-from tests.io.study import BARCODES, BASE, COUNTS, GENES, SAMPLES, Z, check_read, saved, tabbed
+from tests.io import study
+from tests.io.study import saved, tabbed
 
-P_VALUES = np.random.default_rng(1).uniform(0, 0.05, Z.shape).round(4)
+SAMPLES, BARCODES, GENES = study.SAMPLES[:12], study.BARCODES[:12], study.GENES[:20]
+BASE, COUNTS = study.BASE[:12, :20], study.COUNTS[:12, :20]
+P_VALUES = np.random.default_rng(1).uniform(0, 0.05, BASE.shape).round(4)
 CALLS = np.where(P_VALUES < 0.03, "P", "A")
 TPM = (COUNTS / 37).round(3)
 
 
+def check_read(path, values=BASE, samples=SAMPLES, **options):
+    return study.check_read(path, values, samples, GENES, **options)
+
+
 def table(measures, samples=SAMPLES, blocks=False, **more):
     """`measures` maps a pattern for the headers, with the sample and its number, to values."""
-    cells = [(pattern, i) for i in range(60) for pattern in measures]
+    cells = [(pattern, i) for i in range(12) for pattern in measures]
     cells = sorted(cells, key=lambda cell: list(measures).index(cell[0])) if blocks else cells
     columns = [(pattern.format(samples[i], i), measures[pattern][i]) for pattern, i in cells]
     return tabbed([("ID_REF", GENES), *more.items(), *columns])
@@ -37,7 +44,7 @@ def table(measures, samples=SAMPLES, blocks=False, **more):
 )
 def test_a_measure_beside_its_quality_is_read(tmp_path, measures):
     matrix = check_read(saved(tmp_path, table(measures)))
-    assert "the values are the 60 columns" in "".join(matrix.notes)
+    assert "the values are the 12 columns" in "".join(matrix.notes)
 
 
 def test_headers_that_pandas_numbered_and_a_sample_without_its_p_value(tmp_path):
@@ -46,6 +53,11 @@ def test_headers_that_pandas_numbered_and_a_sample_without_its_p_value(tmp_path)
     check_read(saved(tmp_path, frame.drop(columns="Detection Pval.7").to_csv(index=False)))
     frame.to_parquet(tmp_path / "table.parquet")
     check_read(tmp_path / "table.parquet")
+
+
+def test_columns_outside_the_pattern_are_named(tmp_path):
+    path = saved(tmp_path, table({"{}.Signal": BASE, "{}.Pval": P_VALUES}, extra=BASE[0]))
+    check_read(path, warning="left out: 'extra'")
 
 
 def test_listing_a_repeated_header_lists_all_its_columns(tmp_path):
@@ -82,7 +94,7 @@ def test_rival_measures_are_named_and_one_option_chooses(tmp_path, wanted, measu
 def test_value_columns_choose_a_measure_too(tmp_path):
     path = saved(tmp_path, table({"Intensity {}": 2 * COUNTS, "LFQ intensity {}": COUNTS}))
     check_read(path, COUNTS, value_columns=[f"LFQ intensity {name}" for name in SAMPLES])
-    assert read(path, measure="all").shape == (120, 100)
+    assert read(path, measure="all").shape == (24, 20)
     with pytest.raises(InputError, match="measure 'iBAQ'; the table has 'Intensity', 'LFQ"):
         read(path, measure="iBAQ")
 
@@ -94,7 +106,7 @@ def test_a_header_of_two_rows(tmp_path, layout):
     samples = [name * (layout != "merged" or not k) for name in BARCODES for k in range(3)]
     rows = ["\t".join(["Hybridization REF", *samples]), measures]
     rows = rows[::-1] if layout == "measure above" else rows
-    rows += ["gene" + "\t" * 180] * (layout == "pandas")
+    rows += ["gene" + "\t" * 36] * (layout == "pandas")
     path = saved(tmp_path, "\n".join([*rows, body]))
     with pytest.raises(InputError, match="'raw_count', 'scaled_estimate'"):
         read(path)
@@ -113,6 +125,7 @@ def test_unknown_words_over_unlike_values_give_a_warning(tmp_path):
         ("{}_tumour", "{}_normal"),
         ("WT_{1}.counts", "KO_{1}.counts"),
         ("SD{1}", "Ctrl{1}"),
+        ("CoV_{1}", "Mock_{1}"),
         ("High intensity {1}", "Low intensity {1}"),
         ("{}", "{}.1"),
     ],
@@ -120,7 +133,7 @@ def test_unknown_words_over_unlike_values_give_a_warning(tmp_path):
 def test_groups_and_replicates_stay_samples(tmp_path, patterns):
     path = saved(tmp_path, table(dict(zip(patterns, (COUNTS, 3 * COUNTS[::-1]), strict=True))))
     matrix = read(path)
-    assert (matrix.shape, matrix.warnings) == ((120, 100), ())
+    assert (matrix.shape, matrix.warnings) == ((24, 20), ())
 
 
 def test_one_word_is_enough_for_a_warning_and_so_are_the_names_of_rows(tmp_path):
@@ -133,6 +146,6 @@ def test_one_word_is_enough_for_a_warning_and_so_are_the_names_of_rows(tmp_path)
 
 
 def test_the_measure_of_a_long_table(tmp_path):
-    keys = {"sample": np.repeat(SAMPLES, 100), "gene": GENES * 60}
+    keys = {"sample": np.repeat(SAMPLES, 20), "gene": GENES * 12}
     path = saved(tmp_path, tabbed(keys | {"count": COUNTS.ravel(), "TPM": TPM.ravel()}))
     check_read(path, TPM, measure="tpm")

@@ -10,8 +10,7 @@ from tests.io.samples import dense
 from tests.io.study import BASE, COUNTS, MODULES, Z, check_read, genes_in_rows, saved
 from tests.support import ari
 
-rng = np.random.default_rng(2)
-GAPS = rng.random(Z.shape) < 0.1
+GAPS = np.random.default_rng(2).random(Z.shape) < 0.1
 LFQ = (1e7 * np.exp(0.5 * Z)).round()
 
 
@@ -66,6 +65,7 @@ def test_sparse_data_keeps_its_zeros(tmp_path):
 
 
 def test_ordinary_matrices_raise_no_suspicion():
+    rng = np.random.default_rng(3)
     cells = rng.poisson(0.4 * rng.lognormal(0, 1, 300), (200, 300))
     per_million = 1e6 * cells / cells.sum(axis=1, keepdims=True)
     ordinary = [BASE, Z, COUNTS, LFQ, Z.clip(-2, 2), np.sign(Z.round()), Z.round(), cells]
@@ -75,6 +75,7 @@ def test_ordinary_matrices_raise_no_suspicion():
 
 @pytest.mark.parametrize("n", [12, 60, 500])
 def test_ordinary_traits_seldom_do(n):
+    rng = np.random.default_rng(n)
     makers = [
         lambda: rng.normal(size=n),
         lambda: rng.normal(70, 12, n).round(),

@@ -62,6 +62,7 @@ def backwards(columns):
 def test_the_ids_are_found_wherever_they_are(tmp_path, frame, as_file):
     path = saved(tmp_path, "#Patient,Sample\n#STRING,STRING\n" + frame.to_csv(index=False))
     assert associated(path if as_file else frame) == ({"age": expected(AGE)}, "")
+    assert associated(frame.set_index(frame.columns[0]))[0] == {"age": expected(AGE)}
 
 
 def test_a_transposed_table_keeps_its_kinds(tmp_path):

@@ -95,7 +95,7 @@ def code_warnings(values: Floats) -> tuple[str, ...]:
     if not found:
         return ()
     is_code = np.isin(values, list(found))
-    if is_code.all(axis=0)[is_code.any(axis=0)].all():  # variables on a scale of their own
+    if (is_code.all(axis=0) == is_code.any(axis=0)).all():  # variables on a scale of their own
         return ()
     rest = values[np.isfinite(values) & ~is_code]
     return (

@@ -19,6 +19,7 @@ logger = logging.getLogger(__name__)
 _NUMBER = re.compile(r"(?a)\d+(?:\.0+)?|\d(?:\.\d+)?[eE]\+\d\d")
 #: What R's make.names, and tools like it, leave of a name.
 _SYNTACTIC = re.compile(r"[\w.]+")
+_NUMBERED_ID = re.compile(r"(?:^|[\W_])(?i:id)$|[a-z]I[dD]$|^Unnamed: ")
 _BORDER = r"[\s._/\\:|-]"
 
 
@@ -83,7 +84,7 @@ def is_other_id(
     if len(set(cells)) < max(len(cells), 3) or any(re.fullmatch(r"-?\d*[.,]\d+", c) for c in cells):
         return False
     if all(map(_NUMBER.fullmatch, cells)):
-        return vocabulary.labels_identifier(label) or _fit_of_label(label) == 2
+        return bool(vocabulary.labels_samples(label) or _NUMBERED_ID.search(label))
     is_copy = list(cells) == list(ids)
     return is_copy or bool(_fit_of_label(label) or vocabulary.sample_example(cells))
 

@@ -106,7 +106,7 @@ def _indexed_by_name(frame: pd.DataFrame, wanted: pd.Index) -> pd.DataFrame:
     labels = [str(frame.index.name or "")]
     columns = [list(index)]
     for label, column in frame.items():
-        if column.dtype.kind in "OUiu" and frame.shape[1] > 1:
+        if column.dtype.kind in "OUiu" and (frame.shape[1] > 1 or labels[0]):
             labels.append(str(label))
             columns.append(list(as_names(column)))
     best, named = find_id_column(labels, columns, list(wanted), 0)
@@ -122,7 +122,7 @@ def _indexed_by_name(frame: pd.DataFrame, wanted: pd.Index) -> pd.DataFrame:
         for label, cells in zip(labels[1:], columns[1:], strict=True)
         if label == labels[best] or is_other_id(label, cells, columns[best], labels)
     ]
-    if labels[0] and not frame.index.is_unique:  # such as the patient, of several samples
+    if labels[0] and not is_other_id(labels[0], columns[0], columns[best], labels):
         frame = frame.reset_index()
     return frame.drop(columns=others).set_axis(pd.Index(columns[best], name=labels[best]))
 

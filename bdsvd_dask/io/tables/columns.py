@@ -92,15 +92,20 @@ def assign_roles(
             "These columns describe the samples, and were left out: "
             f"{first_few(map(preview.title, facts), 12)}. {option('value_columns')} keeps them.",
         )
-    notes = list(choice.notes)
-    if names is not None and preview.labels[names]:
-        notes.append(f"names from the column {preview.labels[names]!r}")
-    if left_out and not choice.dropped:
-        titles = first_few(dict.fromkeys(map(preview.title, left_out)), 12)
-        notes.append(f"left out {counted(len(left_out), 'annotation column')}: {titles}")
+    notes = choice.notes + _notes(preview, names, [] if choice.dropped else left_out)
     labels = [renamed.get(j, preview.labels[j]) for j in values.tolist()] if renamed else None
     kinds = next((j for j in left_out if marks_controls(preview.labels[j])), None)
-    return Roles(names, values.tolist(), axis, tuple(notes), warnings, labels, spare, kinds)
+    return Roles(names, values.tolist(), axis, notes, warnings, labels, spare, kinds)
+
+
+def _notes(preview: Preview, names: int | None, left_out: Sequence[int]) -> tuple[str, ...]:
+    notes = []
+    if names is not None and preview.labels[names]:
+        notes.append(f"names from the column {preview.labels[names]!r}")
+    if left_out:
+        titles = first_few(dict.fromkeys(map(preview.title, left_out)), 12)
+        notes.append(f"left out {counted(len(left_out), 'annotation column')}: {titles}")
+    return tuple(notes)
 
 
 def _pedigree(preview: Preview) -> Mask:

@@ -17,7 +17,12 @@ import numpy as np
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Mask
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.io.labels.vocabulary import measure_words, rates_quality, squeezed
+from bdsvd_dask.io.labels.vocabulary import (
+    labels_annotation,
+    measure_words,
+    rates_quality,
+    squeezed,
+)
 from bdsvd_dask.io.request import option
 from bdsvd_dask.io.tables.preview import ROWS_TO_JUDGE, Preview
 
@@ -27,7 +32,10 @@ _BORDER = re.compile(r"[\s._:|/,'()\[\]-]+|(?<=\d)(?=[A-Za-z])|(?<=[A-Za-z])(?=\
 #: What R, readr and pandas append to a header that occurs again.
 _COPY = re.compile(r"(?:\.+|_)\d+$")
 #: Words for measures that also name strains, cell lines, tissues and treatments.
-_GROUP_WORDS = frozenset(["sd", "se", "raw", "norm", "beta", "area", "intensity", "background"])
+_GROUP_WORDS = frozenset(
+    {"sd", "se", "raw", "norm", "beta", "area", "intensity", "background", "cov", "meth", "flag"}
+    | {"beads", "log", "expression", "peptides", "length", "height", "ratio", "rpm"}
+)
 _MOST_SAMPLES = 20_000
 _MOST_MEASURES, _SHARED = 60, 0.8
 
@@ -68,7 +76,7 @@ def choose_measure(
                 f"No columns of numbers have the measure {wanted!r}; the table has "
                 f"{first_few(offered, 12)}. Check {option('measure')}."
             )
-        return _keep(*chosen, grid, eligible & ~forced, rename=True)
+        return _keep(preview, *chosen, grid, eligible & ~forced, is_asked=True)
     vouched = [name for name in numeric if forced[list(grid[name].values())].any()]
     if not numeric or len(vouched) > 1 or (len(numeric) == 1 and not _are_mixed(grid)):
         return Choice()
@@ -84,7 +92,7 @@ def choose_measure(
     main = vouched or [name for name in numeric if not rates_quality(name)]
     if len(main) != 1:
         raise InputError(f"Each sample has {found}, which hold different measures. {way_out}")
-    return _keep(main[0], grid[main[0]], grid, eligible & ~forced, bool(measure_words(main[0])))
+    return _keep(preview, main[0], grid[main[0]], grid, eligible & ~forced, bool(vouched))
 
 
 def measure_warnings(samples: Sequence[str]) -> list[str]:
@@ -99,17 +107,31 @@ def measure_warnings(samples: Sequence[str]) -> list[str]:
     return [warning] if evidence == 2 else []
 
 
-def _keep(measure: str, kept: dict[str, int], grid: Grid, eligible: Mask, rename: bool) -> Choice:
-    if measure == BARE:  # so a sample that lacks the other measures stays too
-        others = {j for found in grid.values() for j in found.values()}
-    else:
-        others = set(np.flatnonzero(eligible).tolist())
+def _keep(
+    preview: Preview, measure: str, kept: dict[str, int], grid: Grid, eligible: Mask, is_asked: bool
+) -> Choice:
+    others = {j for found in grid.values() for j in found.values()} - set(kept.values())
     note = f"the values are the {len(kept):,} columns of the measure {measure!r}"
     if rest := [name for name in grid if name != measure]:
         note += f", and not {first_few(rest, 6)}"
-    note += "" if measure == BARE else "; all other columns are left out"
-    names = {j: sample for sample, j in kept.items() if rename}
-    return Choice(sorted(others - set(kept.values())), names, (note,))
+    # "Sample_1" beside "Pval_1" is a sample's whole name.
+    names = {j: sample for sample, j in kept.items() if is_asked or measure_words(measure)}
+    if measure == BARE:  # so a sample that lacks the other measures stays too
+        return Choice(sorted(others), names, (note,))
+    outside = set(np.flatnonzero(eligible).tolist()) - others - set(kept.values())
+    doubtful = [
+        title
+        for j in sorted(outside)
+        if not labels_annotation(title := preview.title(j))
+        and preview.n_numbers[j] > preview.n_words[j]
+        and (not is_asked or (measure in title and title != measure))
+    ]
+    warning = (
+        f"These columns lack the other measures, and were left out: {first_few(doubtful)}. "
+        f"If they are samples, list them in {option('value_columns')}."
+    )
+    note += "; all other columns are left out"
+    return Choice(sorted(others | outside), names, (note,), (warning,) if doubtful else ())
 
 
 def _whole_labels(preview: Preview, columns: Sequence[int]) -> dict[int, str]:
@@ -176,7 +198,7 @@ def _grids(affixes: Sequence[Grid], labels: dict[int, str]) -> Iterator[Grid]:
             for name, found in [(BARE, whole), *common]:
                 if len(samples.keys() & found.keys()) >= _SHARED * len(samples):
                     grid[name] = {sample: found[sample] for sample in samples if sample in found}
-            if len(grid) > 1 and _size(grid) >= len(labels) / 3:
+            if len(grid) > 1 and _size(grid) >= len(labels) / 5:
                 yield dict(sorted(grid.items(), key=lambda item: min(item[1].values())))
 
 
@@ -194,8 +216,7 @@ def _evidence(preview: Preview, grid: Grid) -> int:
     by_words = _evidence_of_words(grid)
     if by_words == 2 or not _values_differ(preview, grid):
         return by_words
-    has_word = len(set(map(measure_words, grid))) > 1
-    return 2 if has_word else int(_size(grid) >= 3 * len(grid))
+    return 2 if by_words else int(_size(grid) >= 3 * len(grid))
 
 
 def _evidence_of_words(grid: Grid) -> int:
