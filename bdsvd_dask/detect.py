@@ -9,7 +9,7 @@ import pandas as pd
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
-from bdsvd_dask.engine.execution.checkpoint import FolderCheckpoint, digest
+from bdsvd_dask.engine.execution.checkpoint import FolderCheckpoint
 from bdsvd_dask.engine.execution.runtime import Runtime, running
 from bdsvd_dask.method.products import run
 from bdsvd_dask.method.published.split import best_split
@@ -212,10 +212,7 @@ def run_job(job: Job, runtime: Runtime, checkpoint: PathLike | None = None) -> R
 
 def _settings(job: Job) -> dict[str, Any]:
     """Return what a checkpoint must have in common with this job."""
-    covariates = None
-    if job.covariates is not None:  # the types matter: batch numbers may be numbers or labels
-        rows = pd.util.hash_pandas_object(job.covariates).to_numpy()
-        covariates = digest([rows, [dtype.kind for dtype in job.covariates.dtypes]])
+    covariates = job.covariates_digest
     data = {"shape": job.matrix.shape, "type": str(job.matrix.data.dtype), "covariates": covariates}
     settings = data | job.options.to_dict()
     del settings["resolution"], settings["n_modules"]  # saved passes serve any cut of the tree

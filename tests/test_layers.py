@@ -7,8 +7,6 @@ from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "bdsvd_dask"
 
@@ -47,7 +45,6 @@ def circle(graph):
     return None
 
 
-@pytest.mark.xfail(reason="results, base and execution still have circles")
 def test_no_modules_import_each_other_in_a_circle():
     assert circle(import_graph(PACKAGE)) is None
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import gc
 import importlib
+import io
 import logging
 import os
 import pkgutil
@@ -47,6 +48,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     Without `argv` it acts as the whole program: it handles SIGTERM, and sees to a prompt exit.
     """
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
+        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale cannot show
     arguments = _parse(argv)
     if argv is not None:
         return _run(arguments)

@@ -12,6 +12,8 @@ import pytest
 from bdsvd_dask import InputError, bdsvd, load, read_sample_table
 from bdsvd_dask.analysis import module_scores, trait_associations
 from bdsvd_dask.cli import main
+from bdsvd_dask.io.arrays import as_matrix
+from bdsvd_dask.pipeline.covariates import checked_covariates
 from tests.io.study import (
     AGE,
     BARCODES,
@@ -211,7 +213,6 @@ def test_unclear_dates_need_their_format(tmp_path):
     assert found == {"day": expected(days.astype("int64").to_numpy())}
 
 
-@pytest.mark.xfail(reason="waits for the fix in main")
 def test_the_flags_and_a_name_that_the_locale_cannot_show(tmp_path):
     matrix = saved(tmp_path, genes_in_rows(Gène=[f"Gène{j}" for j in range(100)]), "matrix")
     columns = {"âge": np.r_[[999] * 6, AGE[6:]], "id": SAMPLES[::-1], "who": SAMPLES}
@@ -225,3 +226,11 @@ def test_the_flags_and_a_name_that_the_locale_cannot_show(tmp_path):
     row = pd.read_csv(tmp_path / "out" / "traits.csv").iloc[0]
     assert (row["trait"], row["n"], round(row["correlation"], 2)) == ("âge", 53, 0.98)
     assert load(tmp_path / "out").warnings == ()
+
+
+def test_covariates_keep_the_digest_that_checkpoints_of_release_0_2_hold():
+    flags = [None, True, False, *[True, False, False] * 19]
+    table = pd.DataFrame({"ill": flags, "site": [*"abc"] * 20, "age": np.arange(60)})
+    covariates = checked_covariates(table, as_matrix(BASE), drops_samples=True)
+    assert covariates.frame["ill"].dtype == "boolean"
+    assert covariates.digest == "2570f3262b3ba0f0d7922a62df35bcd2"
