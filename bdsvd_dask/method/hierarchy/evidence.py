@@ -41,10 +41,14 @@ class Evidence:
         `cross` is each member's covariance with its score, and `discount` the share of its
         evidence that is left once extreme values are allowed for; both have shape (p,).
         """
-        chi2 = normal_chi2(memberships(modules, cross)[0], self.n)
-        kept = modules.totals(chi2 * discount) / np.maximum(modules.totals(chi2), 1e-300)
+        kept = self.kept(modules, cross, discount)
         variances = modules.totals(modules.weights * cross)
         return self.thresholds.beyond_chance(variances, modules.totals(), self.n, self.p, kept)
+
+    def kept(self, modules: Modules, cross: Floats, discount: Floats) -> Floats:
+        """Return the share of each module's evidence that its members' discounts leave."""
+        chi2 = normal_chi2(memberships(modules, cross)[0], self.n)
+        return modules.totals(chi2 * discount) / np.maximum(modules.totals(chi2), 1e-300)
 
 
 def memberships(modules: Modules, cross: Floats) -> tuple[Floats, Floats]:

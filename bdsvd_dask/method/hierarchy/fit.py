@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Indices, Operator, RowStatistics
 from bdsvd_dask.method.groups import NONE, members
+from bdsvd_dask.method.hierarchy.embedding import Spectrum
 from bdsvd_dask.method.hierarchy.evidence import Evidence, memberships
 from bdsvd_dask.method.hierarchy.grow import OWN_CUT, Tree, grow
 from bdsvd_dask.method.hierarchy.linkage import Joins
@@ -27,13 +28,39 @@ T = TypeVar("T")
 _NEARLY_ALL = 0.9
 
 
+class Views(NamedTuple):
+    """The correlations of p variables on the searched rows, and on all; see `Verification`."""
+
+    search: Operator
+    whole: Operator
+    heavy: Indices
+
+    @classmethod
+    def of(cls, verification: Verification) -> Views:
+        """Return those of one matrix."""
+        return cls(verification.search, verification.rows.operator, verification.heavy)
+
+    def map_groups(
+        self, function: Callable[[Indices, Operator], T], groups: Sequence[Indices]
+    ) -> list[T]:
+        """Work on groups as parallel tasks; on all rows where a sample cannot speak for them."""
+        is_heavy = np.zeros(len(self.search.diagonal), bool)
+        is_heavy[self.heavy] = True
+        heavy = np.array([2 * is_heavy[group].sum() > len(group) for group in groups], bool)
+        results: dict[int, T] = {}
+        for operator, wanted in ((self.search, ~heavy), (self.whole, heavy)):
+            if numbers := np.flatnonzero(wanted).tolist():
+                outcomes = operator.map_groups(function, [groups[number] for number in numbers])
+                results.update(zip(numbers, outcomes, strict=True))
+        return [results[number] for number in range(len(groups))]
+
+
 def with_module_tree(verification: Verification, blocks: Blocks, min_module_size: int) -> Partition:
     """Return the blocks with their tree, and the modules of its own cut."""
     rows, p = verification.rows, len(blocks.labels)
     evidence = Evidence(verification.thresholds, rows.operator.n_samples, p)
-    groups = sorted((g for g in members(blocks.labels) if len(g) > 1), key=lambda group: group[0])
-    trees = _trees(verification, groups)
-    joins = Joins.concatenate([t.joins.among(g) for g, t in zip(groups, trees, strict=True)])
+    views = Views.of(verification)
+    joins, spectra = block_trees(views, blocks.labels, verification.seed)
     branches = joins.cut(p, OWN_CUT)
 
     # Where the search has confirmed a block as one module and the tree agrees, that stands.
@@ -45,15 +72,14 @@ def with_module_tree(verification: Verification, blocks: Blocks, min_module_size
 
     candidates = [g for g in members(np.where(settled, NONE, branches)) if len(g) > 1]
     score = partial(_score, evidence=evidence, seed=verification.seed)
-    modules = Modules.of(_map_groups(verification, score, candidates), p)
-    cross, discount = _measure(rows, modules)
+    modules = Modules.of(views.map_groups(score, candidates), p)
+    cross, discount = measure(rows, modules)
     real = evidence.holds(modules, cross, discount)
     scored = [module for module, holds in zip(modules.groups(), real, strict=True) if holds]
     for group, fit in zip(confirmed, fits, strict=True):
         scored.append((group, fit.weights))
         cross[group] = fit.cross
 
-    spectra = [tree.spectrum for tree in trees]
     hierarchy = Hierarchy(joins, spectra, Modules.of(scored, p), cross, discount, evidence)
     first = max([blocks.first_eigenvalue, *(spectrum.values[0] for spectrum in spectra)])
     return Partition(
@@ -66,31 +92,16 @@ def with_module_tree(verification: Verification, blocks: Blocks, min_module_size
     )
 
 
-def _trees(verification: Verification, blocks: list[Indices]) -> list[Tree]:
-    search, seed = verification.search, verification.seed
-    large = [len(block) >= _NEARLY_ALL * len(search.diagonal) for block in blocks]
+def block_trees(views: Views, labels: Indices, seed: int) -> tuple[Joins, list[Spectrum]]:
+    """Return the joins within all blocks, and their spectra in the order of a `Hierarchy`."""
+    blocks = sorted((g for g in members(labels) if len(g) > 1), key=lambda group: group[0])
+    large = [len(block) >= _NEARLY_ALL * len(labels) for block in blocks]
     others = [block for block, is_large in zip(blocks, large, strict=True) if not is_large]
-    trees = _map_groups(verification, partial(_grow_block, seed=seed), others)
+    trees = views.map_groups(partial(_grow_block, seed=seed), others)
     for number in np.flatnonzero(large):
-        trees.insert(number, grow(search, seed, blocks[number]))
-    return trees
-
-
-def _map_groups(
-    verification: Verification,
-    function: Callable[[Indices, Operator], T],
-    groups: Sequence[Indices],
-) -> list[T]:
-    """Work on groups as parallel tasks; on all rows for those that a sample cannot speak for."""
-    is_heavy = np.zeros(len(verification.search.diagonal), bool)
-    is_heavy[verification.heavy] = True
-    heavy = np.array([2 * is_heavy[group].sum() > len(group) for group in groups], bool)
-    results: dict[int, T] = {}
-    for operator, wanted in ((verification.search, ~heavy), (verification.rows.operator, heavy)):
-        if numbers := np.flatnonzero(wanted).tolist():
-            outcomes = operator.map_groups(function, [groups[number] for number in numbers])
-            results.update(zip(numbers, outcomes, strict=True))
-    return [results[number] for number in range(len(groups))]
+        trees.insert(number, grow(views.search, seed, blocks[number]))
+    joins = Joins.concatenate([t.joins.among(g) for g, t in zip(blocks, trees, strict=True)])
+    return joins, [tree.spectrum for tree in trees]
 
 
 def _grow_block(_: Indices, operator: Operator, seed: int) -> Tree:
@@ -115,7 +126,7 @@ def _score(
     return group[staying], weights[staying]
 
 
-def _measure(rows: RowStatistics, modules: Modules) -> tuple[Floats, Floats]:
+def measure(rows: RowStatistics, modules: Modules) -> tuple[Floats, Floats]:
     """Return the `cross` and `discount` of `Evidence.holds`, from one pass over all rows."""
     p, n = len(modules.labels), rows.operator.n_samples
     cross, discount = np.zeros(p), np.ones(p)

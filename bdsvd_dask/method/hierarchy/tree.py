@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.pairs import Pairs
-from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted
+from bdsvd_dask.method.consensus.cohorts import CohortFit, Cohorts
+from bdsvd_dask.method.consensus.rule import Verdict
 from bdsvd_dask.method.groups import NONE, components, members
 from bdsvd_dask.method.hierarchy.embedding import Spectrum, unit_rows
 from bdsvd_dask.method.hierarchy.evidence import Evidence, described, memberships
@@ -41,6 +43,8 @@ class Hierarchy:
     _cross: Floats
     _discount: Floats
     _evidence: Evidence
+    #: For a consensus. The other fields are then of the pooled correlations.
+    _fits: tuple[CohortFit, ...] = ()
 
     def to_linkage(self) -> Floats:
         """Return the tree as a linkage matrix, for `scipy.cluster.hierarchy`.
@@ -73,11 +77,23 @@ class Hierarchy:
 
     @cached_property
     def _model(self) -> FactorModel:
+        return self._model_of(map(Spectrum.loadings, self._spectra), self._cross)
+
+    @cached_property
+    def _cohorts(self) -> Cohorts:
+        vectors = [spectrum.vectors for spectrum in self._spectra]
+        models = [self._model_of(map(np.matmul, vectors, f.roots), f.cross) for f in self._fits]
+        return Cohorts([fit.evidence for fit in self._fits], models)
+
+    def _model_of(self, by_block: Iterable[Floats], cross: Floats) -> FactorModel:
         width = max((len(spectrum.values) for spectrum in self._spectra), default=1)
-        loadings = np.zeros((len(self._cross), width), np.float32)
-        for group, spectrum in self._each_block():
-            loadings[group, : len(spectrum.values)] = spectrum.loadings()
-        return FactorModel(loadings, self._measured, self._cross)
+        loadings = np.zeros((len(cross), width), np.float32)
+        for (group, _), rows in zip(self._each_block(), by_block, strict=True):
+            loadings[group, : rows.shape[1]] = rows
+        return FactorModel(loadings, self._measured, cross)
+
+    def _judge(self, modules: Modules) -> Verdict:
+        return self._cohorts.judge(modules, [fit.discount for fit in self._fits], self._blocks)
 
 
 def modules_at(tree: Hierarchy, resolution: float, min_size: int) -> Fitted:
@@ -88,11 +104,17 @@ def modules_at(tree: Hierarchy, resolution: float, min_size: int) -> Fitted:
     fitted = described(measured, tree._cross, measured.totals(unchanged) >= min_size)
     if unchanged.all():
         return fitted
-    modules = tree._model.first_components(np.where(unchanged, NONE, branches))
-    staying = evidence.follows(memberships(modules, tree._model.cross(modules))[0])
-    modules = tree._model.first_components(np.where(staying, modules.labels, NONE))
+    changed = np.where(unchanged, NONE, branches)
+    if tree._fits:
+        modules = tree._cohorts.shared(changed, tree._model, evidence)
+    else:
+        modules = tree._model.first_components(changed)
+        staying = evidence.follows(memberships(modules, tree._model.cross(modules))[0])
+        modules = tree._model.first_components(np.where(staying, modules.labels, NONE))
     cross = tree._model.cross(modules)
     holds = evidence.holds(modules, cross, tree._discount)
+    if tree._fits:
+        holds &= ~tree._judge(modules).lacking
     return fitted + described(modules, cross, holds & (modules.totals() >= min_size))
 
 
@@ -157,7 +179,25 @@ def further_memberships(tree: Hierarchy, modules: Modules) -> Pairs:
             found.append(Pairs(variable, module, correlation))
     pairs, evidence = Pairs.join(found), tree._evidence
     linked = np.abs(pairs.correlation) > evidence.smallest_link(modules.n_modules)
-    return pairs.select(linked & (modules.labels[pairs.first] != pairs.second))
+    pairs = pairs.select(linked & (modules.labels[pairs.first] != pairs.second))
+    return pairs.select(~tree._cohorts.lack(pairs, modules)) if tree._fits else pairs
+
+
+def cohort_coherence(tree: Hierarchy, modules: Modules) -> Floats:
+    """Return the coherence in each cohort, shape (c, k): as measured, or else as estimated."""
+    values, measured = tree._cohorts.coherence(modules), tree._measured.labels
+    sizes = np.append(tree._measured.totals(), 0)
+    for number, group in enumerate(members(modules.labels)):
+        if sizes[measured[group[0]]] == len(group) and not np.ptp(measured[group]):
+            values[:, number] = [fit.coherence[group[0]] for fit in tree._fits]
+    return values.clip(-1, 1)
+
+
+def only_where(tree: Hierarchy, holds: Mask) -> Hierarchy:
+    """Return the tree without its measured modules that do not hold."""
+    labels, weights = tree._measured
+    kept = np.where(np.append(holds, False)[labels], labels, NONE)
+    return replace(tree, _measured=Modules.tidied(kept, weights))
 
 
 def over_input(tree: Hierarchy, used: Indices, p: int) -> Hierarchy:
@@ -170,6 +210,10 @@ def over_input(tree: Hierarchy, used: Indices, p: int) -> Hierarchy:
 
     measured = Modules(spread(tree._measured.labels, NONE), spread(tree._measured.weights, 0))
     cross, discount = spread(tree._cross, 0), spread(tree._discount, 1)
+    fits = tuple(
+        CohortFit(*f[:2], spread(f.cross, 0), spread(f.discount, 1), spread(f.coherence, np.nan))
+        for f in tree._fits
+    )
     return Hierarchy(
-        tree._joins.among(used), tree._spectra, measured, cross, discount, tree._evidence
+        tree._joins.among(used), tree._spectra, measured, cross, discount, tree._evidence, fits
     )

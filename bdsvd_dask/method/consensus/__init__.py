@@ -1,0 +1,1 @@
+"""Modules that hold in every one of several cohorts."""

@@ -1,0 +1,149 @@
+"""What is left of the tree's branches once every cohort has had its say."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.pairs import Pairs
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
+from bdsvd_dask.method.coherence import coherence
+from bdsvd_dask.method.consensus.rule import Rule, Verdict
+from bdsvd_dask.method.groups import NONE, labels_of, members
+from bdsvd_dask.method.hierarchy.evidence import Evidence, memberships
+from bdsvd_dask.method.hierarchy.factor_model import FactorModel
+from bdsvd_dask.method.verified.modules import Modules
+from bdsvd_dask.method.verified.significance import noise_edge
+
+_MOST_ROUNDS = 5
+#: In a smaller branch, the tests of its members find all that a division would.
+_LEAST_DIVISIBLE = 4
+
+
+class CohortFit(NamedTuple):
+    """What a `Hierarchy` keeps of one cohort."""
+
+    evidence: Evidence
+    #: For each block, (k, k): turns its eigenvectors into this cohort's loadings.
+    roots: list[Floats]
+    #: (p,) each, for the measured modules: as in `Evidence.holds`, and their coherence.
+    cross: Floats
+    discount: Floats
+    coherence: Floats
+
+
+class Cohorts:
+    """The correlations within branches in each of c cohorts, as models of them give them."""
+
+    def __init__(self, evidence: Sequence[Evidence], models: Sequence[FactorModel]) -> None:
+        self._evidence, self._models, self._rule = evidence, models, Rule(evidence)
+
+    def cross(self, modules: Modules) -> Floats:
+        """Return each member's covariance with its own score, shape (c, p)."""
+        return np.array([model.cross(modules) for model in self._models])
+
+    def coherence(self, modules: Modules) -> Floats:
+        """Return the modules' coherence, shape (c, k)."""
+        signed = modules._replace(weights=np.sign(modules.weights))
+        return coherence(_variances(signed, self.cross(signed)), modules.totals())
+
+    def shared(self, branches: Indices, pooled: FactorModel, evidence: Evidence) -> Modules:
+        """Divide and prune branches until no cohort clearly lacks a join, a module or a member."""
+        modules = pooled.first_components(branches)
+        parts = [part for module in modules.groups() for part in self._divided(*module)]
+        if len(parts) > modules.n_modules:
+            modules = pooled.first_components(labels_of(parts, len(branches)))
+        for _ in range(_MOST_ROUNDS):
+            cross = self.cross(modules)
+            whole = self._rule.on_modules(_variances(modules, cross), modules.totals())
+            signed = np.sign(modules.weights) * [memberships(modules, row)[0] for row in cross]
+            staying = evidence.follows(memberships(modules, pooled.cross(modules))[0])
+            staying &= ~self._rule.on_links(signed).lacking
+            staying &= ~np.append(whole.lacking, True)[modules.labels]
+            if staying.sum() == modules.totals().sum():
+                break
+            modules = pooled.first_components(np.where(staying, modules.labels, NONE))
+        return modules
+
+    def judge(self, modules: Modules, discounts: Sequence[Floats], blocks: Indices) -> Verdict:
+        """Test whole modules, allowing for extreme values. The models must span the `blocks`."""
+        cross = self.cross(modules)
+        variances = _variances(modules, cross)
+        kept = [
+            evidence.kept(modules, own, discount)
+            for evidence, own, discount in zip(self._evidence, cross, discounts, strict=True)
+        ]
+        outside = [_outside(model, modules, blocks) for model in self._models]
+        others = np.maximum(self._evidence[0].p - modules.totals(), 1)
+        background = outside / np.maximum(variances, 1) / others
+        return self._rule.on_modules(variances, modules.totals(), np.array(kept), background)
+
+    def lack(self, links: Pairs, modules: Modules) -> Mask:
+        """Mark the links, of variables to modules of their blocks, that a cohort clearly lacks."""
+        spreads = np.sqrt(np.maximum(_variances(modules, self.cross(modules)), 1))
+        products = [
+            np.vecdot(model.loadings[links.first], model.factors(modules)[links.second])
+            for model in self._models
+        ]
+        correlations = np.sign(links.correlation) * products / spreads[:, links.second]
+        return self._rule.on_links(correlations).lacking
+
+    def _divided(self, group: Indices, weights: Floats) -> Iterator[Indices]:
+        """Yield the parts of a branch. In one cohort two may be unrelated, or of opposite signs."""
+        waiting = [(group, weights)]
+        while waiting:
+            group, weights = waiting.pop()
+            side = self._division(group, weights) if len(group) >= _LEAST_DIVISIBLE else None
+            if side is None:
+                yield group
+            else:
+                waiting += [(group[half], weights[half]) for half in (side, ~side)]
+
+    def _division(self, group: Indices, weights: Floats) -> Mask | None:
+        weights = weights / np.linalg.norm(weights)
+        loadings = np.array([model.loadings[group] for model in self._models], np.float64)
+        unique = 1 - np.vecdot(loadings, loadings)
+        rest = loadings - weights[:, None] * (weights @ loadings)[:, None]
+        for n, rows, own in zip(self._rule.n, rest, unique, strict=True):
+            edge = noise_edge(n, len(group))
+            if (rows**2).sum() + own.max() <= edge:
+                continue
+            vectors, lengths, _ = np.linalg.svd(rows, full_matrices=False)
+            if lengths[0] ** 2 + vectors[:, 0] ** 2 @ own <= edge:
+                continue
+            side = _upper_cluster(vectors[:, 0] * np.sign(weights))
+            halves = np.array([side, ~side]) * weights
+            factors = halves @ loadings
+            variances = np.vecdot(factors, factors) + unique @ halves.T**2
+            between = np.vecdot(factors[:, 0], factors[:, 1])
+            between /= np.sqrt(np.maximum(variances.prod(axis=1), 1e-300))
+            if self._rule.on_links(between[:, None]).lacking[0]:
+                return side
+        return None
+
+
+def _variances(modules: Modules, cross: Floats) -> Floats:
+    """Return the variance of each score in each cohort, shape (c, k)."""
+    return np.array([modules.totals(modules.weights * row) for row in cross])
+
+
+def _outside(model: FactorModel, modules: Modules, blocks: Indices) -> Floats:
+    """Return the sum of each score's squared covariances with the variables outside its module."""
+    factors, groups = model.factors(modules), members(blocks)
+    inside = np.flatnonzero(modules.labels != NONE)
+    homes, total = np.zeros(modules.n_modules, np.intp), np.zeros(modules.n_modules)
+    homes[modules.labels[inside]] = blocks[inside]
+    for numbers in members(homes):
+        rows = model.loadings[groups[homes[numbers[0]]]]
+        total[numbers] = np.vecdot(factors[numbers] @ (rows.T @ rows), factors[numbers])
+    own = np.vecdot(model.loadings[inside], factors[modules.labels[inside]])
+    return total - np.bincount(modules.labels[inside], own**2, modules.n_modules)
+
+
+def _upper_cluster(values: Floats) -> Mask:
+    """Mark the higher of the two clusters that leave the least variance within them."""
+    order, lower = np.argsort(values, kind="stable"), np.arange(1, len(values))
+    between = np.cumsum(values[order] - values.mean())[:-1] ** 2 / (lower * lower[::-1])
+    return np.argsort(order) > between.argmax()

@@ -1,0 +1,195 @@
+"""Blocks that are separate in every cohort, one tree over them, and the modules that all share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.protocols import Floats, Indices, Operator
+from bdsvd_dask.method.coherence import coherence
+from bdsvd_dask.method.consensus.cohorts import CohortFit, Cohorts
+from bdsvd_dask.method.eigen import eigenpairs, random_start
+from bdsvd_dask.method.groups import NONE, by_size, components, members
+from bdsvd_dask.method.hierarchy.embedding import Spectrum
+from bdsvd_dask.method.hierarchy.evidence import Evidence
+from bdsvd_dask.method.hierarchy.factor_model import FactorModel
+from bdsvd_dask.method.hierarchy.fit import Views, block_trees, measure
+from bdsvd_dask.method.hierarchy.grow import OWN_CUT
+from bdsvd_dask.method.hierarchy.tree import Hierarchy, modules_at, only_where
+from bdsvd_dask.method.partition import Partition
+from bdsvd_dask.method.products import run
+from bdsvd_dask.method.verified.modules import Modules
+from bdsvd_dask.method.verified.significance import LinkThresholds
+from bdsvd_dask.method.verified.verify import Blocks, Verification
+
+#: The components that stand for a branch in one cohort, and the steps that find a large one's.
+_WIDTH, _STEPS, _DENSE = 12, 3, 64
+#: A correlation truly differs between cohorts by about as much as chance moves it in so many
+#: samples. So, as in a random-effects meta-analysis, much larger cohorts all count alike.
+_AMPLE = 100
+
+
+class Cohort(NamedTuple):
+    """One cohort's columns with their blocks."""
+
+    verification: Verification
+    blocks: Blocks
+    #: (p,): the column of each variable that all cohorts can use.
+    places: Indices
+
+    def own(self, values: np.ndarray, fill: float) -> np.ndarray:
+        """Return the values of those p variables in this cohort's columns."""
+        spread = np.full((len(self.blocks.labels), *values.shape[1:]), fill, values.dtype)
+        spread[self.places] = values
+        return spread
+
+    def own_modules(self, modules: Modules) -> Modules:
+        """Return modules in this cohort's columns."""
+        return Modules(self.own(modules.labels, NONE), self.own(modules.weights, 0))
+
+
+def cohort_shares(sizes: Sequence[int]) -> Floats:
+    """Return the weights of cohorts of these sizes in the pooled correlations."""
+    precision = 1 / (1 / np.array(sizes) + 1 / _AMPLE)
+    return precision / precision.sum()
+
+
+def consensus_partition(
+    cohorts: Iterable[Cohort], shares: Floats, pooled: Views, seed: int, min_module_size: int
+) -> Partition:
+    """Return the partition of the p variables of `pooled`. The cohorts are visited in turn."""
+    p, blocks = len(pooled.search.diagonal), _joined_blocks(cohorts)
+    each = [Evidence(c.verification.thresholds, _n_samples(c), p) for c in cohorts]
+    tolerance = float(shares @ [own.thresholds.tolerance for own in each])
+    thresholds = LinkThresholds(tolerance, each[0].thresholds.alpha)
+    evidence = Evidence(thresholds, pooled.whole.n_samples, p)
+    joins, spectra = block_trees(pooled, blocks, seed)
+
+    nothing = Modules(np.full(p, NONE), np.zeros(p))
+    tree = Hierarchy(joins, spectra, nothing, np.zeros(p), np.ones(p), evidence)
+    branches = tree._model.first_components(joins.cut(p, OWN_CUT))
+    loadings, cross = zip(*(_within_branches(c, branches, seed) for c in cohorts), strict=True)
+    models = [FactorModel(rows, branches, own) for rows, own in zip(loadings, cross, strict=True)]
+    side_by_side = np.hstack([s**0.5 * rows for s, rows in zip(shares, loadings, strict=True)])
+    together = FactorModel(side_by_side, branches, shares @ np.array(cross))
+    modules = Cohorts(each, models).shared(branches.labels, together, evidence)
+
+    fits = tuple(_fit(c, own, tree, modules) for c, own in zip(cohorts, each, strict=True))
+    measured = shares @ [fit.cross for fit in fits], shares @ [fit.discount for fit in fits]
+    tree = Hierarchy(joins, spectra, modules, *measured, evidence, fits)
+    tree = only_where(tree, evidence.holds(modules, *measured) & ~tree._judge(modules).lacking)
+    return Partition(
+        blocks,
+        modules_at(tree, OWN_CUT, min_module_size),
+        max((spectrum.values[0] for spectrum in spectra), default=1.0) / p,
+        Pairs.join([_strongest_left(cohort, blocks) for cohort in cohorts]).strongest(1),
+        _attached(cohorts),
+        hierarchy=tree,
+    )
+
+
+def _n_samples(cohort: Cohort) -> int:
+    return cohort.verification.rows.operator.n_samples
+
+
+def _joined_blocks(cohorts: Iterable[Cohort]) -> Indices:
+    """Return the finest blocks that divide no block of any cohort."""
+    firsts = []
+    for cohort in cohorts:
+        labels = cohort.blocks.labels[cohort.places]
+        _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+        firsts.append(first[inverse])
+    p = len(firsts[0])
+    return by_size(components(p, np.tile(np.arange(p), len(firsts)), np.concatenate(firsts)))
+
+
+def _attached(cohorts: Iterable[Cohort]) -> Indices:
+    """Return the variables that some cohort has attached, and none has linked."""
+    attached, in_company = [], []
+    for _, blocks, places in cohorts:
+        attached.append(np.isin(places, blocks.attached))
+        in_company.append((np.bincount(blocks.labels)[blocks.labels] > 1)[places])
+    return np.flatnonzero(np.any(attached, axis=0) & np.equal(attached, in_company).all(axis=0))
+
+
+def _strongest_left(cohort: Cohort, blocks: Indices) -> Pairs:
+    """Return a cohort's strongest pair between blocks. Its own may be in one block now."""
+    pair, labels = cohort.blocks.strongest_left, cohort.own(blocks, NONE)
+    if not (len(pair.first) and blocks.any()):
+        return Pairs.join([])
+    columns, variables = np.sort(cohort.places), np.argsort(cohort.places)
+    if pair.apart(labels)[0] and NONE not in labels[[pair.first[0], pair.second[0]]]:
+        first, second = np.searchsorted(columns, pair[:2])
+        return Pairs(variables[first], variables[second], pair.correlation)
+    query = PairQuery(labels[columns], np.inf, np.inf, 1)
+    pair = cohort.verification.search.subset(columns).strong_pairs(query)
+    return Pairs(variables[pair.first], variables[pair.second], pair.correlation)
+
+
+def _each_module(
+    cohort: Cohort, modules: Modules, function: Callable[..., Floats]
+) -> Iterator[tuple[Indices, Floats]]:
+    """Yield each module's columns, and ``function(columns, their operator, weights)``."""
+    labels, weights = cohort.own_modules(modules)
+    groups, views = members(labels), Views.of(cohort.verification)
+    return zip(groups, views.map_groups(partial(function, weights=weights), groups), strict=True)
+
+
+def _within_branches(cohort: Cohort, branches: Modules, seed: int) -> tuple[Floats, Floats]:
+    """Return the loadings, shape (p, k), and the `cross` of a `FactorModel` of the branches."""
+    table = np.zeros((len(cohort.blocks.labels), 1 + _WIDTH))
+    for group, rows in _each_module(cohort, branches, partial(_summarise, seed=seed)):
+        table[group, : rows.shape[1]] = rows
+    return table[cohort.places, 1:].astype(np.float32), table[cohort.places, 0]
+
+
+def _summarise(group: Indices, operator: Operator, weights: Floats, seed: int) -> Floats:
+    """Return the covariances with the score as a first column, and then the loadings."""
+    m, weights = len(group), weights[group]
+    if m <= _DENSE:
+        dense = operator.to_dense().astype(np.float64)
+        np.fill_diagonal(dense, 1)
+        values, vectors = np.linalg.eigh(dense)
+        values, vectors = values[::-1], vectors.T[::-1]
+    else:
+        start = random_start(m, _WIDTH, seed, operator.dtype, weights)
+        values, vectors = run(operator, eigenpairs(start, wanted=_WIDTH, max_steps=_STEPS))
+    k = min(_WIDTH, m - 1)
+    noise = max(m - values[:k].sum(), 0) / (m - k)
+    spectrum = Spectrum(values[:k], vectors[:k].T, noise, noise)
+    return np.column_stack([_cross(operator, weights), spectrum.loadings()])
+
+
+def _coherence(group: Indices, operator: Operator, weights: Floats) -> Floats:
+    signs = np.sign(weights[group])
+    return coherence(signs @ _cross(operator, signs), np.array(len(group)))
+
+
+def _cross(operator: Operator, weights: Floats) -> Floats:
+    return operator.multiply(weights[None])[0] + (1 - operator.diagonal) * weights
+
+
+def _fit(cohort: Cohort, evidence: Evidence, tree: Hierarchy, modules: Modules) -> CohortFit:
+    """Measure the modules on all of a cohort's rows, and its blocks along their eigenvectors."""
+    cross, discount = measure(cohort.verification.rows, cohort.own_modules(modules))
+    coherences = [value for _, value in _each_module(cohort, modules, _coherence)]
+    requests = []
+    for group, spectrum in tree._each_block():
+        order = np.argsort(cohort.places[group])
+        requests.append((cohort.places[group][order], spectrum.vectors[order].T))
+    products = cohort.verification.search.multiply_each(requests) if requests else []
+    roots = [_root(v, product) for (_, v), product in zip(requests, products, strict=True)]
+    of_members = np.append(coherences, np.nan)[modules.labels]
+    return CohortFit(evidence, roots, cross[cohort.places], discount[cohort.places], of_members)
+
+
+def _root(vectors: Floats, products: Floats) -> Floats:
+    """Return R such that V R R' V' is the part of C, beyond its noise, that lies along V."""
+    (k, m), core = vectors.shape, (products @ vectors.T).astype(np.float64)
+    values, rotation = np.linalg.eigh(core)
+    noise = max(m - values.sum(), 0) / max(m - k, 1)
+    return (rotation * np.sqrt(np.maximum(values - noise, 0))).astype(np.float32)

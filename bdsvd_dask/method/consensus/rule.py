@@ -1,0 +1,77 @@
+"""When a cohort clearly lacks a correlation, or a module.
+
+It does if it fails to show it, and has it significantly weaker than another cohort has. So a cohort
+that is too small to tell takes nothing away, and neither does one in which it is merely weaker.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
+from bdsvd_dask.method.hierarchy.evidence import Evidence
+from bdsvd_dask.method.verified.significance import critical_chi2
+
+_NEARLY_ONE = 1 - 1e-6
+#: A module with under this share of the coherence that it has elsewhere must also have this many
+#: times what any variables have in that cohort, as through a batch or a growth rate.
+_MUCH_WEAKER, _ABOVE_BACKGROUND = 0.5, 2
+
+
+class Verdict(NamedTuple):
+    """On k correlations or modules in c cohorts."""
+
+    #: (c, k)
+    shown: Mask
+    #: (k,): whether any cohort clearly lacks it.
+    lacking: Mask
+
+
+class Rule:
+    """The tests, on Fisher's scale. Their arguments have a row for each cohort."""
+
+    def __init__(self, cohorts: Sequence[Evidence]) -> None:
+        self.n = np.array([cohort.n for cohort in cohorts])
+        self._errors = 1 / np.sqrt(np.maximum(self.n - 3, 1))[:, None]
+        self._tolerance = np.array([[cohort.thresholds.tolerance] for cohort in cohorts])
+        self._alpha = cohorts[0].thresholds.alpha
+
+    def on_links(self, correlations: Floats) -> Verdict:
+        """Judge correlations that are signed so that they should be positive."""
+        z = np.arctanh(np.clip(correlations, -_NEARLY_ONE, _NEARLY_ONE))
+        return self._verdict(z, self._errors, np.arctanh(self._tolerance), tests=1)
+
+    def on_modules(
+        self,
+        variances: Floats,
+        sizes: Indices,
+        kept: Floats | float = 1.0,
+        background: Floats | float = 0.0,
+    ) -> Verdict:
+        """Judge modules by the variances of their scores, whose weights have unit length.
+
+        `kept` is as in `Evidence.kept`. `background` is the mean squared correlation of a score
+        with the variables outside its module.
+        """
+        coherence = (variances - 1) / (sizes - 1)
+        elsewhere = _MUCH_WEAKER * coherence.max(axis=0)
+        least = np.maximum(
+            self._tolerance**2, np.minimum(_ABOVE_BACKGROUND * background, elsewhere)
+        )
+        z = _intraclass_z(coherence, sizes) * np.sqrt(kept)
+        errors = self._errors * np.sqrt(sizes / (2 * (sizes - 1)))
+        return self._verdict(z, errors, _intraclass_z(least, sizes), tests=len(sizes))
+
+    def _verdict(self, z: Floats, errors: Floats, least: Floats, tests: int) -> Verdict:
+        shown = z > np.maximum(least, errors * critical_chi2(self._alpha / max(tests, 1)) ** 0.5)
+        gaps = (z[None] - z[:, None]) / np.hypot(errors[None], errors[:, None])
+        weaker = gaps.max(axis=1) > critical_chi2(self._alpha) ** 0.5
+        return Verdict(shown, (weaker & ~shown).any(axis=0))
+
+
+def _intraclass_z(coherence: Floats, sizes: Indices) -> Floats:
+    coherence = np.clip(coherence, -_NEARLY_ONE / (sizes - 1), _NEARLY_ONE)
+    return np.log((1 + (sizes - 1) * coherence) / (1 - coherence)) / 2
