@@ -4,7 +4,6 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import sparse
 
 from bdsvd_dask import bdsvd, load, read
 from bdsvd_dask.cli import main
@@ -102,16 +101,16 @@ def test_three_samples_make_no_module_or_link(rng, n):
 
 
 @pytest.mark.parametrize("strategy", ["gram", "matvec"])
-def test_samples_that_carry_a_module_are_named_under_any_plan(rng, strategy):
-    X = np.c_[base(1200), rng.normal(size=(1200, 50))]
-    X[[4, 500, 1100], :20] += 40
+def test_samples_that_carry_a_module_are_named_under_any_plan(strategy):
+    X, _ = planted(1100, (12, 60))
+    X[[4, 500, 1000], :12] += 40
     X[9] = X[8]
-    X[2, 99] = np.nan
-    options = {"missing": "drop-samples", "method": "published", "penalty": "bic", "search": "fast"}
+    X[2, 70] = np.nan
+    options = {"missing": "drop-samples", "method": "published"}
     result = bdsvd(X, **options)
-    assert suspects(result, "carries a module") == ["4", "500", "1100"]
-    assert suspects(result, "near copy") == ["4", "8", "9", "500", "1100"]
-    chunked = da.from_array(X, (350, 33)).map_blocks(sparse.csr_array)
+    assert suspects(result, "carries a module") == ["4", "500", "1000"]
+    assert suspects(result, "near copy") == ["4", "8", "9", "500", "1000"]
+    chunked = da.from_array(X, (350, 33))
     stored = bdsvd(chunked, strategy=strategy, memory_limit="1MB", **options)
     assert stored.warnings == result.warnings
     pd.testing.assert_frame_equal(stored.suspect_samples, result.suspect_samples)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.engine.passes.projection import project
+from bdsvd_dask.engine.passes.projection import score_rows
 from bdsvd_dask.io.labels.controls import control_variables
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.method.groups import NONE
@@ -150,11 +150,18 @@ class _Checks:
         if not len(modules):
             return
         samples = np.delete(np.arange(self._matrix.shape[0]), fitted.dropped_samples)
-        scores = project(data, self._weights[modules].toarray(), "Checking samples")
+        weights = self._weights[modules]
+        used = np.unique(weights.indices)
+
+        def compute() -> dict[str, Floats]:
+            part, columns = data.select(columns=used), weights[:, used].T.tocsr()
+            return {"scores": score_rows(part, columns, "Checking samples").scores}
+
+        scores = data.remember("carriers", [weights.indices, weights.data], compute)["scores"]
         carried, evidence = [], defaultdict(list)
         for hub, score in zip(self._hubs[modules], scores.T, strict=True):
             rows, shares = influence.carriers(score)
-            if not np.isin(samples[rows], self._outliers).all():  # those are named already
+            if len(rows) and samples[rows[shares.argmax()]] not in self._outliers:
                 carried.append((hub, shares.sum(), self._names(samples[rows])))
                 for sample, share in zip(samples[rows], shares, strict=True):
                     evidence[sample].append(f"{share:.0%} of the module of {hub!r}")
