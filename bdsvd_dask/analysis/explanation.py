@@ -169,6 +169,12 @@ def _reason(result: Result, position: int, modules: pd.DataFrame, partners: pd.D
         sentences += _closest("In that block", neighbours) + _closest("Among the modules", modules)
     else:
         sentences = [f"{name} is a block of its own.", *_closest("Among all variables", partners)]
+    closest = modules["module"].iloc[0] if len(modules) else NONE
+    if result.hierarchy and len(neighbours) and module != closest:
+        sentences.append(
+            "The tree joins variables by what sets them apart from the rest, not by their largest "
+            "correlation; see result.memberships() for further modules."
+        )
     if note == ATTACHED:
         sentences.append("It has no confirmed link, and was attached on weaker evidence.")
     elif result.tree is not None:

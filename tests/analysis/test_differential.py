@@ -97,6 +97,19 @@ def test_a_confounder_of_one_group_is_regressed_out():
         differential(result, X, GROUPS)
 
 
+def test_the_depth_of_counts_is_no_coherence():
+    rng, cases = np.random.default_rng(0), np.arange(2400) % 2 == 0
+    rates = np.tile(rng.lognormal(0, 0.7, 300), (2400, 1))
+    rates[:, :45] *= rng.gamma(2, 0.5, (2400, 3)).repeat(15, axis=1)
+    rates[cases, :15] = rng.permuted(rates[cases, :15], axis=0)
+    depth = np.exp(rng.normal(size=2400) * np.where(cases, 0.6, 0.2))
+    counts = sparse.csr_array(rng.poisson(rates * depth[:, None]) * (np.arange(2400) > 0)[:, None])
+    result = bdsvd(counts, counts=True)
+    table = differential(result, counts, cases)
+    assert (len(table), found(table)) == (3, [result.modules[0]])
+    assert abs(table["coherence_True"][result.modules[0]]) < 0.015
+
+
 @pytest.mark.parametrize(("components", "passes"), [(0, 1), (1, 2)])
 def test_out_of_core_it_is_the_same_within_two_passes(components, passes):
     rng, reads = np.random.default_rng(0), []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,9 +12,9 @@ import pandas as pd
 from bdsvd_dask.analysis.chance import benjamini_hochberg
 from bdsvd_dask.analysis.cohorts.opening import check_covariates, open_cohort, with_whole_columns
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
-from bdsvd_dask.analysis.scoring.scores import removed_scores
+from bdsvd_dask.analysis.scoring.scores import count_scaling, removed_scores
 from bdsvd_dask.base.errors import InputError, warn
-from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
@@ -30,6 +31,7 @@ from bdsvd_dask.results.design import Design
 from bdsvd_dask.results.result import Result, checked_result
 
 _LEAST_SAMPLES = 10
+_DEPTH = "(depth)"
 _STEP_CELLS = 1 << 18
 #: If the covariates leave less than this share of a variance, what is left is rounding error.
 _NOTHING_LEFT = 1e-8
@@ -53,7 +55,7 @@ def differential(
 
     A module's coherence is the mean rank correlation of its members within a group, each pair
     signed as the fit predicts. So a group's means, variances and extreme values do not count.
-    Reads the data once, or twice if the fit removed components.
+    Reads the data once, and once more each for removed components and for the depth of counts.
 
     Parameters
     ----------
@@ -64,7 +66,7 @@ def differential(
         Each sample's group; a Series is matched by name. Samples without a group, and groups of
         fewer than ten, are left out.
     covariates : table of shape (n_samples, n_covariates), optional
-        Regressed out within each group, as are removed components. Needed if the fit had any.
+        Needed if the fit had any. Regressed out within each group, as are depth and components.
     memory_limit : str or int, optional
         As in `bdsvd`. Members that do not fit are ranked through scratch files.
 
@@ -86,12 +88,12 @@ def differential(
         _check_coverage(result, inside)
         found = dict.fromkeys(labels.cat.categories, GroupCoherence(np.empty(0), np.empty(0), 1))
         if k:
-            dtype = np.result_type(matrix.data.dtype, np.float32)
-            data = Dataset.over(ChunkSource(matrix.data), runtime, budget, dtype)
-            removed = pd.DataFrame(removed_scores(result, data, columns))
-            used = labels.notna().to_numpy()
-            parts = _groups(labels[used], pd.concat([held, removed.add_prefix(" ")], axis=1)[used])
-            kernel = _Kernel(result.modules[inside], np.sign(result.weights[inside]), k)
+            source = ChunkSource(matrix.data)
+            data = Dataset.over(source, runtime, budget, np.result_type(matrix.data.dtype, "f4"))
+            used, removed = _nuisances(result, data, columns, labels.notna().to_numpy())
+            labels = labels[used]
+            parts = _groups(labels, held[used].assign(**removed))
+            kernel = _Kernel(result.modules[inside], result.weights[inside], k)
             found = _coherences(data.select(used, columns[inside]), parts, kernel)
     sizes = np.bincount(result.modules[inside], minlength=k).clip(2)
     statistic, p_values = compare_coherence(list(found.values()), sizes)
@@ -141,12 +143,30 @@ def _check_coverage(result: Result, present: Indices) -> None:
         warn(f"The data has only {len(present):,} of the {total:,} variables in modules.")
 
 
+def _nuisances(
+    result: Result, data: Dataset, columns: Indices, used: Mask
+) -> tuple[Mask, dict[str, Floats]]:
+    """Return the usable samples, and their removed components and depths (1, but for counts)."""
+    depth: Floats = np.ones(len(used))
+    data = replace(data, sparse=data.source.favours_sparse and bool(result.preprocessing._counts))
+    if result.preprocessing._counts:
+        data = replace(data, scaling=(scaling := count_scaling(result, data, columns)))
+        depth = scaling.depth
+    used = used & (depth > 0)
+    scores = removed_scores(result, data.select(used), columns)
+    removed = {f"(component {number})": score for number, score in enumerate(scores.T)}
+    return used, removed | {_DEPTH: depth[used]}
+
+
 def _groups(labels: pd.Series, held: pd.DataFrame) -> dict[str, _Group]:
     groups = {}
     for name in labels.cat.categories:
         rows = np.flatnonzero(labels == name)
         frame = held.iloc[rows]
-        basis = np.empty(frame.shape) if frame.empty else Design.fit(frame, True).basis(frame)
+        # The ranks of common genes rise with the rank of depth, and of rare ones with depth itself.
+        both = np.c_[Design.fit(frame, ranked=True).basis(frame), frame[_DEPTH]]
+        frame = pd.DataFrame(both).rename(columns=str)
+        basis = Design.fit(frame).basis(frame)
         if len(rows) - basis.shape[1] < _LEAST_SAMPLES // 2:
             raise InputError(
                 f"Regressing out {counted(basis.shape[1], 'column')} leaves too little of the "
@@ -191,9 +211,9 @@ def _rank_within(groups: list[_Group], columns: Floats) -> None:
 class _Kernel:
     """A sweep's kernel for each sample's signed sum t of a module, and its sum of squares q."""
 
-    def __init__(self, modules: Indices, signs: Floats, k: int) -> None:
+    def __init__(self, modules: Indices, weights: Floats, k: int) -> None:
         self.columns, self.width, self._modules = np.arange(len(modules)), 2 * k, modules
-        self._signed = GroupScores(self.columns, modules, np.where(signs < 0, -1.0, 1.0), k)
+        self._signed = GroupScores(self.columns, modules, np.where(weights < 0, -1.0, 1.0), k)
         self._plain = GroupScores(self.columns, modules, np.ones(len(modules)), k)
 
     def project(self, slab: Floats, part: slice) -> Floats:

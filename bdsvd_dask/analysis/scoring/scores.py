@@ -93,7 +93,7 @@ def score_samples(
             if result.options["missing"] == "drop-samples":
                 data = _complete_samples(result, data, columns, basis)
             if (model := result.preprocessing._counts) and len(data.rows):
-                data = with_depths(result, data, columns)
+                data = _scaled_counts(result, data, columns)
             if len(rows := data.rows):
                 basis = None if basis is None else basis[rows]
                 basis = model.basis(data.scaling.depth, basis) if model and data.scaling else basis
@@ -102,26 +102,35 @@ def score_samples(
     return scores, matrix
 
 
-def with_depths(result: Result, data: Dataset, columns: Indices) -> Dataset:
-    """Return the samples that have counts, scaled by their depths as in the fit. Two passes."""
-    model = result.preprocessing._counts
+def count_scaling(result: Result, data: Dataset, columns: Indices) -> CountScaling:
+    """Return what scales a cohort's counts by their depths as in the fit. One pass."""
+    model, variables = result.preprocessing._counts, _counted(result, columns)
     assert model
-    variables = np.flatnonzero((columns != NONE) & (result.notes != DROPPED))
-    variables = variables[np.argsort(columns[variables])]
     share, weights = model.share[variables], model.weights[variables]
-    counts = data.select(columns=columns[variables])
-    checked_counts(counts, result.feature_names[variables])
     if (covered := weights @ share / (model.weights @ model.share)) < _LEAST_COVERAGE:
         warn(
             f"The variables in this data hold only {covered:.0%} of what depth was estimated from, "
-            "so scores may be biased. Give all variables, not just those of the modules."
+            "so it may be biased. Give all variables, not just those of the modules."
         )
-    depth = depth_of(project(counts, weights[None], "Measuring depth")[:, 0], share, weights)
-    if empty := np.count_nonzero(depth == 0):
-        warn(f"Scores are NaN for {counted(empty, 'sample')} without any count.")
+    totals = project(data.select(columns=columns[variables]), weights[None], "Measuring depth")
     of_columns = np.zeros(data.shape[1])
     of_columns[columns[variables]] = share
-    return replace(data, scaling=CountScaling(depth, of_columns)).select(rows=depth > 0)
+    return CountScaling(depth_of(totals[:, 0], share, weights), of_columns)
+
+
+def _scaled_counts(result: Result, data: Dataset, columns: Indices) -> Dataset:
+    variables = _counted(result, columns)
+    checked_counts(data.select(columns=columns[variables]), result.feature_names[variables])
+    scaling = count_scaling(result, data, columns)
+    if empty := np.count_nonzero(scaling.depth == 0):
+        warn(f"Scores are NaN for {counted(empty, 'sample')} without any count.")
+    return replace(data, scaling=scaling).select(rows=scaling.depth > 0)
+
+
+def _counted(result: Result, columns: Indices) -> Indices:
+    """Return the variables that are present and that the fit looked at, in the cohort's order."""
+    variables = np.flatnonzero((columns != NONE) & (result.notes != DROPPED))
+    return variables[np.argsort(columns[variables])]
 
 
 def removed_scores(result: Result, data: Dataset, columns: Indices) -> Floats:
@@ -186,7 +195,7 @@ def _check_coverage(result: Result, mapping: ScoreMap) -> None:
 def _complete_samples(
     result: Result, data: Dataset, columns: Indices, basis: Floats | None
 ) -> Dataset:
-    counted_columns = np.sort(columns[(columns != NONE) & (result.notes != DROPPED)])
+    counted_columns = columns[_counted(result, columns)]
     complete = column_statistics(data.select(columns=counted_columns)).row_gaps == 0
     if basis is not None:
         complete &= np.isfinite(basis).all(axis=1)
