@@ -14,6 +14,7 @@ from dask.utils import parse_bytes
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import byte_size, counted
 from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.scratch_files import free_scratch_bytes
 from bdsvd_dask.engine.execution.workers import Workers
 from bdsvd_dask.engine.passes.ranks import RANK_CELL_BYTES
 from bdsvd_dask.engine.planning.plan import Plan, Workload, make_plan
@@ -144,6 +145,8 @@ def make_job(
         on_cluster=not workers.local,
         strategy=strategy,
         row_bytes=n * (_INDEX_BYTES + RANK_CELL_BYTES * (options.correlation == "spearman")),
+        disk_bytes=free_scratch_bytes(),
+        largest_working_bytes=method.most_entries(p) * dtype.itemsize,
     )
     plan = make_plan(workload)
     if (

@@ -11,7 +11,9 @@ from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.scratch_files import RowFile, scratch_folder
 from bdsvd_dask.engine.data.standardizer import Standardizer
+from bdsvd_dask.engine.execution.checkpoint import digest
 from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.passes.moments import Moments
@@ -19,11 +21,12 @@ from bdsvd_dask.engine.passes.ranks import rank_in_place, ranked
 from bdsvd_dask.engine.passes.statistics import ColumnStatistics, Grid, column_statistics
 from bdsvd_dask.engine.planning.plan import Plan
 from bdsvd_dask.engine.sparse.holding import HeldBands, held
-from bdsvd_dask.io.chunked.lazy import cut
+from bdsvd_dask.io.chunked.lazy import cut, from_stored
 from bdsvd_dask.io.containers.wrap import CHUNK_BYTES, in_chunks
 from bdsvd_dask.method.verified.sample import draw_rows
 
 _STEP_CELLS = 1 << 21
+_BAND_BYTES = 16 << 20
 #: From this many cells times variables, a cluster had better read sparse data again for the pairs.
 _CLUSTER_WORK = 1e13
 
@@ -43,6 +46,8 @@ class WorkingMatrix:
         self.samples, self.variables = data.rows, data.columns
         #: (p, search rows), if they are in memory and dense.
         self._kept: Floats | None = None
+        #: The search rows, if they are on local disk.
+        self._on_disk: Dataset | None = None
         self.scaling: CountScaling | None = None
 
     @property
@@ -73,6 +78,8 @@ class WorkingMatrix:
 
         A sample is kept only by the `last` measuring, as the values will change before.
         """
+        if self.plan.sample_on_disk and self.is_sampled and last:
+            return self._measure_to_disk(label, grids)
         keep = self.plan.keeps_rows and self.data.stored and not self.plan.workload.holds_sparse
         keep = keep and (last or not self.is_sampled)
         if keep:
@@ -86,7 +93,7 @@ class WorkingMatrix:
 
     def replan(self, plan: Plan) -> None:
         """Go on under another plan, which takes a pass if it keeps rows."""
-        self.plan, self._kept = plan, None
+        self.plan, self._kept, self._on_disk = plan, None, None
         self._input = replace(
             self._input, budget=plan.task_budget, sparse=plan.workload.density is not None
         )
@@ -102,6 +109,7 @@ class WorkingMatrix:
             return
         self.variables, self.data = self.variables[wanted], self.data.select(columns=wanted)
         self.moments = Moments(*(field[wanted] for field in self.moments))
+        self._on_disk = self._on_disk and self._on_disk.select(columns=wanted)
         if self._kept is not None and wanted.any():
             self._hold(_compress(self._kept, np.flatnonzero(wanted), slice(None)))
 
@@ -109,7 +117,7 @@ class WorkingMatrix:
         """Drop the other rows. `measure` must follow."""
         self.samples, self.data = self.samples[wanted], self.data.select(rows=wanted)
         if self.data.stored:
-            self._kept = None  # a sample must be drawn again
+            self._kept = self._on_disk = None  # a sample must be drawn again
         elif isinstance(source := self.data.source, HeldBands):
             self.data = replace(self.data, source=source.only(wanted), rows=np.arange(wanted.sum()))
         elif self._kept is not None:
@@ -118,7 +126,7 @@ class WorkingMatrix:
     def rank(self) -> None:
         """Replace the values by their ranks. `measure` must follow."""
         if self._kept is None or self.data.stored:
-            self._kept = None
+            self._kept = self._on_disk = None
             self.data = ranked(self.data)
         else:
             rank_in_place(self._kept)
@@ -141,7 +149,7 @@ class WorkingMatrix:
     def preview(self, standardizer: Standardizer) -> ChunkOperator:
         """Return an operator on the search rows that leaves the raw values as they are."""
         rows = self.search_rows()
-        data = self.through(standardizer).select(rows)
+        data = self._searched(standardizer)
         if self._kept is not None:
             data = replace(self._in_memory(self._kept), standardizer=data.standardizer)
         return ChunkOperator(data, len(rows), np.ones(len(self.variables)))
@@ -154,13 +162,15 @@ class WorkingMatrix:
         if self.is_sampled:
             scaled = standardizer.factor * (len(self.samples) / len(rows)) ** 0.5
             standardizer, n_samples = replace(standardizer, factor=scaled), len(rows)
-        search = self.through(standardizer).select(rows)
+        search = self._searched(standardizer)
         kept, self._kept, allow_gram = self._kept, None, plan.allow_gram
         if kept is None:
             if plan.holding != "gram":
                 chunks = ChunkOperator(search, n_samples, diagonal, allow_gram)
                 if plan.workload.on_cluster and search.source.is_held and _worth_a_cluster(search):
                     chunks.for_tiles = replace(self._in_storage(), standardizer=standardizer)
+                elif plan.workload.on_cluster and self._on_disk:
+                    chunks.for_tiles = self.through(standardizer).select(rows)
                 return data, chunks
             gram = GramOperator(gram_matrix(search), n_samples, diagonal, plan.spare_bytes)
             gram.runtime = data.runtime
@@ -172,6 +182,21 @@ class WorkingMatrix:
         operator.runtime, operator.allow_gram = data.runtime, allow_gram
         data = data if data.stored else self.data
         return data, operator.to_gram() if plan.holding == "gram" else operator
+
+    def _searched(self, standardizer: Standardizer) -> Dataset:
+        data = self.through(standardizer).select(self.search_rows())
+        return replace(self._on_disk, standardizer=data.standardizer) if self._on_disk else data
+
+    def _measure_to_disk(self, label: str, grids: Sequence[Grid]) -> ColumnStatistics:
+        data, rows = self.data, self.search_rows()
+        folder = scratch_folder(data.runtime, "sample", digest([data.tag, data.rows, data.columns]))
+        file = RowFile(folder / "rows.bin", (len(rows), data.shape[1]), data.dtype)
+        found = column_statistics(data, rows, label, grids, file)
+        height = min(_BAND_BYTES, data.budget // 32) // (file.shape[1] * data.dtype.itemsize)
+        source = ChunkSource(from_stored(file, (max(height, 1), file.shape[1])))
+        self._on_disk = Dataset.over(source, data.runtime, data.budget, data.dtype, stored=False)
+        self.moments = found.moments
+        return found
 
     def _in_storage(self) -> Dataset:
         return replace(self._input.select(self.samples, self.variables), scaling=self.scaling)

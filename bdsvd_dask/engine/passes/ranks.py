@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import shutil
-import tempfile
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import dask
 import dask.array as da
 import numpy as np
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.files import replacing, writing_to
+from bdsvd_dask.base.files import replacing
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.scratch_files import checksum_of, read_lines, scratch_folder
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import digest
 from bdsvd_dask.engine.execution.workers import Task
@@ -60,7 +58,7 @@ def ranked(data: Dataset, change: Change = rank_in_place) -> Dataset:
     n, p = data.shape
     room = min(data.layout.spare_bytes // 4, _PANEL_BYTES)
     width = int(np.clip(room // (n * data.dtype.itemsize), 1, -(-p // data.layout.at_once)))
-    folder = _scratch_folder(data, digest([data.rows, data.columns, width]))
+    folder = scratch_folder(data.runtime, "ranks", digest([data.rows, data.columns, width]))
     files = _RankFiles(folder, (n, p), data.dtype, width)
     starts = [start for start in range(0, p, width) if not _is_whole(files.path(start))]
     if starts:
@@ -106,22 +104,8 @@ class _RankFiles:
         band = np.empty((len(rows), p), self.dtype)
         for start in range(0, p, self.width):
             panel = band[:, start : start + self.width]
-            panel[:] = _read_lines(self.path(start), self.dtype, rows.start, panel.shape)
+            panel[:] = read_lines(self.path(start), self.dtype, rows.start, panel.shape)
         return band[:, index[1]]
-
-
-def _scratch_folder(data: Dataset, name: str) -> Path:
-    runtime = data.runtime
-    if runtime.checkpoint.folder:
-        folder = runtime.checkpoint.folder.absolute() / f"ranks-{name}"
-        with writing_to(folder):
-            folder.mkdir(exist_ok=True)
-        return folder
-    parent = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
-    with writing_to(parent):
-        folder = Path(tempfile.mkdtemp(prefix="bdsvd-ranks-", dir=parent)).absolute()
-    runtime.cleanup.callback(shutil.rmtree, folder, ignore_errors=True)
-    return folder
 
 
 def _turn_around(data: Dataset, folder: Path, room: int) -> list[_Part]:
@@ -159,7 +143,7 @@ def _rank_panel(files: _RankFiles, start: int, parts: list[_Part], change: Chang
         low, high = max(start, part.columns.start), min(stop, part.columns.stop)
         if low < high:
             target = columns[low - start : high - start, part.rows]
-            target[:] = _read_lines(part.path, files.dtype, low - part.columns.start, target.shape)
+            target[:] = read_lines(part.path, files.dtype, low - part.columns.start, target.shape)
     change(columns)
     ranks = np.ascontiguousarray(columns.T)
     _write(files.path(start), ranks)
@@ -168,12 +152,10 @@ def _rank_panel(files: _RankFiles, start: int, parts: list[_Part], change: Chang
 
 def _is_whole(path: Path) -> bool:
     """Return whether an earlier run left this file, and it still has its checksum."""
-    checksum = 0
     try:
-        with path.open("rb") as file:
-            while block := file.read(_CHUNK_BYTES):
-                checksum = zlib.crc32(block, checksum)
-        return path.with_suffix(".crc.bin").read_bytes() == checksum.to_bytes(4, "little")
+        return int.from_bytes(path.with_suffix(".crc.bin").read_bytes(), "little") == checksum_of(
+            path
+        )
     except OSError:
         return False
 
@@ -181,8 +163,3 @@ def _is_whole(path: Path) -> bool:
 def _write(path: Path, values: np.ndarray) -> None:
     with replacing(path) as draft:
         draft.write_bytes(values.data)
-
-
-def _read_lines(path: Path, dtype: np.dtype, first: int, shape: tuple[int, ...]) -> Floats:
-    offset = first * shape[1] * dtype.itemsize
-    return np.fromfile(path, dtype, shape[0] * shape[1], offset=offset).reshape(shape)

@@ -10,6 +10,7 @@ from scipy.sparse import csc_array
 
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.dataset import Dataset, RowRange
+from bdsvd_dask.engine.data.scratch_files import RowFile, checksum_of
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import Arrays, digest
 from bdsvd_dask.engine.execution.workers import Task
@@ -57,11 +58,16 @@ class _Part(NamedTuple):
 
 
 def column_statistics(
-    data: Dataset, keep: Indices = _NO_ROWS, label: str = "Reading", grids: Sequence[Grid] = ()
+    data: Dataset,
+    keep: Indices = _NO_ROWS,
+    label: str = "Reading",
+    grids: Sequence[Grid] = (),
+    on_disk: RowFile | None = None,
 ) -> ColumnStatistics:
     """Read everything once, keeping the ascending rows `keep`, and raw values at `grids`.
 
-    The first such pass of a run also proves to the checkpoint that the data is the same.
+    With `on_disk` the rows go to that file, and not into the result. The first such pass of a run
+    also proves to the checkpoint that the data is the same.
     """
     checkpoint = data.runtime.checkpoint
     names = [f"excerpt{number}" for number in range(len(grids))]
@@ -71,7 +77,7 @@ def column_statistics(
         n, p = data.shape
         moments = np.array(no_moments(p))
         row_gaps, checksum = np.zeros(n, np.intp), np.zeros(p, np.uint64)
-        kept = np.empty((p, len(keep)), data.dtype)
+        kept = np.empty((p, 0 if on_disk else len(keep)), data.dtype)
         excerpts = [np.empty((len(rows), len(columns)), data.dtype) for rows, columns in grids]
         for row_range, panel, part in _parts(data, keep, grids, label, must_prove):
             for grid, excerpt, values in zip(grids, excerpts, part.excerpts, strict=True):
@@ -79,14 +85,21 @@ def column_statistics(
             moments[:, panel] = Moments(*moments[:, panel]).merge(part.moments)
             row_gaps[row_range.rows] += part.row_gaps
             checksum[panel] += part.checksum
-            kept[panel, _within(keep, row_range.rows)] = part.kept
+            if on_disk:
+                on_disk.write(_within(keep, row_range.rows).start, panel.start, part.kept.T)
+            else:
+                kept[panel, _within(keep, row_range.rows)] = part.kept
         if must_prove:
             checkpoint.confirm(digest([checksum]))
         found = {"moments": moments, "row_gaps": row_gaps, "kept": kept}
+        if on_disk and checkpoint.folder:
+            found["file"] = np.array(checksum_of(on_disk.path))
         return found | dict(zip(names, excerpts, strict=True))
 
     with np.errstate(over="ignore", invalid="ignore"):  # the caller checks the outcome
-        found = data.remember("survey", [keep], compute)
+        found = data.remember("sample" if on_disk else "survey", [keep], compute)
+        if on_disk and "file" in found and found["file"] != checksum_of(on_disk.path):
+            compute()  # only for the file: later work is saved under the digits found before
         if not found.keys() >= set(names):  # saved by a release that kept none
             found = data.remember("excerpts", [keep], compute) | found
     excerpts = [found[name] for name in names]

@@ -25,6 +25,7 @@ _DRIVER_GRAM_WORK = 1e12
 _TABLE_ENTRY_BYTES = 48, 40
 #: The rest of the budget is left for what the allocator keeps.
 _USABLE = 0.9
+_OVER_CHUNKS = ", so products run over the chunks"
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,10 @@ class Workload:
     row_bytes: int = 0
     #: The share of cells that are nonzero, if products keep to those.
     density: float | None = None
+    #: Free bytes on the driver's disk.
+    disk_bytes: int = 0
+    #: What `working_bytes` may rise to on some data. It is estimated, and never refused.
+    largest_working_bytes: int = 0
 
     @property
     def holds_sparse(self) -> bool:
@@ -84,6 +89,8 @@ class Plan:
     peak_bytes: int
     #: Whether a group of columns may be held as its Gram matrix.
     allow_gram: bool
+    #: Whether the first pass keeps the row sample on the driver's disk, as it does not fit.
+    sample_on_disk: bool = False
 
     @property
     def strategy(self) -> str:
@@ -104,7 +111,7 @@ class Plan:
     @property
     def gram_passes(self) -> int:
         """The passes that forming the Gram matrix adds."""
-        if self.holding != "gram" or self.keeps_rows:
+        if self.holding != "gram" or self.keeps_rows or self.sample_on_disk:
             return 0
         if self.workload.density is not None and not self.workload.on_cluster:
             return 1
@@ -152,6 +159,11 @@ def make_plan(workload: Workload) -> Plan:
     keeps_rows = holding == "memory" or (
         holding == "gram" and _gram_from_rows(workload, fits, rows)
     )
+    # A cluster's Gram matrix is worth the workers' reading; products would read it all many times.
+    on_disk = not keeps_rows and not (workload.on_cluster and holding == "gram")
+    on_disk &= workload.search_rows < workload.shape[0] and rows < _USABLE * workload.disk_bytes
+    if on_disk:
+        reason = reason.removesuffix(_OVER_CHUNKS) + ", so the sample is kept on local disk"
     held = rows * keeps_rows + gram * (holding == "gram")
     task_budget = int(max(room - held, reading))
     geometry = workload.shape, workload.chunk_shape, workload.cell_bytes
@@ -160,7 +172,8 @@ def make_plan(workload: Workload) -> Plan:
     if workload.holds_sparse or not keeps_rows:
         tasks += layout.per_machine * layout.tile_width(p) ** 2 * TILE_ENTRY_BYTES
     copies = min(task_budget / 2, {"gram": gram, "memory": rows, "chunks": 2 * rows}[holding] / 2)
-    peak = held + min(max(tasks, copies), task_budget) + workload.working_bytes + workload.row_bytes
+    peak = min(max(tasks, copies), task_budget) + workload.working_bytes
+    peak = held + max(peak, workload.largest_working_bytes) + workload.row_bytes
     return Plan(
         workload,
         holding,
@@ -171,6 +184,7 @@ def make_plan(workload: Workload) -> Plan:
         layout=layout,
         peak_bytes=int(peak),
         allow_gram=workload.strategy != "matvec",
+        sample_on_disk=on_disk,
     )
 
 
@@ -185,12 +199,12 @@ def _choose_holding(
     if workload.strategy == "matvec":
         if rows_fit:
             return "memory", f"as asked; {data} fits in memory"
-        return "chunks", f"as asked; {data} does not fit, so products run over the chunks"
+        return "chunks", f"as asked; {data} does not fit{_OVER_CHUNKS}"
     if gram_fits and gram <= rows:
         return "gram", f"{matrix} fits and is no larger than {data}"
     if rows_fit:
         return "memory", f"{data} fits in memory and is smaller than {matrix}"
-    return "chunks", f"neither {data} nor {matrix} fits, so products run over the chunks"
+    return "chunks", f"neither {data} nor {matrix} fits{_OVER_CHUNKS}"
 
 
 def _gram_from_rows(workload: Workload, fits: Callable[[float, float], bool], rows: int) -> bool:

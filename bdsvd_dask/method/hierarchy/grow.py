@@ -101,9 +101,10 @@ def _with_branches_regrown(operator: Operator, loadings: Floats, joins: Joins, s
     size = len(loadings)
     labels = joins.cut(size, OWN_CUT)
     labels = np.where(np.bincount(labels)[labels] < _SUBSTANTIAL, size, labels)
-    branches = [group for group in members(labels) if _LARGE_BRANCH <= len(group) < size]
-    seen = {int(group[0]): _beyond_first(loadings[group]) for group in branches}
-    regrown = operator.map_groups(partial(_regrow, seen=seen, seed=seed), branches)
+    large = [group for group in members(labels) if _LARGE_BRANCH <= len(group) < size]
+    needed = {int(group[0]): _GAIN * _beyond_first(loadings[group]) for group in large}
+    branches = [group for group in large if needed[group[0]] < len(group)]  # all its variance
+    regrown = operator.map_groups(partial(_regrow, needed=needed, seed=seed), branches)
     level, added = joins.level.copy(), []
     for group, own in zip(branches, regrown, strict=True):
         if own is not None:
@@ -113,12 +114,11 @@ def _with_branches_regrown(operator: Operator, loadings: Floats, joins: Joins, s
     return Joins.concatenate([joins._replace(level=level), *added]).spanning(size)
 
 
-def _regrow(group: Indices, operator: Operator, seen: dict[int, float], seed: int) -> Joins | None:
-    needed = _GAIN * seen[int(group[0])]
-    if needed >= len(group):  # more than all its variance
-        return None
+def _regrow(
+    group: Indices, operator: Operator, needed: dict[int, float], seed: int
+) -> Joins | None:
     spectrum = leading_spectrum(operator, seed)
-    if (spectrum.values[1:] - spectrum.noise).sum() <= needed:
+    if (spectrum.values[1:] - spectrum.noise).sum() <= needed[group[0]]:
         return None
     return _grow(operator, spectrum, seed).joins
 

@@ -32,6 +32,10 @@ class Method(ABC):
     def working_entries(self, p: int) -> int:
         """Return how many numbers the driver holds for p variables, whatever the strategy."""
 
+    def most_entries(self, p: int) -> int:
+        """Return what `working_entries` rises to on the most demanding data."""
+        return self.working_entries(p)
+
     @abstractmethod
     def passes(self, plan: Plan, before: int) -> str:
         """Estimate in words all passes of a run that takes `before` to reach the search."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.planning.plan import Plan
+from bdsvd_dask.method.hierarchy.embedding import WIDTH
 from bdsvd_dask.method.hierarchy.fit import with_module_tree
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.verified.modules import BATCH_ENTRIES
@@ -16,6 +17,8 @@ from bdsvd_dask.pipeline.prepared import Prepared
 
 #: Batches of vectors that the eigensolver holds at its peak.
 _BATCHES_HELD = 10
+#: The fewest and the most products for a giant block, or for clear-cut ones.
+_PRODUCTS = 5, 36
 
 
 class Verified(Method):
@@ -27,12 +30,26 @@ class Verified(Method):
     def working_entries(self, p: int) -> int:  # noqa: D102
         return p * POOL_WIDTH * _BATCHES_HELD
 
+    def most_entries(self, p: int) -> int:  # noqa: D102
+        has_tree = self.options.resolution != "broad"
+        return p * min(p, WIDTH if has_tree else POOL_WIDTH) * _BATCHES_HELD
+
     def passes(self, plan: Plan, before: int) -> str:  # noqa: D102
-        least = before + 1  # to confirm
-        if plan.holding != "chunks":
-            return f"{least} to {least + 3}"
-        least += self.options.check_pairs * plan.pair_passes
-        return f"{least + 7 * plan.product_passes} to about {least + 30 * plan.product_passes}"
+        options, least = self.options, before + 1  # to confirm
+        if plan.holding != "chunks" or (plan.sample_on_disk and not plan.workload.on_cluster):
+            return f"{least} to {least + 4}"
+        pairs = options.check_pairs * plan.pair_passes
+        if plan.sample_on_disk:
+            return f"{least} to {least + 4 + pairs}"
+        fewest, most = (least + count * plan.product_passes for count in _PRODUCTS)
+        estimate = f"{fewest} to about {most + pairs}"
+        thresholds = LinkThresholds(options.tolerance, options.alpha)
+        if (
+            options.resolution == "broad"
+            or thresholds.smallest_link(*plan.workload.shape) > options.tolerance
+        ):
+            estimate += ", or several hundred if one large block has to be searched"
+        return estimate
 
     def detectable_correlation(self, prepared: Prepared) -> float | None:  # noqa: D102
         if not (usable := len(prepared.variables)):
