@@ -3,9 +3,11 @@
 ``/proc/self/cwd`` is one path that leads each process to its own working directory.
 """
 
+import importlib
 import logging
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import anndata
@@ -20,7 +22,7 @@ from distributed import Client, LocalCluster, Security, get_task_stream
 from scipy import io, sparse
 
 from bdsvd_dask import analysis, bdsvd, load, read
-from bdsvd_dask.base.errors import ReadError
+from bdsvd_dask.base.errors import InputError, ReadError, WorkerError
 from bdsvd_dask.cli import main
 from bdsvd_dask.engine.passes import pair_search
 from bdsvd_dask.io.chunked import spill
@@ -98,6 +100,46 @@ def test_the_plan_and_the_scores_check_too(X, apart, capsys):
     assert f"{apart[0]} cannot see" in capsys.readouterr().err
     with refusal(apart[0], "x.npy"):
         analysis.module_scores(bdsvd(X), path)
+
+
+def test_a_worker_without_the_package_is_named(store, client):
+    def hide(name):
+        sys.modules["hidden"], sys.modules[name] = importlib.import_module(name), None
+
+    def restore(name):
+        sys.modules[name] = sys.modules.pop("hidden")
+
+    lacking, name = min(client.nthreads()), "bdsvd_dask.io.storage.visibility"
+    client.run(hide, name, workers=[lacking])
+    try:
+        with pytest.raises(WorkerError, match=f"{lacking} cannot run bdsvd-dask"):
+            bdsvd(store)
+    finally:
+        client.run(restore, name, workers=[lacking])
+
+
+def test_a_user_s_exception_comes_back_from_a_worker_with_its_traceback(store, client):
+    def users_step(chunk):
+        raise KeyError("gene")
+
+    with get_task_stream(client) as stream, pytest.raises(KeyError, match="gene") as caught:
+        bdsvd(read(store).data.map_blocks(users_step, meta=np.empty((0, 0))))
+    assert stream.data
+    assert "users_step" in [entry.name for entry in caught.traceback]
+
+
+@pytest.mark.usefixtures("apart")
+def test_ranks_of_the_driver_s_data_need_no_shared_disk(X, labels):
+    with dask.config.set({"temporary-directory": str(HERE)}):
+        assert bdsvd(X, correlation="spearman", memory_limit="300kB").labels.tolist() == labels
+
+
+def test_ranks_of_stored_data_say_that_they_need_one(store, apart):
+    with (
+        dask.config.set({"temporary-directory": str(HERE)}),
+        pytest.raises(InputError, match=f"worker \\S+ at {apart[0]} cannot see.*shared disk"),
+    ):
+        bdsvd(store, correlation="spearman", memory_limit="300kB")
 
 
 def test_a_copy_on_each_machine_serves_and_a_namesake_does_not(X, labels, apart):

@@ -20,6 +20,7 @@ from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import digest
 from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.passes.statistics import gather
+from bdsvd_dask.io.storage.visibility import current_client, unseen
 
 #: Ranking sorts whole columns, and holds this much for each of their cells.
 RANK_CELL_BYTES = 56
@@ -59,6 +60,11 @@ def ranked(data: Dataset, change: Change = rank_in_place) -> Dataset:
     room = min(data.layout.spare_bytes // 4, _PANEL_BYTES)
     width = int(np.clip(room // (n * data.dtype.itemsize), 1, -(-p // data.layout.at_once)))
     folder = scratch_folder(data.runtime, "ranks", digest([data.rows, data.columns, width]))
+    if not data.workers.local and (finding := unseen([str(folder)], current_client())):
+        raise InputError(
+            f"{finding} Ranking a matrix this large needs a folder that all workers share. Put "
+            "the checkpoint, or Dask's temporary-directory, on a shared disk."
+        )
     files = _RankFiles(folder, (n, p), data.dtype, width)
     starts = [start for start in range(0, p, width) if not _is_whole(files.path(start))]
     if starts:
@@ -72,9 +78,9 @@ def ranked(data: Dataset, change: Change = rank_in_place) -> Dataset:
     chunk_cells = min(_CHUNK_BYTES, data.budget // 16) // data.dtype.itemsize
     chunks = (max(1, chunk_cells // p), p)
     array = da.from_array(files, chunks, name=False, meta=np.empty((0, 0), data.dtype), fancy=False)
-    return replace(
-        data, source=ChunkSource(array), rows=np.arange(n), columns=np.arange(p), tag="ranks"
-    )
+    source = ChunkSource(array)
+    source.is_driver_only = data.workers.local  # whoever wrote the files can read them
+    return replace(data, source=source, rows=np.arange(n), columns=np.arange(p), tag="ranks")
 
 
 @dataclass(frozen=True)
@@ -127,12 +133,6 @@ def _turn_around(data: Dataset, folder: Path, room: int) -> list[_Part]:
 
 
 def _write_part(stream: Stream, path: Path) -> None:
-    if not path.parent.is_dir():
-        raise InputError(
-            f"Ranking a matrix this large needs a folder that all workers share, and one of them "
-            f"cannot see {path.parent}. Put the checkpoint, or Dask's temporary-directory, on a "
-            "shared disk."
-        )
     _write(path, gather(stream))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import importlib
 import io
 import math
 import os
@@ -71,7 +72,8 @@ def scheduler_for(array: da.Array) -> str | None:
     if contents.cells >= _HELD_SHARE * array.size:
         return "threads"
     paths = sorted(contents.paths)
-    _check_workers(paths[:: len(paths) // _MOST_PATHS + 1], client)
+    if finding := unseen(paths[:: len(paths) // _MOST_PATHS + 1], client):
+        raise ReadError(f"{finding} {MUST_BE_SHARED}")
     return None
 
 
@@ -102,11 +104,15 @@ class _GraphContents(cloudpickle.Pickler):
         return None
 
 
-def _check_workers(paths: list[str], client: Any) -> None:
-    expected = _fingerprints(paths)
-    seen = client.run(_fingerprints, paths, on_error="return")
+def unseen(paths: list[str], client: Any) -> str | None:
+    """Return a sentence that names a worker which does not see these paths as we do, if any."""
+
+    def look() -> Any:  # a local function travels whole, also to a worker that lacks this module
+        return importlib.import_module(__name__)._fingerprints(paths)
+
+    expected, seen = look(), client.run(look, on_error="return")
     for address, found in sorted(seen.items()):
-        if isinstance(found, ImportError):
+        if isinstance(found, ImportError | AttributeError):
             raise WorkerError(
                 f"The worker {address} cannot run bdsvd-dask ({found}). Install on every machine "
                 "the same versions as on this one."
@@ -121,7 +127,8 @@ def _check_workers(paths: list[str], client: Any) -> None:
             name = client.scheduler_info(n_workers=-1)["workers"].get(blind[0], {}).get("name")
             worker = blind[0] if name in (None, blind[0]) else f"{name} at {blind[0]}"
             others = f", like {counted(len(blind) - 1, 'other')}," * (len(blind) > 1)
-            raise ReadError(f"The worker {worker}{others} {fault} {path}. {MUST_BE_SHARED}")
+            return f"The worker {worker}{others} {fault} {path}."
+    return None
 
 
 def _fingerprints(paths: list[str]) -> list[str | None]:
