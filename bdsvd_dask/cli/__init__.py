@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import codecs
 import gc
 import importlib
 import io
@@ -48,8 +49,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     Without `argv` it acts as the whole program: it handles SIGTERM, and sees to a prompt exit.
     """
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
-        sys.stdout.reconfigure(errors="backslashreplace")  # for names that the locale cannot show
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        codecs.register_error("bdsvd", _escaped)
+        sys.stdout.reconfigure(errors="bdsvd")
     arguments = _parse(argv)
     if argv is not None:
         return _run(arguments)
@@ -114,6 +116,14 @@ def _run(arguments: argparse.Namespace, own_process: bool = False) -> int:
         logger.removeHandler(handler)
         logger.setLevel(level)
     return 0
+
+
+def _escaped(error: UnicodeError) -> tuple[str | bytes, int]:
+    """Print what the locale cannot show: a path as its bytes, and a name with backslashes."""
+    try:
+        return codecs.lookup_error("surrogateescape")(error)
+    except UnicodeError:
+        return codecs.backslashreplace_errors(error)
 
 
 def _drop_output() -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from bdsvd_dask.base.errors import InputError
@@ -23,23 +24,24 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     """Add INPUT and the options of `read`."""
     parser.add_argument("input", metavar="INPUT", help="a path or URL")
     add = parser.add_argument_group("reading").add_argument
+    name = partial(add, type=typed_name)
     add(
         "--variables",
         choices=("auto", "rows", "columns"),
         default="auto",
         help="the axis of INPUT that holds the variables (default: by format or names)",
     )
-    add("--key", metavar="NAME", help="the array, sheet or feature type, where there are several")
-    add("--layer", metavar="NAME", help="the layer of an AnnData or loom file")
+    name("--key", metavar="NAME", help="the array, sheet or feature type, where there are several")
+    name("--layer", metavar="NAME", help="the layer of an AnnData or loom file")
     add("--transform", choices=("log1p", "log-cpm"), help="for counts")
     add("--top-variable", type=int, metavar="N", help="keep the N variables of largest variance")
     add("--keep-variables", metavar="FILE", help="keep the variables named in FILE, one a line")
     add("--keep-samples", metavar="FILE", help="keep the samples named in FILE, one a line")
-    add(
+    name(
         "--drop-variables", nargs="+", metavar="NAME", help="leave these out; 'ERCC-*' is a pattern"
     )
-    add("--drop-samples", nargs="+", metavar="NAME", help="leave these out; 'QC*' is a pattern")
-    add(
+    name("--drop-samples", nargs="+", metavar="NAME", help="leave these out; 'QC*' is a pattern")
+    name(
         "--missing-values",
         nargs="+",
         metavar="CODE",
@@ -60,11 +62,12 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
     add = parser.add_argument_group("reading a table, where a message asks for it").add_argument
-    add("--measure", metavar="NAME", help="which of each sample's columns to read, such as TPM")
-    add("--name-column", metavar="COLUMN", help="the column that holds the names")
-    add("--annotation-columns", nargs="+", metavar="COLUMN", help="columns that are not values")
-    add("--value-columns", nargs="+", metavar="COLUMN", help="columns that are values")
-    add(
+    name = partial(add, type=typed_name)
+    name("--measure", metavar="NAME", help="which of each sample's columns to read, such as TPM")
+    name("--name-column", metavar="COLUMN", help="the column that holds the names")
+    name("--annotation-columns", nargs="+", metavar="COLUMN", help="columns that are not values")
+    name("--value-columns", nargs="+", metavar="COLUMN", help="columns that are values")
+    name(
         "--long-columns",
         nargs=3,
         metavar=("SAMPLE", "VARIABLE", "VALUE"),
@@ -72,7 +75,12 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is names")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")
-    add("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1251")
+    name("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1251")
+
+
+def typed_name(argument: str) -> str:
+    """Return a name as it was typed, also where the locale claims to know only ASCII."""
+    return argument.encode(errors="surrogateescape").decode(errors="surrogateescape")
 
 
 def open_input(arguments: argparse.Namespace) -> Matrix:

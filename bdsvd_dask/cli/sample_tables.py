@@ -5,9 +5,11 @@ from __future__ import annotations
 import argparse
 import re
 from collections import defaultdict
+from functools import partial
 from typing import TYPE_CHECKING
 
 from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.cli.inputs import typed_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,25 +20,26 @@ if TYPE_CHECKING:
 def add_sample_table_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options of `read_sample_table`. They hold for both tables."""
     add = parser.add_argument_group("reading --covariates and --traits").add_argument
-    add(
+    name = partial(add, type=typed_name)
+    name(
         "--categorical",
         nargs="+",
         default=[],
         metavar="COLUMN",
         help="columns that hold labels, to be taken as they are, such as batch numbers",
     )
-    add("--sample-column", metavar="COLUMN", help="the one that names the samples")
-    add(
+    name("--sample-column", metavar="COLUMN", help="the one that names the samples")
+    name(
         "--sample-missing-values",
         nargs="+",
         default=[],
         metavar="[COLUMN=]CODE",
         help="what stands for a gap, such as -9 or age=999",
     )
-    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
-    add("--sample-key", metavar="NAME", help="the sheet of a workbook")
+    name("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    name("--sample-key", metavar="NAME", help="the sheet of a workbook")
     add("--sample-decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
-    add("--sample-encoding", metavar="NAME", help="of text that is not Unicode")
+    name("--sample-encoding", metavar="NAME", help="of text that is not Unicode")
 
 
 def open_sample_table(

@@ -219,7 +219,7 @@ def test_the_flags_and_a_name_that_the_locale_cannot_show(tmp_path):
     (traits := tmp_path / "traits").write_bytes(tabbed(columns).encode("mac_roman"))
     arguments = ["detect", matrix, "-o", tmp_path / "out", "--no-report", "--variables", "rows"]
     arguments += ["--traits", traits, "--sample-column", "who", "--sample-encoding", "mac_roman"]
-    arguments += ["--sample-missing-values", "-9", "âge=999", "--drop-samples", "S60"]
+    arguments += ["--sample-missing-values", "-9", "\udcc3\udca2ge=999", "--drop-samples", "S60"]
     with redirect_stdout(terminal := io.TextIOWrapper(io.BytesIO(), "ascii")):
         assert main(list(map(str, arguments))) == 0
     assert rb"G\xe8ne" in terminal.buffer.getvalue()

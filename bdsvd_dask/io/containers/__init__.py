@@ -1,1 +1,1 @@
-"""What the formats that hold several arrays share: Zarr, HDF5 and archives."""
+"""What the formats that hold several arrays share: Zarr, HDF5, Parquet and archives."""

@@ -20,7 +20,8 @@ _USUAL = re.compile(
 _NO_VALUE = re.compile(
     r"(?:data )?(?:not|no)[ _.]?(?:available|reported|collected|provided|recorded|evaluated"
     r"|measured|assessed|specified|data)|missing(?:[: ].*)?|unavailable|restricted access|'?--+"
-    r"|'-|#(?:div/0!|value!|ref!|num!|null!|n/?a|nv)|[.?\u2013\u2014]|n\.a|\[[a-z ]{7,}\]"
+    r"|'-|#(?:div/0!|value!|ref!|num!|null!|n/?a|nv)|[.?\u2013\u2014]|n\.a"
+    r"|\[(?:not [a-z ]+|unknown|missing|discrepancy|pending)\]"
 )
 _PERHAPS_NO_VALUE = re.compile(
     r"unk(?:nown)?|not[ _.]?(?:applicable|known|determined|done|tested)|undetermined|unspecified"
@@ -57,9 +58,7 @@ def absent_words(labels: Iterable[str]) -> list[str]:
     others = set(labels).difference(found)
     if any(label and not label.strip("+/") for label in others):  # a scale from -- to ++
         found = [label for label in found if label.strip("'-")]
-    if others and sum(label.startswith("[") for label in found) < len(found) + len(others):
-        return found
-    return [label for label in found if not label.startswith("[") or "not " in label.lower()]
+    return found
 
 
 def may_be_absent(label: str) -> bool:

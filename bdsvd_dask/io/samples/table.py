@@ -164,10 +164,8 @@ class _Grid:
 
     def without_header(self, names: int) -> _Grid:
         """Return the table with its first row as a sample, as in PLINK 1's eigenvectors."""
-        first, labels = (
-            self.table.labels,
-            [f"column {j}" for j in range(1, len(self.table.labels) + 1)],
-        )
+        first = self.table.labels
+        labels = [f"column {j + 1}" for j in range(len(first))]
         if names == 1 or (names == 0 and len(first) > 2 and self.cells(0) == self.cells(1)):
             labels[:2] = "FID", "IID"
         logger.info("The sample table has no header")
@@ -193,9 +191,8 @@ class _Grid:
         words = [c for c in dict.fromkeys(cells) if not (looks_numeric(c) or is_missing(c))]
         stray = stray_words(cell for cell in cells if not is_missing(cell))
         absent = absent_words(words) + list(filter(may_be_absent, stray))
-        if not any(map(looks_numeric, cells)) or (
-            set(words) - {*absent} and not (strict and stray)
-        ):
+        is_text = set(words).difference(absent) and not (strict and stray)
+        if is_text or not any(map(looks_numeric, cells)):
             gaps = (c.lower() in MISSING_TEXT or _is_among(c, declared.numbers) for c in cells)
             return np.where(list(gaps), np.nan, np.array(cells, object))
         if absent:

@@ -153,9 +153,9 @@ def _whole_labels(preview: Preview, columns: Sequence[int]) -> dict[int, str]:
             owner = stem
         elif times[stem] == 2 and len(labels) > 8 and stems.get(j - 1) != stem != stems.get(j + 1):
             continue  # one name that occurs twice is no pattern
-        elif stem in (stems.get(j - 1), stems.get(j + 1)):
+        elif stem in (stems.get(j - 1), stems.get(j + 1)):  # S1, S1, S2, S2
             labels[j] = f"{stem} {seen[stem]}"
-        else:
+        else:  # S1, p-value, S2, p-value; or value, p-value, value, p-value
             has_owner = owner and (seen[f"{owner} {stem}"] == 0) and 2 * len(times) > times[stem]
             labels[j] = f"{owner} {stem}" if has_owner else f"{stem} {seen[stem]}"
             seen[labels[j]] += 1
