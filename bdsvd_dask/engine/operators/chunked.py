@@ -19,6 +19,7 @@ from bdsvd_dask.engine.passes.group_loading import load_columns, load_grams, pla
 from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.engine.passes.sweep import Product, sweep
 from bdsvd_dask.engine.passes.tiles import (
+    TILE_WIDTH,
     Cover,
     Tile,
     cut,
@@ -92,7 +93,7 @@ class ChunkOperator(TiledOperator):
         self, function: Callable[[Floats, Tile], T], cover: Cover
     ) -> Iterator[T]:
         data = self.for_tiles or self.data
-        tiles = cover(data.layout.pair_width(data.shape[1]))
+        tiles = cover(_cached(data, data.layout.pair_width(data.shape[1])))
         tasks = (
             Task(_check_pairs, (tile, function), data.stream(data.all_rows(), tile.columns))
             for tile in tiles
@@ -143,7 +144,8 @@ def gram_matrix(data: Dataset) -> Floats:
 
 
 def _add_products(data: Dataset, gram: Floats) -> None:
-    tiles = upper_tiles(cut(np.arange(len(gram)), data.layout.tile_width(len(gram))))
+    p = len(gram)
+    tiles = upper_tiles(cut(np.arange(p), _cached(data, data.layout.tile_width(p))))
     places = [(tile, rows) for tile in tiles for rows in data.row_ranges(len(tiles), 4 << 30)]
     tasks = (Task(tile_product, (tile,), data.stream(rows, tile.columns)) for tile, rows in places)
     for (tile, _), part in zip(places, data.each("Correlating", tasks, len(places)), strict=True):
@@ -151,6 +153,11 @@ def _add_products(data: Dataset, gram: Floats) -> None:
         gram[first, second] += part
         if not tile.on_diagonal:
             gram[second, first] += part.T
+
+
+def _cached(data: Dataset, width: int) -> int:
+    """Wide tiles save passes over storage. In memory, those that stay in the cache are faster."""
+    return width if data.stored else min(width, TILE_WIDTH)
 
 
 def _check_pairs(stream: Stream, tile: Tile, function: Callable[[Floats, Tile], T]) -> T:

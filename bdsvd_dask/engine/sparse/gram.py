@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.engine.sparse.slab import BAND_ROWS, SparseSlab, arrays_of, empty_lanes, from_lanes
+from bdsvd_dask.engine.sparse.slab import BAND_ROWS, SparseSlab, arrays_of, empty_lanes
 
 
 def sparse_tile_products(
@@ -29,14 +29,14 @@ def sparse_tile_products(
         overlap += slab.left.T @ slab.left
         work = empty_lanes(BAND_ROWS, np.empty((0, 1), slab.dtype))[0]
         for tile in sums:
-            tile.add(slab, work)
+            tile.include(slab, work)
     # (Y - L R)'(Y - L R) = Y'Y - [Y'L, R'] [R; L'Y - L'L R]
     first = np.hstack([along, slab.right.T]).astype(slab.dtype)
     second = np.vstack([slab.right, along.T - overlap @ slab.right]).astype(slab.dtype)
     factor, products = slab.factor.astype(slab.dtype), []
     for down, across in tiles:
-        product = sums.pop(0).total()
-        product -= first[down] @ second[:, across]
+        product = -first[down] @ second[:, across]
+        sums.pop(0).add_to(product)
         product *= factor[down, None]
         product *= factor[across]
         products.append(product)
@@ -57,7 +57,7 @@ class _TileSums:
             for dense, others in self._ways
         ]
 
-    def add(self, slab: SparseSlab, work: Floats) -> None:
+    def include(self, slab: SparseSlab, work: Floats) -> None:
         from bdsvd_dask.engine.sparse import kernels
 
         for (dense, others), out in zip(self._ways, self._sums, strict=True):
@@ -66,11 +66,8 @@ class _TileSums:
             for _, band in slab.each_band():
                 kernels.cross(*arrays_of(band), *columns, skips, work, out)
 
-    def total(self) -> Floats:
-        first, second = (self._ranks[side] for side in self._sides)
-        product = from_lanes(self._sums[0], len(second))
-        mirrored = from_lanes(self._sums[-1], len(first)).T
-        del self._sums
-        product = np.where(first[:, None] >= second, product, mirrored)
-        down, across = map(np.argsort, self._orders)
-        return product[down].take(across, axis=1)
+    def add_to(self, out: Floats) -> None:
+        from bdsvd_dask.engine.sparse import kernels
+
+        ranks = (self._ranks[side] for side in self._sides)
+        kernels.unfold(self._sums[0], self._sums[-1], *ranks, *self._orders, out)

@@ -103,6 +103,20 @@ def cross(
 
 
 @_compiled
+def unfold(
+    sums: Any, mirrored: Any, ranks: Any, other_ranks: Any, down: Any, across: Any, out: Any
+) -> None:
+    """Add the sums of `cross` to ``out[down, across]``, each from the side that computed it."""
+    for top in range(0, len(down), LANES):
+        for b in range(len(across)):
+            for a in range(top, min(top + LANES, len(down))):
+                if ranks[a] >= other_ranks[b]:
+                    out[down[a], across[b]] += sums[b // LANES, a, b % LANES]
+                else:
+                    out[down[a], across[b]] += mirrored[top // LANES, b, a - top]
+
+
+@_compiled
 def entry_fits(starts: Any, rows: Any, columns: Any, left: Any, right: Any, out: Any) -> None:
     """Set `out` to ``left @ right.T`` at the stored entries of `columns`."""
     for j in range(len(columns)):

@@ -18,6 +18,7 @@ from bdsvd_dask.method.verified.confirm import Assignment, confirm
 from bdsvd_dask.method.verified.giant import giant_component
 from bdsvd_dask.method.verified.modules import BATCH_ENTRIES, Modules
 from bdsvd_dask.method.verified.pairs import PairCheck
+from bdsvd_dask.method.verified.sample import rare_columns
 from bdsvd_dask.method.verified.search import Search
 from bdsvd_dask.method.verified.significance import LinkThresholds
 
@@ -58,7 +59,10 @@ class Verification:
             giant = giant_component(self.search, self.rows, self.heavy, self.thresholds)
         linked, found = giant or (np.zeros(p, bool), [])
         first_eigenvalue = 0.0
-        if len(light := np.setdiff1d(np.flatnonzero(~linked), self.heavy)) > 1:
+        passed_over = linked
+        if check_pairs and not all_modules:  # the scores or the pairs will link these
+            passed_over = linked | rare_columns(self.rows.fourths, self.rows.operator.n_samples)
+        if len(light := np.setdiff1d(np.flatnonzero(~passed_over), self.heavy)) > 1:
             more, first_eigenvalue = self._find_modules(self.search.subset(light), light)
             found = found + more
         assignment, fits = self._confirm(Modules.of(found, p))
