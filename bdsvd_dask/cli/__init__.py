@@ -120,10 +120,11 @@ def _run(arguments: argparse.Namespace, own_process: bool = False) -> int:
 
 def _escaped(error: UnicodeError) -> tuple[str | bytes, int]:
     """Print what the locale cannot show: a path as its bytes, and a name with backslashes."""
+    assert isinstance(error, UnicodeEncodeError)
     try:
         return codecs.lookup_error("surrogateescape")(error)
     except UnicodeError:
-        return codecs.lookup_error("backslashreplace")(error)
+        return codecs.backslashreplace_errors(error)
 
 
 def _drop_output() -> None:
