@@ -14,6 +14,7 @@ from bdsvd_dask._version import __version__ as __version__
 if TYPE_CHECKING:
     from bdsvd_dask.base.errors import BdsvdError as BdsvdError
     from bdsvd_dask.base.errors import InputError as InputError
+    from bdsvd_dask.cohorts import consensus as consensus
     from bdsvd_dask.detect import bdsvd as bdsvd
     from bdsvd_dask.detect import hbic_curve as hbic_curve
     from bdsvd_dask.estimator import BDSVD as BDSVD
@@ -30,6 +31,7 @@ _HOMES = {
     "Matrix": "io.matrix",
     "Result": "results.result",
     "bdsvd": "detect",
+    "consensus": "cohorts",
     "hbic_curve": "detect",
     "load": "results.result",
     "read": "io.read",

@@ -9,7 +9,6 @@ import pandas as pd
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
-from bdsvd_dask.engine.execution.checkpoint import FolderCheckpoint
 from bdsvd_dask.engine.execution.runtime import Runtime, running
 from bdsvd_dask.method.products import run
 from bdsvd_dask.method.published.split import best_split
@@ -202,18 +201,8 @@ missing, strategy, memory_limit, random_state
 def run_job(job: Job, runtime: Runtime, checkpoint: PathLike | None = None) -> Result:
     """Carry out a planned job."""
     if checkpoint is not None:
-        runtime.checkpoint = FolderCheckpoint(checkpoint, _settings(job), job.matrix._stamp())
-        runtime.cleanup.callback(runtime.checkpoint.close)
+        job.resume(runtime, checkpoint)
     prepared = prepare(job, runtime)
     partition = job.method.run(prepared, runtime)
     result = assemble(job.matrix, job.options, prepared, partition, runtime)
     return with_sample_checks(result, prepared, job.matrix)
-
-
-def _settings(job: Job) -> dict[str, Any]:
-    """Return what a checkpoint must have in common with this job."""
-    covariates = job.covariates_digest
-    data = {"shape": job.matrix.shape, "type": str(job.matrix.data.dtype), "covariates": covariates}
-    settings = data | job.options.to_dict()
-    del settings["resolution"], settings["n_modules"]  # saved passes serve any cut of the tree
-    return settings

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from bdsvd_dask._version import __version__
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.execution.runtime import Runtime
-from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.io.matrix import Matrix, Names
 from bdsvd_dask.method.groups import by_size
 from bdsvd_dask.method.hierarchy.tree import over_input
 from bdsvd_dask.method.partition import Partition
@@ -36,33 +37,16 @@ _LEFT_OUT = {
 def assemble(
     matrix: Matrix, options: Options, prepared: Prepared, partition: Partition, runtime: Runtime
 ) -> Result:
-    """Number blocks and modules by size; a variable that was left out is a block of its own."""
-    (n, p), used = matrix.shape, prepared.variables
-    n -= len(prepared.preprocessing.dropped_samples)
-    labels: Indices = np.arange(p) + p
-    labels[used] = partition.blocks
-    modules = module_fields([(used[group], fit) for group, fit in partition.modules], p)
-    notes = prepared.notes.copy()
-    notes[used[partition.attached]] = ATTACHED
-
-    strongest = None
-    for first, second, value in zip(*partition.strongest_left, strict=True):
-        exact = prepared.operator.n_samples == prepared.rows.operator.n_samples
-        strongest = StrongestPair(int(used[first]), int(used[second]), float(value), exact)
-    tree, hierarchy, labels = partition.tree, partition.hierarchy, by_size(labels)
-    order = display_order(labels[used], modules["modules"][used], modules["membership"][used])
+    """Return the result of one matrix."""
+    n, used = matrix.shape[0] - len(prepared.preprocessing.dropped_samples), prepared.variables
+    exact = len(used) < 2 or prepared.operator.n_samples == prepared.rows.operator.n_samples
+    fields = partition_fields(partition, used, prepared.notes, exact)
     result = Result(
-        labels=labels,
-        **modules,
-        hierarchy=hierarchy and over_input(hierarchy, used, p),
-        _overview=overview(prepared, order),
-        notes=notes,
+        **fields,
+        _overview=overview(prepared, shown_order(fields, used)),
         feature_names=matrix.feature_names,
         has_feature_names=matrix.has_feature_names,
-        strongest_between=strongest,
-        leading_share=float(partition.leading_share),
         detectable_correlation=method_for(options).detectable_correlation(prepared),
-        tree=None if tree is None else replace(tree, _order=used[tree._order]),
         preprocessing=prepared.preprocessing,
         n_samples=n,
         n_searched=min(n, prepared.plan.workload.search_rows),
@@ -71,19 +55,53 @@ def assemble(
         options=options.to_dict(),
         strategy=prepared.plan.strategy,
         passes=runtime.passes,
-        warnings=(*matrix.warnings, *_warnings(matrix, options, prepared, partition)),
+        warnings=(*matrix.warnings, *input_warnings(matrix, options, prepared, partition)),
         version=__version__,
     )
-    if not (options.asks_for_a_level and hierarchy):
+    return at_asked_level(result, options)
+
+
+def partition_fields(
+    partition: Partition, used: Indices, notes: Names, exact: bool
+) -> dict[str, Any]:
+    """Number blocks and modules by size; a variable that was left out is a block of its own.
+
+    The partition is of the variables that are `used`. `exact` is as in `StrongestPair`.
+    """
+    p, notes, tree, strongest = len(notes), notes.copy(), partition.tree, None
+    labels: Indices = np.arange(p) + p
+    labels[used] = partition.blocks
+    notes[used[partition.attached]] = ATTACHED
+    for first, second, value in zip(*partition.strongest_left, strict=True):
+        strongest = StrongestPair(int(used[first]), int(used[second]), float(value), exact)
+    return module_fields([(used[group], fit) for group, fit in partition.modules], p) | {
+        "labels": by_size(labels),
+        "notes": notes,
+        "hierarchy": partition.hierarchy and over_input(partition.hierarchy, used, p),
+        "tree": None if tree is None else replace(tree, _order=used[tree._order]),
+        "strongest_between": strongest,
+        "leading_share": float(partition.leading_share),
+    }
+
+
+def shown_order(fields: dict[str, Any], used: Indices) -> Indices:
+    """Return `Result.order` as positions among the variables that are `used`."""
+    return display_order(*(fields[name][used] for name in ("labels", "modules", "membership")))
+
+
+def at_asked_level(result: Result, options: Options) -> Result:
+    """Cut the tree where the options say."""
+    if not (options.asks_for_a_level and result.hierarchy):
         return result
     if options.n_modules:
         return result.recut(n_modules=options.n_modules)
     return result.recut(resolution=options.resolution)
 
 
-def _warnings(
+def input_warnings(
     matrix: Matrix, options: Options, prepared: Prepared, partition: Partition
 ) -> Iterator[str]:
+    """Yield what preparing a matrix has given reason to say."""
     names, fitted = matrix.feature_names, prepared.preprocessing
     for note, reason in _LEFT_OUT.items():
         if len(left_out := names[prepared.notes == note]):

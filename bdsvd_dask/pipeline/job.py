@@ -12,9 +12,12 @@ import psutil
 from dask.utils import parse_bytes
 
 from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.wording import byte_size, counted
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.scratch_files import free_scratch_bytes
+from bdsvd_dask.engine.execution.checkpoint import FolderCheckpoint
+from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.execution.workers import Workers
 from bdsvd_dask.engine.passes.ranks import RANK_CELL_BYTES
 from bdsvd_dask.engine.planning.plan import Plan, Workload, make_plan
@@ -64,6 +67,14 @@ class Job:
         """Return the job planned again, with other fields of its `Workload`."""
         plan = make_plan(replace(self.plan.workload, **changes))
         return replace(self, plan=replace(plan, allow_gram=self.plan.allow_gram))
+
+    def resume(self, runtime: Runtime, folder: PathLike) -> None:
+        """Make a runtime save this job's work in a folder, and use what is saved there."""
+        data = {"shape": self.matrix.shape, "type": str(self.matrix.data.dtype)}
+        settings = {**data, "covariates": self.covariates_digest, **self.options.to_dict()}
+        del settings["resolution"], settings["n_modules"]  # saved passes serve any cut of the tree
+        runtime.checkpoint = FolderCheckpoint(folder, settings, self.matrix._stamp())
+        runtime.cleanup.callback(runtime.checkpoint.close)
 
     def describe(self) -> str:
         """Return the plan as a few lines of text."""

@@ -18,7 +18,7 @@ from bdsvd_dask.results.preprocessing import Preprocessing
 class Prepared:
     """The m usable variables, ready for any method."""
 
-    #: (m,): their input positions.
+    #: (m,): their input positions; for a cohort those in its consensus, which need not ascend.
     variables: Indices
     #: (n_features,): why a variable was left out, or "".
     notes: Names
@@ -33,6 +33,11 @@ class Prepared:
     looks_like_counts: bool = False
     heavy_tailed: bool = False
     doubtful_components: bool = False
+
+    def columns_of(self, variables: Indices) -> Indices:
+        """Return where some of `variables` are among them."""
+        order = np.argsort(self.variables)
+        return order[np.searchsorted(self.variables, variables, sorter=order)]
 
     @property
     def operator(self) -> Operator:

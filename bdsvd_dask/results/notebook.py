@@ -5,7 +5,6 @@ from __future__ import annotations
 from html import escape
 
 from bdsvd_dask.base.wording import counted
-from bdsvd_dask.io.matrix import describe_shape
 from bdsvd_dask.results import text
 from bdsvd_dask.results.record import Record
 
@@ -17,13 +16,11 @@ _NO_MATH = "tex2jax_ignore mathjax_ignore"
 
 def to_html(result: Record) -> str:
     """Return the summary as an HTML fragment, which takes its colours from the notebook."""
-    shape = describe_shape((result.n_samples, result.n_features))
     parts = [
-        f"<p><b>BD-SVD</b>, {escape(result.options['method'])} method, on {shape}</p>",
+        f"<p><b>BD-SVD</b>, {escape(text.subject(result))}</p>",
         _paragraph(text.finding(result)),
         _module_table(result) if result.n_modules else "",
-        _paragraph(text.evidence(result)),
-        _paragraph(text.explanation(result)),
+        *map(_paragraph, text.remarks(result)),
         *(_paragraph(f"Note: {warning}") for warning in result.warnings),
     ]
     return f'<div class="{_NO_MATH}" style="max-width: 48em">{"".join(parts)}</div>'
@@ -40,11 +37,12 @@ def _as_text(words: str) -> str:
 
 def _module_table(result: Record) -> str:
     table = result.module_table()
-    titles = "".join(f"<th>{title}</th>" for title in _TITLES)
+    more_titles = (f"coherence in {cohort.name}" for cohort in result._cohorts)
+    titles = "".join(f"<th>{_as_text(title)}</th>" for title in (*_TITLES, *more_titles))
     rows = "".join(
         f"<tr><th>{module}</th><td>{block}</td><td>{size:,}</td><td>{share:.0%}</td>"
-        f"<td>{_as_text(hub)}</td></tr>"
-        for module, block, size, share, hub in table.head(_SHOWN).itertuples()
+        f"<td>{_as_text(hub)}</td>{''.join(f'<td>{c:.2f}</td>' for c in coherence)}</tr>"
+        for module, block, size, share, hub, *coherence in table.head(_SHOWN).itertuples()
     )
     html = f"<table><thead><tr>{titles}</tr></thead><tbody>{rows}</tbody></table>"
     if len(table) > _SHOWN:

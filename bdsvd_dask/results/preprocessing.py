@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.results.counts import CountModel
@@ -49,6 +49,14 @@ class Preprocessing:
     def _attenuation(self) -> float:
         """The factor on `tolerance`: noise in counts shrinks every correlation by about this."""
         return self._counts.reliability if self._counts else 1.0
+
+    def _reordered(self, columns: Indices) -> Preprocessing:
+        """Return the same map for the variables in another order."""
+        names = "mean", "scale", "coefficients", "component_weights", "imputed"
+        if counts := self._counts:
+            counts = replace(counts, share=counts.share[columns], weights=counts.weights[columns])
+        arrays = {name: getattr(self, name)[..., columns] for name in names}
+        return replace(self, **arrays, _counts=counts)
 
     @property
     def covariates(self) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +14,11 @@ from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.io.matrix import Names
 from bdsvd_dask.io.provenance import Provenance
 from bdsvd_dask.method.groups import labels_of, members
-from bdsvd_dask.method.hierarchy.tree import Hierarchy
+from bdsvd_dask.method.hierarchy.tree import Hierarchy, cohort_coherence
 from bdsvd_dask.method.published.tree import SplitTree
 from bdsvd_dask.method.scores import ModuleFit
+from bdsvd_dask.method.verified.modules import Modules
+from bdsvd_dask.results.cohort import CohortRecord
 from bdsvd_dask.results.preprocessing import Preprocessing
 
 #: The note of a variable that is in its block without a confirmed link.
@@ -70,7 +73,8 @@ class Record:
     passes: int
     warnings: tuple[str, ...]
     version: str
-    _suspects: tuple[tuple[str, str, str], ...] = ()
+    _suspects: tuple[tuple[str, ...], ...] = ()
+    _cohorts: tuple[CohortRecord, ...] = ()
 
     @property
     def n_features(self) -> int:
@@ -94,8 +98,17 @@ class Record:
 
     @property
     def suspect_samples(self) -> pd.DataFrame:
-        """Samples that may fake or hide modules: sample, reason and evidence. Often empty."""
-        return pd.DataFrame(self._suspects, columns=["sample", "reason", "evidence"], dtype=object)
+        """Samples that may fake or hide modules: sample, reason and evidence. Often empty.
+
+        A consensus also gives their cohort.
+        """
+        columns = ["sample", "reason", "evidence"] + ["cohort"] * bool(self._cohorts)
+        return pd.DataFrame(self._suspects, columns=columns, dtype=object)
+
+    @property
+    def unshared(self) -> dict[str, tuple[str, ...]]:
+        """For each cohort of a consensus, its variables that another lacks. They are left out."""
+        return {cohort.name: cohort.unshared for cohort in self._cohorts}
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each variable: feature, block, module, membership and note."""
@@ -110,7 +123,11 @@ class Record:
         )
 
     def module_table(self) -> pd.DataFrame:
-        """Return a row for each module: its block, size, variance_explained and first hub."""
+        """Return a row for each module: its block, size, variance_explained and first hub.
+
+        A consensus adds ``coherence_NAME`` for each cohort: the mean correlation of the members
+        there, each pair signed as the weights predict.
+        """
         groups = members(self.modules)
         hubs = np.array([g[np.abs(self.membership[g]).argmax()] for g in groups], np.intp)
         columns = {
@@ -119,7 +136,15 @@ class Record:
             "variance_explained": self.variance_explained,
             "hub": self.feature_names[hubs],
         }
+        if self._cohorts:
+            names = (f"coherence_{cohort.name}" for cohort in self._cohorts)
+            columns |= dict(zip(names, self._coherence, strict=True))
         return pd.DataFrame(columns).rename_axis("module")
+
+    @cached_property
+    def _coherence(self) -> Floats:
+        assert self.hierarchy
+        return cohort_coherence(self.hierarchy, Modules(self.modules, self.weights))
 
 
 def display_order(labels: Indices, modules: Indices, membership: Floats) -> Indices:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ import pandas as pd
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.pairs import Pairs
+from bdsvd_dask.method.hierarchy.evidence import memberships
 from bdsvd_dask.method.hierarchy.grow import OWN_CUT
 from bdsvd_dask.method.hierarchy.tree import Hierarchy, further_memberships, modules_at, modules_in
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.options import Options
 from bdsvd_dask.results import notebook, storage, text
+from bdsvd_dask.results.cohort import OWN_FIELDS, OWN_OPTIONS
 from bdsvd_dask.results.record import Record, module_fields
 
 
@@ -53,7 +56,7 @@ class Result(Record):
     hierarchy : Hierarchy or None
         The module tree (verified method, unless the resolution is "broad").
     preprocessing : Preprocessing
-        What was dropped, imputed and regressed out.
+        What was dropped, imputed and regressed out. A consensus has that in `cohorts`.
     n_samples : int
         Samples that were used.
     n_searched : int
@@ -74,6 +77,31 @@ class Result(Record):
     def explanation(self) -> str:
         """Why the answer is dull and what to try, if it is; else empty."""
         return text.explanation(self)
+
+    @cached_property
+    def cohorts(self) -> dict[str, Result]:
+        """For a consensus, its modules as a result of each cohort alone; else empty.
+
+        Each has that cohort's memberships, samples and preprocessing. So it scores new samples on
+        that cohort's scale, even a single one.
+        """
+        if not self._cohorts:
+            return {}
+        modules, results = Modules(self.modules, self.weights), {}
+        crosses = checked_hierarchy(self)._cohorts.cross(modules)
+        for cohort, cross in zip(self._cohorts, crosses, strict=True):
+            own = {name: getattr(cohort, name) for name in OWN_FIELDS}
+            own["options"] = self.options | {name: cohort.options[name] for name in OWN_OPTIONS}
+            variances = modules.totals(modules.weights * cross)
+            results[cohort.name] = replace(
+                self,
+                **own,
+                membership=np.where(self.modules < 0, np.nan, memberships(modules, cross)[0]),
+                variance_explained=modules.totals(cross**2) / variances / modules.totals(),
+                _suspects=tuple(row[:-1] for row in self._suspects if row[-1] == cohort.name),
+                _cohorts=(),
+            )
+        return results
 
     def recut(
         self, *, resolution: str | float | None = None, n_modules: int | None = None

@@ -18,6 +18,7 @@ from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.provenance import Provenance, Selection
 from bdsvd_dask.method.hierarchy.arrays import hierarchy_from_arrays, hierarchy_to_arrays
 from bdsvd_dask.method.published.tree import tree_from_arrays, tree_to_arrays
+from bdsvd_dask.results.cohort import CohortRecord
 from bdsvd_dask.results.counts import CountModel
 from bdsvd_dask.results.design import Design
 from bdsvd_dask.results.preprocessing import Preprocessing
@@ -25,46 +26,42 @@ from bdsvd_dask.results.record import Overview, Record, StrongestPair
 
 R = TypeVar("R", bound=Record)
 
-#: 2 adds the module tree, suspect samples, counts, and fields for what 1 had only in its notes.
+#: 2 adds the module tree, suspect samples, counts, cohorts, and fields for 1's notes.
 FORMAT_VERSION = 2
 #: The name of the saved result in an output folder.
 RESULT_FILE = "result.npz"
 
 _ARRAYS = ("labels", "modules", "membership", "weights", "variance_explained")
-_TEXTS = ("feature_names", "notes")
 _VALUES = (
     "has_feature_names",
     "leading_share",
     "detectable_correlation",
-    "n_samples",
-    "n_searched",
-    "options",
     "strategy",
     "passes",
     "version",
 )
+_OWN_VALUES = ("n_samples", "n_searched", "options")
 _FITTED = ("mean", "scale", "coefficients", "component_weights", "imputed", "dropped_samples")
 
 
 def write(result: Record, path: PathLike) -> None:
     """Write a result to exactly this path."""
-    fitted, design = result.preprocessing, result.preprocessing._design
-    document = {"format": "bdsvd-result", "format_version": FORMAT_VERSION}
+    own, arrays = _own_parts(result)
+    document = {"format": "bdsvd-result", "format_version": FORMAT_VERSION, **own, "cohorts": []}
     document |= {
-        name: getattr(result, name)
-        for name in (*_VALUES, "strongest_between", "reading", "warnings")
+        name: getattr(result, name) for name in (*_VALUES, "strongest_between", "warnings")
     }
-    document |= {name: getattr(result, name).tolist() for name in _TEXTS}
-    document |= {"transform": fitted.transform, "covariate_levels": design and design.levels}
-    document["provenance"] = asdict(result._provenance)
-    document["suspect_samples"] = result._suspects
-    arrays: dict[str, Any] = {name: getattr(result, name) for name in _ARRAYS}
-    arrays |= {name: getattr(fitted, name) for name in _FITTED}
+    document |= {
+        "feature_names": result.feature_names.tolist(),
+        "suspect_samples": result._suspects,
+    }
+    arrays |= {name: getattr(result, name) for name in _ARRAYS}
     arrays |= {f"overview_{name}": value for name, value in result._overview._asdict().items()}
-    if design:
-        arrays |= {"covariate_centre": design.centre, "covariate_basis": design.to_basis}
-    if fitted._counts:
-        arrays |= fitted._counts.to_arrays()
+    for number, cohort in enumerate(result._cohorts):
+        own, more = _own_parts(cohort)
+        own |= {"name": cohort.name, "unshared": cohort.unshared, "samples": cohort.samples}
+        document["cohorts"].append(own)
+        arrays |= {f"cohort{number}_{name}": array for name, array in more.items()}
     if result.tree is not None:
         arrays |= tree_to_arrays(result.tree)
     if result.hierarchy is not None:
@@ -106,24 +103,56 @@ def read(path: PathLike, kind: type[R]) -> R:
 
 
 def _fields(document: dict[str, Any], arrays: Any) -> dict[str, Any]:
-    levels, pair = document["covariate_levels"], document["strongest_between"]
-    design, ranked = None, document["options"]["correlation"] == "spearman"
-    if levels is not None:
-        design = Design(levels, arrays["covariate_centre"], arrays["covariate_basis"], ranked)
-    fitted = {name: arrays[name] for name in _FITTED}
-    fitted["_counts"] = CountModel.from_arrays(arrays) if "counts_share" in arrays else None
+    pair, cohorts = document["strongest_between"], enumerate(document.get("cohorts", ()))
     return dict(
         **{name: arrays[name] for name in _ARRAYS},
-        **{name: as_names(document[name]) for name in _TEXTS},
         **{name: document[name] for name in _VALUES},
+        **_own_fields(document, arrays),
+        feature_names=as_names(document["feature_names"]),
         strongest_between=pair and StrongestPair(*pair),
         _overview=Overview(*(arrays[f"overview_{name}"] for name in Overview._fields)),
-        reading=tuple(document["reading"]),
-        _provenance=_provenance(document),
         warnings=tuple(document["warnings"]),
         _suspects=tuple(map(tuple, document.get("suspect_samples", ()))),
         tree=tree_from_arrays(arrays) if "tree_nodes" in arrays else None,
         hierarchy=hierarchy_from_arrays(arrays) if "hierarchy_level" in arrays else None,
+        _cohorts=tuple(_cohort(own, arrays, f"cohort{number}_") for number, own in cohorts),
+    )
+
+
+def _cohort(document: dict[str, Any], arrays: Any, prefix: str) -> CohortRecord:
+    own = {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
+    return CohortRecord(
+        name=document["name"],
+        unshared=tuple(document["unshared"]),
+        samples=document["samples"],
+        **_own_fields(document, own),
+    )
+
+
+def _own_parts(source: Record | CohortRecord) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the JSON values and the arrays of `OWN_FIELDS`, which describe one matrix."""
+    fitted, design = source.preprocessing, source.preprocessing._design
+    document = {name: getattr(source, name) for name in (*_OWN_VALUES, "reading")}
+    document |= {"notes": source.notes.tolist(), "provenance": asdict(source._provenance)}
+    document |= {"transform": fitted.transform, "covariate_levels": design and design.levels}
+    arrays = {name: getattr(fitted, name) for name in _FITTED}
+    if design:
+        arrays |= {"covariate_centre": design.centre, "covariate_basis": design.to_basis}
+    return document, arrays | (fitted._counts.to_arrays() if fitted._counts else {})
+
+
+def _own_fields(document: dict[str, Any], arrays: Any) -> dict[str, Any]:
+    """Undo `_own_parts`."""
+    design, ranked = None, document["options"]["correlation"] == "spearman"
+    if (levels := document["covariate_levels"]) is not None:
+        design = Design(levels, arrays["covariate_centre"], arrays["covariate_basis"], ranked)
+    fitted = {name: arrays[name] for name in _FITTED}
+    fitted["_counts"] = CountModel.from_arrays(arrays) if "counts_share" in arrays else None
+    return dict(
+        **{name: document[name] for name in _OWN_VALUES},
+        notes=as_names(document["notes"]),
+        reading=tuple(document["reading"]),
+        _provenance=_provenance(document),
         preprocessing=Preprocessing(**fitted, transform=document["transform"], _design=design),
     )
 

@@ -8,12 +8,21 @@ import numpy as np
 
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.io.matrix import describe_shape
+from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.results.record import Record
 
 #: A block or module with this share of the usable variables leaves little to learn.
 _DOMINANT_BLOCK, _DOMINANT_MODULE = 0.9, 0.5
 _SHOWN = 8
 _LINE = 96
+
+
+def subject(result: Record) -> str:
+    """Return what was done to what."""
+    shape = describe_shape((result.n_samples, result.n_features))
+    if result._cohorts:
+        return f"consensus of {len(result._cohorts):,} cohorts, on {shape}"
+    return f"{result.options['method']} method, on {shape}"
 
 
 def finding(result: Record) -> str:
@@ -54,6 +63,29 @@ def evidence(result: Record) -> str:
     return f"{sentence}; ranks (--correlation spearman) may confirm such pairs."
 
 
+def unconfirmed(result: Record) -> str:
+    """Return which cohorts of a consensus do not themselves show all modules, if any."""
+    if not (result._cohorts and result.hierarchy and result.n_modules):
+        return ""
+    verdict = result.hierarchy._judge(Modules(result.modules, result.weights))
+    counts = zip(result._cohorts, (~verdict.shown).sum(axis=1), strict=True)
+    listed = ", ".join(f"{count:,} in {cohort.name!r}" for cohort, count in counts if count)
+    if result.options["n_modules"] and verdict.lacking.any():
+        return (
+            f"Of these modules, {verdict.lacking.sum():,} are clearly absent from some cohort. "
+            "Ask for a resolution in place of a number of modules, to have those removed."
+        )
+    return listed and (
+        f"Some modules are neither confirmed nor ruled out by a cohort: {listed}. They rest on "
+        "the other cohorts; see their coherence."
+    )
+
+
+def remarks(result: Record) -> list[str]:
+    """Return the paragraphs that follow the table of modules."""
+    return [part for part in (unconfirmed(result), evidence(result), explanation(result)) if part]
+
+
 def attachments(result: Record) -> str:
     """Return how many members rest on weaker evidence as a sentence, if any do."""
     count = np.count_nonzero((result.notes == "attached") & (result.modules >= 0))
@@ -91,11 +123,10 @@ def explanation(result: Record) -> str:
 
 def summary(result: Record) -> str:
     """Return the text that a terminal shows."""
-    shape = describe_shape((result.n_samples, result.n_features))
-    parts = [f"BD-SVD, {result.options['method']} method, on {shape}\n{_fill(finding(result))}"]
+    parts = [f"BD-SVD, {subject(result)}\n{_fill(finding(result))}"]
     if result.n_modules:
         parts.append(_module_lines(result))
-    parts += [_fill(part) for part in (evidence(result), explanation(result)) if part]
+    parts += [_fill(part) for part in remarks(result)]
     parts += [_fill(f"Note: {warning}") for warning in result.warnings]
     return "\n\n".join("\n".join(map(printable, part.split("\n"))) for part in parts)
 
@@ -114,10 +145,11 @@ def _no_structure(result: Record) -> str:
     if not result.options["check_pairs"]:
         return f"{opening} Only groups were looked for; check_pairs=True also finds single pairs."
     tolerance = result.options["tolerance"] * result.preprocessing._attenuation
+    where = " in every cohort" * bool(result._cohorts)
     by_tolerance = result.detectable_correlation <= tolerance
     return (
         f"{opening} With {counted(result.n_samples, 'sample')}, two variables had to correlate by "
-        f"at least {result.detectable_correlation:.2f} to show; a large group needs less. "
+        f"at least {result.detectable_correlation:.2f} to show{where}; a large group needs less. "
         + (
             "A lower tolerance would look deeper."
             if by_tolerance
@@ -128,11 +160,17 @@ def _no_structure(result: Record) -> str:
 
 def _module_lines(result: Record) -> str:
     table = result.module_table()
-    lines = ["  module  block     size  explained  hub"]
-    for module, block, size, share, hub in table.head(_SHOWN).itertuples():
-        lines.append(f"  {module:>6}  {block:>5}  {size:>7,}  {share:>9.0%}  {printable(hub)}")
+    names = [f"  {printable(cohort.name):>5}" for cohort in result._cohorts]
+    lines = [f"  module  block     size  explained{''.join(names)}  hub"]
+    for module, block, size, share, hub, *coherence in table.head(_SHOWN).itertuples():
+        each = "".join(f"{c:>{len(name)}.2f}" for c, name in zip(coherence, names, strict=True))
+        lines.append(
+            f"  {module:>6}  {block:>5}  {size:>7,}  {share:>9.0%}{each}  {printable(hub)}"
+        )
     if len(table) > _SHOWN:
         lines.append(f"  and {len(table) - _SHOWN:,} more")
+    if names:
+        lines.append("  Under each cohort is the mean correlation of the module's members in it.")
     return "\n".join(lines)
 
 

@@ -10,7 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask.analysis.chance import benjamini_hochberg
-from bdsvd_dask.analysis.cohorts.opening import check_covariates, open_cohort, with_whole_columns
+from bdsvd_dask.analysis.cohorts.opening import (
+    check_covariates,
+    for_cohort,
+    open_cohort,
+    with_whole_columns,
+)
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
 from bdsvd_dask.analysis.scoring.scores import count_scaling, removed_scores
 from bdsvd_dask.base.errors import InputError, warn
@@ -76,7 +81,8 @@ def differential(
         A row for each module: module, ``coherence_NAME`` for each group, statistic (Welch's F),
         p_value, and q_value (Benjamini and Hochberg's). NaN where fewer than two members vary.
     """
-    k = checked_result(result).n_modules
+    result, X = for_cohort(checked_result(result), X, covariates)
+    k = result.n_modules
     if covariates is None:
         check_covariates(result, covariates)
     with running() as runtime:

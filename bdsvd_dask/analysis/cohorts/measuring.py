@@ -13,16 +13,19 @@ from bdsvd_dask.analysis.cohorts.opening import (
     check_covariates,
     check_fitted_data,
     check_fitted_values,
+    for_cohort,
     open_cohort,
 )
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import make_job, memory_budget
 from bdsvd_dask.pipeline.prepare import prepare
+from bdsvd_dask.pipeline.prepared import Prepared
 from bdsvd_dask.results.result import Result
 
 
@@ -35,6 +38,9 @@ class Measured:
     columns: Indices
     #: The length of each column: 1, unless the fit did not standardize.
     lengths: Floats
+    #: What was opened, and what was done to it.
+    matrix: Matrix
+    prepared: Prepared
 
 
 @contextmanager
@@ -47,7 +53,12 @@ def measuring(
     new_cohort: bool = False,
     missing: str | None = None,
 ) -> Iterator[Measured]:
-    """Prepare the fitted data again, or a new cohort with means and coefficients of its own."""
+    """Prepare the fitted data again, or a new cohort with means and coefficients of its own.
+
+    To a consensus, every cohort is a new one.
+    """
+    new_cohort = new_cohort or bool(result.cohorts)
+    result, X = for_cohort(result, X, covariates)
     options = Options(**result.options)
     options = replace(options, missing=missing or options.missing)
     if covariates is None or not new_cohort:
@@ -66,4 +77,5 @@ def measuring(
             check_fitted_values(result, prepared.preprocessing.mean[found])
         places = np.full(matrix.shape[1] + 1, NONE)  # the last one answers for NONE
         places[prepared.variables] = np.arange(len(prepared.variables))
-        yield Measured(prepared.rows.data, places[found], np.sqrt(prepared.rows.operator.diagonal))
+        lengths = np.sqrt(prepared.rows.operator.diagonal)
+        yield Measured(prepared.rows.data, places[found], lengths, matrix, prepared)

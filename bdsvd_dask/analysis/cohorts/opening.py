@@ -17,10 +17,12 @@ from bdsvd_dask.engine.passes.ranks import Change, ranked
 from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.io.containers.wrap import in_chunks
+from bdsvd_dask.io.labels.matching import match_names
 from bdsvd_dask.io.matrix import Matrix, describe_shape
 from bdsvd_dask.io.steps.selection import keep_positions
 from bdsvd_dask.io.steps.transforms import transformed, with_transform_checked
 from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.results.cohort import OWN_OPTIONS, samples_digest
 from bdsvd_dask.results.result import Result
 
 
@@ -29,6 +31,11 @@ def open_cohort(
 ) -> tuple[Matrix, Indices]:
     """Return the result's variables in `X`, transformed, and the column of each or `NONE`."""
     fitted = result.preprocessing
+    if result.cohorts:
+        raise InputError(
+            "This needs the result of one cohort, and got a consensus. Pass that cohort's part of "
+            f"it, such as result.cohorts[{next(iter(result.cohorts))!r}]."
+        )
     if np.isnan(fitted.mean).any():
         raise InputError(
             "This result was detected from a covariance matrix, so it does not know the "
@@ -58,6 +65,40 @@ def open_cohort(
         matrix = keep_columns(matrix, kept)
         columns = np.where(columns == NONE, NONE, np.searchsorted(kept, columns))
     return matrix, columns
+
+
+def for_cohort(result: Result, X: Any, covariates: Any) -> tuple[Result, Any]:
+    """Return the part of a consensus whose steps `X` is to go through, and `X`, perhaps opened.
+
+    That is the cohort with the same samples, or any if all were treated alike. Any other result
+    is returned as it is.
+    """
+    if not (cohorts := result.cohorts):
+        return result, X
+    layers = {own._provenance.layer for own in cohorts.values()}
+    first = next(iter(cohorts.values()))
+    matrix = _fitted_layer(first, X, CHUNK_BYTES) if len(layers) == 1 else as_matrix(X)
+    digest = samples_digest(matrix)
+    names = [own.name for own in result._cohorts if own.samples == digest] or list(cohorts)
+    alike = [name for name in names if cohorts[name].preprocessing.transform == matrix.transform]
+    names = alike if matrix.transform and alike else names
+    if len({_steps(cohorts[name]) for name in names}) > 1:
+        raise InputError(
+            f"The cohorts {first_few(names)} were read or prepared in different ways, and this "
+            f"data could be like any of them. Pass one of them, as in result.cohorts[{names[0]!r}]."
+        )
+    plain = [name for name in names if not cohorts[name].preprocessing.covariates]
+    if covariates is None and plain:
+        if adjusted := [name for name in names if name not in plain]:
+            warn(f"Covariates were regressed out of {first_few(adjusted)}, and none out of this.")
+        names = plain
+    chosen = cohorts[names[0]]
+    return chosen, X if len(layers) > 1 and chosen._provenance.layer else matrix
+
+
+def _steps(result: Result) -> tuple[Any, ...]:
+    options = (result.options[name] for name in OWN_OPTIONS)
+    return result._provenance.layer, result.preprocessing.transform, *options
 
 
 def _fitted_layer(result: Result, X: Any, chunk_bytes: int) -> Matrix:
@@ -150,8 +191,8 @@ def match_variables(result: Result, matrix: Matrix) -> Indices:
                 "Give the same variables in the same order, or name them on both sides."
             )
         return np.arange(p)
-    columns = _numbered(given).get_indexer(_numbered(fitted))
-    if (columns == NONE).all():
+    columns, unclear = match_names(result.feature_names, matrix.feature_names)
+    if (columns == NONE).all() and not unclear.any():
         transposed = fitted.isin(matrix.sample_names).any()
         raise InputError(
             f"The data has none of the result's variables: its names begin {first_few(given, 3)}, "
@@ -162,18 +203,9 @@ def match_variables(result: Result, matrix: Matrix) -> Indices:
                 else "Use the same kind of name on both sides."
             )
         )
-    # Namesakes can be told apart only by their order, and only if nothing else has moved.
-    ours, theirs = (fitted.map(names.value_counts()).to_numpy() for names in (fitted, given))
-    unclear = (theirs > 0) & (ours != theirs)
-    if (np.diff(columns[(columns != NONE) & ~unclear]) < 0).any():
-        unclear |= theirs > 1
     if len(names := fitted[unclear & (result.modules != NONE)].unique()):
         warn(
             f"Repeated names cannot be matched, and count as absent: {first_few(names)}. Make "
             "them unique on both sides to use them."
         )
-    return np.where(unclear, NONE, columns)
-
-
-def _numbered(names: pd.Series) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays([names, names.groupby(names, sort=False).cumcount()])
+    return columns

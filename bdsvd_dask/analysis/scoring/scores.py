@@ -7,8 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
-from bdsvd_dask.analysis.cohorts.opening import check_covariates, open_cohort, with_whole_columns
+from bdsvd_dask.analysis.cohorts.measuring import measuring
+from bdsvd_dask.analysis.cohorts.opening import (
+    check_covariates,
+    for_cohort,
+    open_cohort,
+    with_whole_columns,
+)
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
 from bdsvd_dask.analysis.scoring.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError, warn
@@ -37,6 +44,7 @@ from bdsvd_dask.results.result import Result, checked_result
 #: In standard deviations, for the median variable.
 _FAR_AWAY = 4
 _LEAST_COVERAGE = 0.5
+_LEAST_COHORT = 10
 
 
 def module_scores(
@@ -47,6 +55,9 @@ def module_scores(
     A score is the weighted sum of the module's variables after the fitted preprocessing. On the
     fitted samples it is the module's first principal component, and rises with the plain mean of
     its variables. Takes one pass over the chunks that hold those variables.
+
+    For a `consensus`, `X` is one whole cohort, fitted or new, and gets its own means, scales and
+    coefficients. For scores on a fitted cohort's scale, pass ``result.cohorts[name]``.
 
     Parameters
     ----------
@@ -66,12 +77,15 @@ def module_scores(
         Indexed by sample name. NaN for a module whose variables are all absent, and for
         incomplete samples if the fit dropped those, and for samples without any count.
     """
-    scores, matrix = score_samples(checked_result(result), X, covariates, memory_limit)
+    if checked_result(result).cohorts:
+        scores, matrix, covariate_names = _within_cohort(result, X, covariates, memory_limit)
+    else:
+        scores, matrix = score_samples(result, X, covariates, memory_limit)
+        covariate_names = result.preprocessing.covariates
     samples = matrix.sample_names if matrix.has_sample_names else range(len(scores))
     table = pd.DataFrame(
         scores, pd.Index(samples, name="sample"), pd.RangeIndex(result.n_modules, name="module")
     )
-    covariate_names = result.preprocessing.covariates
     return with_origin(table, modules=fingerprint(result), regressed_out=covariate_names)
 
 
@@ -86,7 +100,7 @@ def score_samples(
         scores = np.full((matrix.shape[0], result.n_modules), np.nan)
         if result.n_modules:
             mapping = ScoreMap.of(result, columns)
-            _check_coverage(result, mapping)
+            _check_coverage(result, mapping.variables)
             source = ChunkSource(matrix.data)
             stays_sparse = source.favours_sparse and result.options["correlation"] == "pearson"
             data = Dataset.over(source, runtime, budget, np.dtype(np.float64), sparse=stays_sparse)
@@ -100,6 +114,41 @@ def score_samples(
                 product = _product(result, data.select(columns=mapping.columns), mapping)
                 scores[rows] = mapping.finish(product, basis)
     return scores, matrix
+
+
+def _within_cohort(
+    result: Result, X: Any, covariates: Any, memory_limit: str | float | None
+) -> tuple[Floats, Matrix, list[str]]:
+    """Score a cohort that is standardized by itself. Also returns what was regressed out."""
+    least, example = min(own.n_samples for own in result._cohorts), result._cohorts[0].name
+    result, X = for_cohort(result, X, covariates)
+    if isinstance(X, Matrix) and X.shape[0] < min(least, _LEAST_COHORT):
+        raise InputError(
+            f"A consensus scores a cohort against its own means, for which "
+            f"{counted(X.shape[0], 'sample is', 'samples are')} too few. Use those of a fitted "
+            f"cohort, by passing result.cohorts[{example!r}]."
+        )
+    policy = result.options["missing"]
+    imputes = policy == "raise" and not result.options["counts"]
+    missing = "mean" if imputes else policy
+    with measuring(result, X, covariates, memory_limit, new_cohort=True, missing=missing) as cohort:
+        inside = np.flatnonzero((result.modules != NONE) & (cohort.columns != NONE))
+        if result.n_modules:
+            _check_coverage(result, inside)
+        owner, weights = result.modules[inside], result.weights[inside]
+        share = np.bincount(owner, weights**2, result.n_modules)
+        entries = weights / share[owner], (cohort.columns[inside], owner)
+        shape = cohort.data.shape[1], result.n_modules
+        found = score_rows(cohort.data, csr_array(entries, shape, cohort.data.dtype)).scores
+    fitted, n = cohort.prepared.preprocessing, cohort.prepared.rows.operator.n_samples
+    if imputes and fitted.imputed.any():
+        warn(f"{counted(fitted.imputed.sum(), 'missing value')} stood for the cohort's mean.")
+    if dropped := len(fitted.dropped_samples):
+        warn(f"Scores are NaN for {counted(dropped, 'sample')} with missing values or no count.")
+    scores = np.full((cohort.matrix.shape[0], result.n_modules), np.nan)
+    kept = np.delete(np.arange(len(scores)), fitted.dropped_samples)
+    scores[kept] = np.where(share > 0, found - found.mean(axis=0), np.nan) * (n - 1) ** 0.5
+    return scores, cohort.matrix, fitted.covariates
 
 
 def count_scaling(result: Result, data: Dataset, columns: Indices) -> CountScaling:
@@ -175,16 +224,16 @@ def covariate_basis(result: Result, matrix: Matrix, covariates: Any) -> Floats |
     return basis
 
 
-def _check_coverage(result: Result, mapping: ScoreMap) -> None:
+def _check_coverage(result: Result, present: Indices) -> None:
     in_modules = np.flatnonzero(result.modules != NONE)
-    lacking = result.feature_names[np.setdiff1d(in_modules, mapping.variables)]
+    lacking = result.feature_names[np.setdiff1d(in_modules, present)]
     if len(lacking) == len(in_modules):
         raise InputError(
             f"The data has no variable of any module, such as {first_few(lacking, 3)}. Check that "
             "both sides use the same kind of name."
         )
     if len(lacking):
-        empty = np.flatnonzero(mapping.absent)
+        empty = np.setdiff1d(np.arange(result.n_modules), result.modules[present])
         warn(
             f"The data lacks {len(lacking):,} of the {len(in_modules):,} variables in modules: "
             f"{first_few(lacking)}. Scores are estimated from the others"

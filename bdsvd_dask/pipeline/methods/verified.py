@@ -56,16 +56,19 @@ class Verified(Method):
             return None
         return self._thresholds(prepared).smallest_link(prepared.rows.operator.n_samples, usable)
 
-    def _search(self, prepared: Prepared, runtime: Runtime) -> Partition:
-        options = self.options
-        verification = Verification(
+    def verification(self, prepared: Prepared) -> Verification:
+        """Return the method, set up for two usable variables or more."""
+        return Verification(
             prepared.operator,
             prepared.rows,
             prepared.heavy,
             self._thresholds(prepared),
-            options.random_state,
+            self.options.random_state,
             min(BATCH_ENTRIES, prepared.plan.table_entries),
         )
+
+    def _search(self, prepared: Prepared, runtime: Runtime) -> Partition:
+        options, verification = self.options, self.verification(prepared)
         broad = options.resolution == "broad"
         blocks = verification.find_blocks(options.check_pairs, all_modules=broad)
         if broad:

@@ -1,0 +1,1 @@
+"""A consensus of several cohorts: match their variables, plan, run, assemble."""
