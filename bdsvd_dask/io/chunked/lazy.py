@@ -17,6 +17,7 @@ from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
 
 from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.io.storage.decoding import read_region
 from bdsvd_dask.io.storage.retries import with_retries
 from bdsvd_dask.io.storage.visibility import scheduler_for
 
@@ -171,7 +172,7 @@ def dense_values(data: da.Array, dtype: Any = np.float64) -> Floats:
 
 def _read_slices(chunks: tuple[int, int], array: Any, index: tuple[slice, slice]) -> Any:
     place = tuple(span.start // size for span, size in zip(index, chunks, strict=True))
-    return with_retries(lambda: array[index], f"Chunk {place} of the matrix")
+    return with_retries(partial(read_region, array, index), f"Chunk {place} of the matrix")
 
 
 def _kept(

@@ -13,7 +13,9 @@ import math
 from collections.abc import AsyncIterator, Iterable, Iterator, Mapping
 from typing import Any, cast
 
+import numpy as np
 import zarr
+from numpy.typing import NDArray
 from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
 from zarr.storage import LocalStore
@@ -151,6 +153,15 @@ class DiskStore(_Inventory, LocalStore):
     def get_sync(self, key: str, **options: Any) -> Buffer | None:  # noqa: D102
         return self._checked(key, options.get("byte_range"), super().get_sync(key, **options))
 
+    def chunk_bytes(self, key: str) -> NDArray[np.uint8]:
+        """Return the file of a chunk that the store `holds`."""
+        try:
+            data = np.fromfile(self.root / key, np.uint8)  # NumPy's large pages are quick to fill
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            raise vanished(self.root / key) from None
+        self.check_length(key, None, data)
+        return data
+
     def _checked(
         self, key: str, byte_range: ByteRequest | None, data: Buffer | None
     ) -> Buffer | None:
@@ -186,17 +197,10 @@ class RemoteStore(_Inventory, Store):
     ) -> Buffer | None:
         if (held := self.holds(key)) is False:
             return None
-        file, (start, end) = self.location.child(key), _limits(byte_range)
-
-        async def request(fs: Any) -> bytes:
-            data = await fs._cat_file(file.path, start=start, end=end)
-            self.check_length(key, byte_range, data)
-            return data
-
         try:
-            data = await remote.hand_over(file.ask(request, expected=bool(held)))
+            data = await remote.hand_over(self._request(key, byte_range, expected=bool(held)))
             if data is None and _is_metadata(key):  # one stray "not found" would look like damage
-                data = await remote.hand_over(file.ask(request))
+                data = await remote.hand_over(self._request(key, byte_range))
         except remote.RefusedError:
             # Zarr tries several names for metadata. A bucket that may not be listed refuses those
             # that it lacks, and still serves the others.
@@ -204,6 +208,10 @@ class RemoteStore(_Inventory, Store):
                 return None
             raise
         return None if data is None else prototype.buffer.from_bytes(data)
+
+    def chunk_bytes(self, key: str) -> NDArray[np.uint8]:
+        """Return the object of a chunk that the store `holds`."""
+        return np.frombuffer(remote.wait_for(self._request(key, None, expected=True)), np.uint8)
 
     async def get_partial_values(  # noqa: D102
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
@@ -232,6 +240,16 @@ class RemoteStore(_Inventory, Store):
         for path in await remote.hand_over(request) or ():
             if path.strip("/") != folder.path.strip("/"):
                 yield path.rstrip("/").rpartition("/")[2]
+
+    def _request(self, key: str, byte_range: ByteRequest | None, expected: bool = False) -> Any:
+        file, (start, end) = self.location.child(key), _limits(byte_range)
+
+        async def request(fs: Any) -> bytes:
+            data = await fs._cat_file(file.path, start=start, end=end)
+            self.check_length(key, byte_range, data)
+            return data
+
+        return file.ask(request, expected)
 
     def _listable(self, prefix: str) -> Location:
         if not self.supports_listing:
