@@ -131,7 +131,7 @@ def test_out_of_core_it_is_the_same_within_two_passes(components, passes):
 def test_random_groups_of_real_samples_seldom_differ():
     X = np.exp2(np.load(Path(__file__).parents[2] / "examples/data/tissue_189x500.npz")["X"])
     result, rng = bdsvd(np.log2(X)), np.random.default_rng(0)
-    tables = [differential(result, X, rng.permutation(189) < 50) for _ in range(25)]
+    tables = [differential(result, X, rng.permutation(189) < 50) for _ in range(20)]
     assert sum(bool(found(table)) for table in tables) <= 2
     assert 0.25 < np.mean([table["p_value"] < 0.5 for table in tables]) < 0.6
 

@@ -14,6 +14,7 @@ def answers(result, data):
     return (
         analysis.module_scores(result, data),
         analysis.preservation(result, data, n_permutations=10),
+        analysis.differential(result, data, ["a", "b"] * 60),
         analysis.explain(result, data, 0).partners,
         analysis.network(result, data).edges,
         analysis.stability(result, data, n_resamples=4).variables,

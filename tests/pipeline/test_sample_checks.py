@@ -97,7 +97,13 @@ def test_three_samples_make_no_module_or_link(rng, n):
     result = bdsvd(with_rare_genes(rng, n, [0, 1, 2]))
     assert list(result.module_table()["size"]) == [20, 20, 20]
     assert (np.bincount(result.labels)[result.labels[100:]] == 1).all()
-    assert (bdsvd(with_rare_genes(rng, n, range(12))).modules[100:] == 0).all()
+
+
+@pytest.mark.parametrize(("cells", "named_ones"), [(8, 8), (20, 0)])
+def test_more_make_one_and_are_named_while_they_are_few(rng, cells, named_ones):
+    result = bdsvd(with_rare_genes(rng, 600, range(cells)))
+    assert (result.modules[100:] == 0).all()
+    assert suspects(result, "carries a module") == [str(i) for i in range(named_ones)]
 
 
 @pytest.mark.parametrize("strategy", ["gram", "matvec"])

@@ -20,8 +20,8 @@ _FALSE_ALARMS = 1e-3
 _HARMLESS = 0.005
 #: A score rests on few samples if they count for less than this many, and for under a quarter of
 #: the n / 3 of normal data.
-_FEW = 6
-_LEAST_SHARE = 0.05
+_FEW = 10
+_LEAST_SHARE = 0.04
 #: Depth raises nearly all variables, which a large module does not.
 _RISING_SHARE = 0.8
 _FOLLOWS = 0.8

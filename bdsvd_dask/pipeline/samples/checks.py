@@ -197,8 +197,8 @@ class _Checks:
         yield _Finding(
             f"{counted(len(modules), 'module follows', 'modules follow')} the samples' depth, or "
             f"totals: that of {self._hubs[first]!r} has r = {following[measure][first]:.2f} with "
-            f"{measure}. Pass the logarithm of each sample's total count as a covariate "
-            "(--covariates).",
+            f"{measure}. Give raw counts with counts=True (--counts), or pass the logarithm of "
+            "each sample's total as a covariate (--covariates).",
             [],
         )
 
