@@ -14,12 +14,12 @@ _DEPTH_STEPS = 128
 
 
 def cells(
-    n: int, p: int, programs: int = 20, size: int = 60, seed: int = 0
+    n: int, p: int, programs: int = 20, size: int = 60, seed: int = 0, rarest: float = 0.01
 ) -> tuple[Iterator[sparse.csr_array], np.ndarray]:
     """Return bands of Poisson counts, and each gene's program or -1.
 
     About 6% of the counts are nonzero, and depth differs tenfold between cells. A program is on
-    in 1% to 30% of the cells, where its genes rise three- to ninefold on average.
+    in `rarest` to 30% of the cells, where its genes rise three- to ninefold on average.
     """
     rng = np.random.default_rng(seed)
     rate, truth = rng.lognormal(-4, 1.6, p).clip(max=20), np.full(p, -1)
@@ -27,7 +27,7 @@ def cells(
     truth[chosen] = np.arange(programs).repeat(size)
     rise = np.zeros(p)
     rise[truth >= 0] = rng.uniform(2, 8, len(chosen)) * rate[truth >= 0]
-    genes, share = chosen.reshape(programs, size), np.geomspace(0.01, 0.3, programs)
+    genes, share = chosen.reshape(programs, size), np.geomspace(rarest, 0.3, programs)
 
     def band(height: int) -> sparse.csr_array:
         steps = np.ceil(rng.lognormal(0, 0.55, height) * _DEPTH_STEPS).astype(int)

@@ -15,15 +15,17 @@ from bdsvd_dask.base.protocols import Floats, Mask
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.passes.counts import CountSums, count_sums
-from bdsvd_dask.engine.passes.projection import project
+from bdsvd_dask.engine.passes.projection import back_project, project
 from bdsvd_dask.io.matrix import Names
-from bdsvd_dask.results.counts import depth_of
+from bdsvd_dask.pipeline.job import LEAST_SAMPLES
+from bdsvd_dask.results.counts import LEAST_RELIABILITY, depth_of, rates
 
 #: A variable may be in a program if its squared coefficient of variation, beyond Poisson noise,
 #: exceeds the typical one by this much.
 _VARIABLE = 0.1
-#: Below a tenth of the usual tolerance, what is left of depth would link variables.
-_LEAST_RELIABILITY = 0.1
+_MOST_CLOSURE = 0.5
+#: A variable needs counts in this many samples, or in a tenth of them if that is fewer.
+_LEAST_DETECTED = 10
 
 
 class Depth(NamedTuple):
@@ -31,18 +33,14 @@ class Depth(NamedTuple):
 
     #: (n,): on the scale of a total.
     of_samples: Floats
-    #: (p,) each: the variables' shares of all counts, and the inverses of their dispersions.
+    #: (p,) each; see `CountModel`.
     share: Floats
     weights: Floats
+    reliability: float
     #: (p,): the variables that are seen in too few samples to correlate with anything.
     rare: Mask
-    #: See `CountModel`.
-    reliability: float
-
-
-def least_detected(n: int) -> int:
-    """Return in how many of n samples a variable must have counts."""
-    return int(np.clip(n // 10, 2, 10))
+    #: (p,): the share of a variable's variance that goes with its part in the depth.
+    closure: Floats
 
 
 def checked_counts(data: Dataset, names: Names) -> CountSums:
@@ -58,15 +56,20 @@ def checked_counts(data: Dataset, names: Names) -> CountSums:
     return sums
 
 
-def estimate_depth(data: Dataset, means: Floats, names: Names) -> Depth:
-    """Weigh the variables as generalised least squares does, in two passes."""
+def estimate_depth(data: Dataset, means: Floats, names: Names, covariates: Floats | None) -> Depth:
+    """Weigh the variables as generalised least squares does.
+
+    Takes two passes, and two more with `covariates`, a centred basis of shape (n, q).
+    """
     n, sums = data.shape[0], checked_counts(data, names)
     if not means.any():
         raise InputError("Every count is 0. Check the input, and its layer.")
-    share = means / means.sum()
+    share, terms = means / means.sum(), rates(n, covariates)
+    rate, explained = (share, n * means * share) if covariates is None else _fit(data, terms)
+    rate = np.maximum(rate, share / 2)
     with np.errstate(divide="ignore", invalid="ignore"):
         # Pearson's statistic; a variable hides some of its own variance in the total.
-        dispersion = (sums.squares / share - n * means) / (n * (1 - share))
+        dispersion = (sums.squares - explained) / (n * rate * (1 - share))
         excess = np.nan_to_num(np.maximum(dispersion - 1, 0) / (1 - share), posinf=0)
         variation = np.nan_to_num(excess / means)
     weights = 1 / (1 + excess)
@@ -74,21 +77,44 @@ def estimate_depth(data: Dataset, means: Floats, names: Names) -> Depth:
     is_variable = variation > typical + _VARIABLE
     both = np.array([weights * ~is_variable, weights * is_variable])
     totals = project(data, both, "Measuring depth")
-    trust = np.array([1, _independence(totals, both @ share)])
-    weights = trust @ both
-    depth, rare = depth_of(totals @ trust, share, weights), sums.detected < least_detected(n)
-    reliability = 0 if rare.all() else np.median((excess / (1 + excess))[~rare])
-    return Depth(depth, share, weights, rare, max(float(reliability), _LEAST_RELIABILITY))
+    trust = np.array([1, _independence(totals, both @ rate, terms)])
+    least = int(np.clip(n // 10, 2, _LEAST_DETECTED))
+    weights, rare = trust @ both, sums.detected < least
+    depth = depth_of(totals @ trust, share, weights)
+    if (seen := np.count_nonzero(depth)) < LEAST_SAMPLES or rare.all():
+        raise InputError(
+            f"Too little is left to correlate: {counted(seen, 'sample')} with any count, and "
+            f"{counted((~rare).sum(), 'variable')} with counts in {least} samples or more. Check "
+            "the input, and its layer."
+        )
+    reliability = np.median((excess / (1 + excess))[~rare])
+    return Depth(
+        depth,
+        share,
+        weights,
+        max(float(reliability), LEAST_RELIABILITY),
+        rare,
+        closure=np.minimum(rate / (1 + excess) / (weights @ rate), _MOST_CLOSURE),
+    )
 
 
-def _independence(totals: Floats, information: Floats) -> float:
+def _fit(data: Dataset, terms: Floats) -> tuple[Floats, Floats]:
+    """Fit each variable's rates. Returns their mean, and their part of `CountSums.squares`."""
+    totals = project(data, np.ones((1, data.shape[1])), "Measuring depth")
+    products = back_project(data, terms)
+    coefficients = np.linalg.lstsq(terms.T @ (terms * totals), products, rcond=1e-12)[0]
+    return coefficients[0], (coefficients * products).sum(axis=0)
+
+
+def _independence(totals: Floats, information: Floats, terms: Floats) -> float:
     """Return the variance that the variable ones' total has if they are independent, over its own.
 
     It is judged against the total of the steady ones. `totals` has shape (n, 2).
     """
     if not information[1]:
         return 1.0
-    depth = totals.sum(axis=1) / information.sum()
-    gaps = (totals @ ([1, -1] / information))[depth > 0]
-    variance = np.mean(gaps**2 / depth[depth > 0]) - 1 / information[0]
-    return 1 / max(variance * information[1], 1)
+    used = totals.any(axis=1)
+    root = np.sqrt(totals[used].sum(axis=1) / information.sum())
+    gaps, regressors = totals[used] @ ([1, -1] / information) / root, terms[used] * root[:, None]
+    gaps -= regressors @ np.linalg.lstsq(regressors, gaps)[0]
+    return 1 / max((np.mean(gaps**2) - 1 / information[0]) * information[1], 1)

@@ -11,7 +11,6 @@ import numpy as np
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.runtime import Runtime
@@ -25,12 +24,12 @@ from bdsvd_dask.method.eigen import eigenpairs, random_start
 from bdsvd_dask.method.products import run
 from bdsvd_dask.method.verified.sample import heavy_columns, sample_serves
 from bdsvd_dask.pipeline.covariates import incomplete_rows
-from bdsvd_dask.pipeline.depth import estimate_depth, least_detected
+from bdsvd_dask.pipeline.depth import estimate_depth
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, Job
 from bdsvd_dask.pipeline.prepared import Prepared
 from bdsvd_dask.pipeline.samples.excerpts import excerpt_grids, prepared_excerpt
 from bdsvd_dask.pipeline.working_matrix import WorkingMatrix
-from bdsvd_dask.results.counts import CountModel, depth_terms
+from bdsvd_dask.results.counts import CountModel
 from bdsvd_dask.results.design import Design
 from bdsvd_dask.results.preprocessing import CONSTANT, DROPPED, EXPLAINED, RARE, Preprocessing
 
@@ -70,7 +69,7 @@ class _Preparation:
             return Prepared(table.variables, self._notes, self._record(None), table.plan)
         self._centre()
         self._check_plan()
-        if (basis := self._covariate_basis()) is not None:
+        if (basis := self._with_depth(self._covariate_basis())) is not None:
             self._regress_out(basis)
         if options.remove_components:
             self._regress_out(self._component_scores())
@@ -111,51 +110,46 @@ class _Preparation:
         table, matrix = self._table, self._job.matrix
         if dropped_rows:
             table.measure("Measuring")
-        depth = estimate_depth(
-            table.data, table.moments.mean, matrix.feature_names[table.variables]
-        )
-        self._share, self._weights = np.zeros((2, matrix.shape[1]))
-        self._share[table.variables], self._weights[table.variables] = depth.share, depth.weights
-        empty = depth.of_samples == 0
-        self._empty_samples, self._reliability = table.samples[empty], depth.reliability
-        if (~empty).sum() < LEAST_SAMPLES or depth.rare.all():
-            raise InputError(
-                f"Too little is left to correlate: {counted((~empty).sum(), 'sample')} with any "
-                f"count, and {counted((~depth.rare).sum(), 'variable')} with counts in "
-                f"{least_detected(len(empty))} samples or more. Check the input, and its layer."
-            )
+        names = matrix.feature_names[table.variables]
+        depth = estimate_depth(table.data, table.moments.mean, names, self._covariate_basis())
+        share, weights, self._closure = np.zeros((3, matrix.shape[1]))
+        share[table.variables], weights[table.variables] = depth.share, depth.weights
+        self._closure[table.variables], empty = depth.closure, depth.of_samples == 0
+        typical = float(np.median(depth.of_samples[~empty]))
+        self._counts = CountModel(share, weights, depth.reliability, typical, table.samples[empty])
         if empty.any():
             table.keep_rows(~empty)
         self._leave_out(depth.rare, RARE)
-        table.scale_counts(CountScaling(depth.of_samples[~empty], depth.share[~depth.rare]))
+        table.scale_counts(self._counts.scaling(depth.of_samples[~empty], share[table.variables]))
         table.measure("Measuring")
         self._leave_out(table.moments.high <= table.moments.low, CONSTANT)
 
     def _covariate_basis(self) -> Floats | None:
-        """Fit and return the basis of the covariates and, for counts, of depth."""
-        basis, scaling = None, self._table.scaling
-        if self._job.covariates is not None:
-            frame = self._job.covariates.iloc[self._table.samples]
-            self._design = Design.fit(frame, ranked=self._options.correlation == "spearman")
-            basis = self._design.basis(frame)
-        if scaling is None:
-            return basis
-        design = Design.fit(depth_terms(scaling.depth, basis))
-        self._counts = CountModel(
-            self._share, self._weights, self._reliability, design, self._empty_samples
-        )
-        return self._counts.basis(scaling.depth, basis)
+        """Fit the covariates of the samples that are left, and return their basis."""
+        if self._job.covariates is None:
+            return None
+        frame = self._job.covariates.iloc[self._table.samples]
+        self._design = Design.fit(frame, ranked=self._options.correlation == "spearman")
+        return self._design.basis(frame)
+
+    def _with_depth(self, covariates: Floats | None) -> Floats | None:
+        """Return the basis that takes the covariates' place for counts."""
+        if not (self._counts and (scaling := self._table.scaling)):
+            return covariates
+        design = Design.fit(self._counts.terms(scaling.depth, covariates))
+        self._counts = replace(self._counts, design=design)
+        return self._counts.basis(scaling.depth, covariates)
 
     def _undo_closure(self) -> None:
         """Give back the noise that was regressed out with the estimate of depth.
 
-        Counts with a fixed weighted sum have covariances of ``-share share' / (weights @ share)``.
-        An offset in each column adds just that to Z'Z, so that independent ones are uncorrelated.
+        Counts with a fixed weighted sum are negatively correlated, by a matrix of rank one. An
+        offset in each column adds just that to Z'Z, so that independent ones are uncorrelated.
         """
-        offset = self._share[self._table.variables] / (self._weights @ self._share) ** 0.5
-        moments, shift = self._moments, offset * self._map.factor
-        self._map = replace(self._map, mean=self._map.mean - offset)
-        self._moments = moments.about_zero(shift)
+        closure, n = self._closure[self._table.variables], len(self._table.samples)
+        shift = np.sqrt(closure / (1 - closure) * self._moments.squares / n)
+        self._moments = self._moments.about_zero(shift)
+        self._map = replace(self._map, mean=self._map.mean - shift / self._map.factor)
 
     def _check_integers(self) -> None:
         moments = self._table.moments

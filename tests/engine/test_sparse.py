@@ -46,7 +46,7 @@ def dataset(runtime, X, chunks, budget):
 def test_every_pass_equals_the_dense_one(seed, chunks, budget, in_memory):
     rng = np.random.default_rng(seed)
     X = rng.poisson(rng.lognormal(-1.5, 1.5, 90), (120, 90)) * rng.choice([1.0, 30.0], (120, 90))
-    scaling = CountScaling(rng.uniform(1, 9, 120), rng.uniform(0.01, 0.1, 90))
+    scaling = CountScaling(rng.uniform(1, 9, 120), rng.uniform(0.01, 0.1, 90), seed % 2 / 2, 5.0)
     mapping = Standardizer(
         X.mean(axis=0), rng.uniform(1, 2, 90), False, rng.normal(size=(120, 2)), X[:2] / 9
     )

@@ -14,11 +14,12 @@ from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import make_job
 from bdsvd_dask.pipeline.prepare import prepare
 from benchmarks.cells import cells, noise
+from tests.support import ari
 
 
 @pytest.fixture(scope="module")
 def atlas():
-    bands, truth = cells(4000, 600, programs=4, size=15)
+    bands, truth = cells(4000, 700, programs=3, size=15, rarest=0.1)
     X = sparse.vstack(list(bands), format="csr")
     return X, truth, bdsvd(X, counts=True)
 
@@ -26,6 +27,16 @@ def atlas():
 @pytest.fixture
 def _stays_sparse(monkeypatch):
     monkeypatch.setattr(chunks, "_LEAST_SPARSE_CELLS", 0)
+
+
+def test_programs_are_found_and_nothing_else(atlas):
+    X, truth, result = atlas
+    assert result.n_modules == 3
+    assert ari(result.modules + 1, truth + 1) > 0.9
+    scores = analysis.module_scores(result, X).to_numpy()
+    np.testing.assert_allclose(scores.mean(axis=0), 0, atol=1e-4)
+    sizes = np.bincount(result.modules + 1)[1:]
+    np.testing.assert_allclose(scores.var(axis=0) / sizes, result.variance_explained, rtol=0.1)
 
 
 @pytest.mark.parametrize("dispersion", [0, 0.1, 2])
@@ -67,6 +78,36 @@ def test_every_form_gives_the_same_modules(atlas, tmp_path, form, how):
     found = bdsvd(data, counts=True, **how)
     np.testing.assert_array_equal(found.modules, expected.modules)
     np.testing.assert_allclose(found.membership, expected.membership, atol=2e-3)
+
+
+def test_a_batch_that_changes_rates_is_regressed_out():
+    rng = np.random.default_rng(0)
+    batch = pd.DataFrame({"batch": rng.choice(["a", "b", "c"], 3000)})
+    rates = rng.lognormal(-1, 1, 150) * rng.lognormal(0, 0.7, (3, 150))
+    depth = rng.lognormal(0, 0.6, 3000) * np.where(batch["batch"] == "a", 3, 1)
+    X = rng.poisson(depth[:, None] * rates[pd.factorize(batch["batch"])[0]])
+    assert bdsvd(X, counts=True).n_modules > 0
+    assert bdsvd(X, counts=True, covariates=batch).n_blocks == 150
+
+
+def test_bulk_counts():
+    rng = np.random.default_rng(0)
+    logs = rng.normal(5, 1.5, 600) + rng.normal(0, 0.25, (60, 600)) + rng.normal(0, 0.7, (60, 1))
+    logs[:, :40] += rng.normal(0, 0.6, (60, 2)).repeat(20, axis=1)
+    result = bdsvd(X := rng.poisson(np.exp(logs)), counts=True)
+    assert ari(result.modules + 1, np.r_[np.repeat([1, 2], 20), np.zeros(560, int)]) > 0.9
+    assert "counts=True" in bdsvd(X).warnings[0]
+    scores = analysis.module_scores(result, X).to_numpy()
+    sizes = np.bincount(result.modules + 1)[1:]
+    np.testing.assert_allclose(scores.var(axis=0) / sizes, result.variance_explained, rtol=0.05)
+
+
+@pytest.mark.parametrize("level", [1, 3, 5])
+def test_depth_leaves_no_component_in_deep_counts(level):
+    rng = np.random.default_rng(level)
+    mean = rng.lognormal(0, 0.6, (3000, 1)) * rng.lognormal(level, 1.8, 200)
+    result = bdsvd(rng.poisson(mean * rng.gamma(5, 0.2, mean.shape)), counts=True)
+    assert result.leading_share * 200 < 1.05 * (1 + (200 / 3000) ** 0.5) ** 2
 
 
 @pytest.mark.usefixtures("_stays_sparse")

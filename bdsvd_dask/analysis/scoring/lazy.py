@@ -12,7 +12,6 @@ from scipy import sparse
 from bdsvd_dask.analysis.scoring.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.passes.projection import score_slab
 from bdsvd_dask.engine.passes.ranks import rank_in_place
 from bdsvd_dask.io.chunked.lazy import to_numpy_or_csr
@@ -84,7 +83,7 @@ def _count_scores(
     weights, share = model.weights[counted], model.share[counted]
     depth = depth_of(counts[:, counted] @ weights, share, weights)
     scaled = counts[:, mapping.columns].tocsc().astype(np.float64)
-    CountScaling(depth, model.share[mapping.variables]).apply(scaled)
+    model.scaling(depth, model.share[mapping.variables]).apply(scaled)
     product = (scaled @ mapping.weights).toarray() - mapping.mean @ mapping.weights
     scores = mapping.finish(product, model.basis(depth, bases[0] if bases else None))
     return np.where(depth[:, None] > 0, scores, np.nan)

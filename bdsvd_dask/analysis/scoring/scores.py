@@ -164,7 +164,7 @@ def count_scaling(result: Result, data: Dataset, columns: Indices) -> CountScali
     totals = project(data.select(columns=columns[variables]), weights[None], "Measuring depth")
     of_columns = np.zeros(data.shape[1])
     of_columns[columns[variables]] = share
-    return CountScaling(depth_of(totals[:, 0], share, weights), of_columns)
+    return model.scaling(depth_of(totals[:, 0], share, weights), of_columns)
 
 
 def _scaled_counts(result: Result, data: Dataset, columns: Indices) -> Dataset:

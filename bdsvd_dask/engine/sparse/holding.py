@@ -48,8 +48,9 @@ class HeldBands(ChunkSource):
         """Apply in place the scaling of some columns. The others become meaningless."""
         share = np.zeros(self.shape[1])
         share[columns] = scaling.share
+        scaling = replace(scaling, share=share)
         tasks = (
-            Task(CountScaling(scaling.depth[top:][: band.shape[0]], share).apply, (band,))
+            Task(scaling.select(slice(top, top + band.shape[0])).apply, (band,))
             for top, band in zip(self.row_edges, self.bands, strict=False)
         )
         list(workers.each(tasks, workers.slots))
