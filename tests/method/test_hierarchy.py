@@ -48,13 +48,20 @@ def test_modules_beyond_the_kept_components_get_their_own():
     assert ari(truth, own_labels(bdsvd(X))) == 1
 
 
-@pytest.mark.parametrize(("design", "n"), [("c", 125), ("d", 500), ("d", 3000), ("modules", 600)])
+@pytest.mark.parametrize(
+    ("design", "n"), [("c", 125), ("d", 250), ("d", 500), ("d", 3000), ("modules", 600)]
+)
 def test_a_block_of_one_factor_is_one_module(design, n):
     X, truth = simulate(design, n, 450, n_blocks=3)
     result, broad = bdsvd(X), bdsvd(X, resolution="broad")
     assert ari(truth, own_labels(result)) > 0.98
     np.testing.assert_array_equal(result.modules, broad.modules)
     np.testing.assert_allclose(result.membership, broad.membership)
+
+
+def test_skewed_values_do_not_shatter_a_block_of_one_factor():
+    X, truth = simulate("c", 1000, 300, n_blocks=3)
+    assert ari(truth, own_labels(bdsvd(np.random.default_rng(0).poisson(np.exp(1 + X))))) > 0.98
 
 
 def test_shuffled_genes_make_no_module_and_join_hardly_any():

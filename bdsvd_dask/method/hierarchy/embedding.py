@@ -64,12 +64,20 @@ class Spectrum(NamedTuple):
         return self._replace(vectors=self.vectors[variables])
 
 
-def leading_spectrum(operator: Operator, seed: int) -> Spectrum:
-    """Return up to `MOST_COMPONENTS` components of a correlation matrix, converged."""
+def leading_spectrum(operator: Operator, seed: int, kurtosis: float = 3) -> Spectrum:
+    """Return up to `MOST_COMPONENTS` components of a correlation matrix, converged.
+
+    Heavy tails that the variables share raise the noise. So with a `kurtosis` above the normal 3,
+    a second component must stand out as if there were that much fewer samples.
+    """
     p, n, dtype = len(operator.diagonal), operator.n_samples, operator.dtype
+    fewer = max(3, round(n * min(1, 3 / kurtosis)))
+
+    def rank(pairs: Eigenpairs) -> int:
+        return _rank(pairs, n) if _rank(pairs, fewer, most=2) > 1 else 1
 
     def converged(pairs: Eigenpairs, residuals: Floats) -> bool:
-        k, values = _rank(pairs, n), pairs.values
+        k, values = rank(pairs), pairs.values
         floor = full_precision(dtype) * values[0]
         next_settled = residuals[k : k + 1].sum() <= max(_NEXT * values[k : k + 1].sum(), floor)
         return bool(next_settled and residuals[:k].max() <= max(_RESIDUAL * values[k - 1], floor))
@@ -82,9 +90,9 @@ def leading_spectrum(operator: Operator, seed: int) -> Spectrum:
         pairs = _all_eigenpairs(operator)
     elif not operator.in_memory:  # a wide batch costs hardly more than a narrow one
         pairs = solve(WIDTH, converged)
-    elif _rank(pairs := solve(_NARROW, lambda *x: _rank(x[0], n) > 1 or converged(*x)), n) > 1:
+    elif rank(pairs := solve(_NARROW, lambda *x: rank(x[0]) > 1 or converged(*x))) > 1:
         pairs = _all_eigenpairs(operator) if p <= _DENSE[1] else solve(WIDTH, converged)
-    k = _rank(pairs, n)
+    k = rank(pairs)
     values, vectors = pairs.values[:k], np.ascontiguousarray(pairs.vectors[:k].T, np.float32)
     next_value = max(pairs.values[k : k + 1].sum(), 0)
     return Spectrum(values, vectors, next_value, max(p - values.sum(), 0) / (p - k))
@@ -95,14 +103,14 @@ def _all_eigenpairs(operator: Operator) -> Eigenpairs:
     return Eigenpairs(values[::-1], vectors.T[::-1])
 
 
-def _rank(pairs: Eigenpairs, n: int) -> int:
+def _rank(pairs: Eigenpairs, n: int, most: int = MOST_COMPONENTS) -> int:
     """Count the components beyond the noise edge of the variance that the earlier ones leave.
 
     One that explains less than a single variable does not count: on tall data all would.
     """
     values, vectors = pairs
     p = vectors.shape[1]
-    most = min(MOST_COMPONENTS, len(values), p - 1, int(0.8 * n))
+    most = min(most, len(values), p - 1, int(0.8 * n))
     left = np.ones(p)
     for k in range(1, most):
         left = np.maximum(left - values[k - 1] * vectors[k - 1] ** 2, 1e-12)

@@ -60,13 +60,16 @@ def with_module_tree(verification: Verification, blocks: Blocks, min_module_size
     rows, p = verification.rows, len(blocks.labels)
     evidence = Evidence(verification.thresholds, rows.operator.n_samples, p)
     views = Views.of(verification)
-    joins, spectra = block_trees(views, blocks.labels, verification.seed)
+    searched = np.bincount([blocks.labels[module[0]] for module in blocks.modules], minlength=p)
+    single = searched[blocks.labels] == 1
+    # It takes more to divide a block in which the search, with its guards, found one module.
+    kurtosis = np.where(single, evidence.n * rows.fourths, 3)
+    joins, spectra = block_trees(views, blocks.labels, verification.seed, kurtosis)
     branches = joins.cut(p, OWN_CUT)
 
     # Where the search has confirmed a block as one module and the tree agrees, that stands.
-    searched = np.bincount([blocks.labels[module[0]] for module in blocks.modules], minlength=p)
     whole = np.bincount(branches)[branches] == np.bincount(blocks.labels)[blocks.labels]
-    settled = whole & (searched[blocks.labels] == 1)
+    settled = whole & single
     confirmed = [module for module in blocks.modules if settled[module[0]]]
     fits = verification.describe(confirmed, blocks.fits)
 
@@ -92,20 +95,24 @@ def with_module_tree(verification: Verification, blocks: Blocks, min_module_size
     )
 
 
-def block_trees(views: Views, labels: Indices, seed: int) -> tuple[Joins, list[Spectrum]]:
+def block_trees(
+    views: Views, labels: Indices, seed: int, kurtosis: Floats | None = None
+) -> tuple[Joins, list[Spectrum]]:
     """Return the joins within all blocks, and their spectra in the order of a `Hierarchy`."""
     blocks = sorted((g for g in members(labels) if len(g) > 1), key=lambda group: group[0])
     large = [len(block) >= _NEARLY_ALL * len(labels) for block in blocks]
     others = [block for block, is_large in zip(blocks, large, strict=True) if not is_large]
-    trees = views.map_groups(partial(_grow_block, seed=seed), others)
+    tails = {int(b[0]): 3.0 if kurtosis is None else float(np.median(kurtosis[b])) for b in blocks}
+    trees = views.map_groups(partial(_grow_block, seed=seed, tails=tails), others)
     for number in np.flatnonzero(large):
-        trees.insert(number, grow(views.search, seed, blocks[number]))
+        block = blocks[number]
+        trees.insert(number, grow(views.search, seed, block, tails[block[0]]))
     joins = Joins.concatenate([t.joins.among(g) for g, t in zip(blocks, trees, strict=True)])
     return joins, [tree.spectrum for tree in trees]
 
 
-def _grow_block(_: Indices, operator: Operator, seed: int) -> Tree:
-    return grow(operator, seed)
+def _grow_block(block: Indices, operator: Operator, seed: int, tails: dict[int, float]) -> Tree:
+    return grow(operator, seed, kurtosis=tails[block[0]])
 
 
 def _score(

@@ -27,7 +27,7 @@ _PLACED_SHARE, _SUBSTANTIAL = 0.6, 5
 _CUT_RANGE = 0.25, 0.5
 #: Two branches are one module if their factors correlate above the first figure, and what tells
 #: them apart is a partial correlation below the second.
-_SAME_FACTOR, _PARTIAL = 0.9, 0.1
+_SAME_FACTOR, _PARTIAL = 0.8, 0.1
 #: A branch of this size gets singular vectors of its own if the block has more than are kept. They
 #: replace the block's if they show this many times the variance beyond the branch's first factor.
 _LARGE_BRANCH, _GAIN = 20, 3
@@ -40,9 +40,12 @@ class Tree(NamedTuple):
     joins: Joins
 
 
-def grow(operator: Operator, seed: int, block: Indices | None = None) -> Tree:
-    """Return the tree of an operator's variables, or of the `block` that has nearly all of them."""
-    return _grow(operator, leading_spectrum(operator, seed), seed, block)
+def grow(operator: Operator, seed: int, block: Indices | None = None, kurtosis: float = 3) -> Tree:
+    """Return the tree of an operator's variables, or of the `block` that has nearly all of them.
+
+    See `leading_spectrum` for the `kurtosis`.
+    """
+    return _grow(operator, leading_spectrum(operator, seed, kurtosis), seed, block)
 
 
 def _grow(operator: Operator, spectrum: Spectrum, seed: int, block: Indices | None = None) -> Tree:

@@ -33,7 +33,7 @@ class Joins(NamedTuple):
 
     def select(self, which: Indices | Mask | slice) -> Joins:
         """Keep the joins that an index or a mask picks."""
-        return Joins(*(field[which] for field in self))
+        return Joins(self.first[which], self.second[which], self.level[which])
 
     def among(self, variables: Indices) -> Joins:
         """Turn positions within `variables` into their values."""

@@ -12,6 +12,7 @@ import numpy as np
 from bdsvd_dask.base.protocols import Floats, Indices, Mask, Operator, RowStatistics
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.verified.modules import Modules, RunningArgmax
+from bdsvd_dask.method.verified.sample import sample_serves
 from bdsvd_dask.method.verified.significance import LinkThresholds, critical_chi2, robust_chi2
 
 #: Variables whose correlations with all others are taken in one product.
@@ -38,6 +39,8 @@ def giant_component(
     With few samples, which others are attached depends on the modules of a full search.
     """
     p, n = len(search.diagonal), rows.operator.n_samples
+    if not sample_serves(n * rows.fourths):  # the bound would prove few links
+        return None
     weakest = thresholds.smallest_link(n, p)
     margin = thresholds.sampling_margin(search.n_samples, n)
     labels, untried, closest = np.arange(p), np.ones(p, bool), RunningArgmax(p)

@@ -42,9 +42,10 @@ def rare_columns(fourths: Floats, n: int) -> Mask:
     """Mark the unit-length columns whose variance lies in a few samples out of many.
 
     Any one sample makes a component of those that it has, which would take round after round of
-    the search, only to be refused in the end.
+    the search, only to be refused in the end. None is marked if they are too few to cost much.
     """
-    return (fourths * _FEW_SAMPLES > 1) & (fourths * n > _RARE_KURTOSIS)
+    rare = (fourths * _FEW_SAMPLES > 1) & (fourths * n > _RARE_KURTOSIS)
+    return rare & (rare.mean() > _MOST_HEAVY_SHARE)
 
 
 def sample_serves(kurtosis: Floats) -> bool:
