@@ -58,7 +58,7 @@ def evidence(result: Record) -> str:
     if not pair.exact:
         return f"{sentence} On all rows it is no link."
     sentence += " It is no link, since it fails the test that guards against extreme values"
-    if result.options["correlation"] == "spearman":
+    if result.options["correlation"] == "spearman" or result.options.get("counts"):
         return f"{sentence}."
     return f"{sentence}; ranks (--correlation spearman) may confirm such pairs."
 

@@ -26,7 +26,7 @@ _SHARE_TO_COMPARE, _SHARE_TO_STAND_OUT = 0.1, 0.5
 _MOST_COMPARED = 512
 _EXAMPLES = 10
 _MOST_SCORE_CELLS = 1 << 22
-_RANKS = 'correlation="spearman" (--correlation spearman)'
+_OR_RANKS = ', or use correlation="spearman" (--correlation spearman)'
 
 
 class _Finding(NamedTuple):
@@ -75,6 +75,7 @@ class _Checks:
     def __init__(self, result: Result, prepared: Prepared, matrix: Matrix) -> None:
         self._result, self._rows, self._matrix = result, prepared.rows, matrix
         self._wide, self._tall = prepared.excerpts[0], prepared.excerpts[-1]
+        self._or_ranks = "" if result.preprocessing._counts else _OR_RANKS
         self._outliers: Indices = np.empty(0, np.intp)
         self._hubs = result.module_table()["hub"].to_numpy()
         module_labels, weights = (
@@ -132,8 +133,8 @@ class _Checks:
             yield _Finding(
                 f"{counted(len(names), 'sample is an outlier', 'samples are outliers')} in many "
                 f"variables{self._among(self._tall)}: {first_few(names)}. Outliers can join "
-                "modules or hide them. Leave out any that failed (--drop-samples), or use "
-                f"{_RANKS}.",
+                "modules or hide them. Leave out any that failed (--drop-samples)"
+                f"{self._or_ranks}.",
                 [
                     (name, "outlier", f"{distance:.1f} times as far out as the median sample")
                     for name, distance in zip(names, distances, strict=True)
@@ -173,7 +174,7 @@ class _Checks:
             f"{counted(len(carried), 'module rests', 'modules rest')} on a few samples: "
             f"{share:.0%} of the variance of the module of {hub!r} comes from "
             f"{first_few(names, 8)}. Unless such samples are known to be special, leave them out "
-            f"(--drop-samples) or use {_RANKS}.",
+            f"(--drop-samples){self._or_ranks}.",
             [(name, "carries a module", "; ".join(evidence[sample])) for name, sample in named],
         )
 
