@@ -20,13 +20,13 @@ Writer = Callable[[Path], object]
 
 #: How our files begin, for the names that a user's own tables could have too.
 _OPENINGS = {
-    MODULES: rb"module,block,size,variance_explained,hub\r?\n",
+    MODULES: rb"module,block,size,variance_explained,hub(\r?\n|,\"?coherence_)",
     GMT: rb"module0\tbdsvd-dask|\Z",
-    SCORES: rb"sample(,module\d+)*\r?\n",
+    SCORES: rb"sample(,cohort)?(,module\d+)*\r?\n",
     TRAITS: rb"module,trait,level,test,n,correlation,r_squared,p_value,fdr\r?\n",
     ENRICHMENT: rb"module,gene_set,overlap,module_size,set_size,fold,p_value,fdr,features\r?\n",
     DIFFERENTIAL: rb'module,"?coherence_',
-    SUSPECTS: rb"sample,reason,evidence\r?\n",
+    SUSPECTS: rb"sample,reason,evidence(,cohort)?\r?\n",
 }
 _REPORT_OPENING = rb'(?s)<!doctype html>.{,200}<meta name="generator" content="bdsvd-dask '
 #: Enough for the header of a million modules' scores.

@@ -15,6 +15,7 @@ import pandas as pd
 
 from bdsvd_dask import analysis
 from bdsvd_dask.analysis.cohorts.differences import sample_groups
+from bdsvd_dask.analysis.origin import origin, with_origin
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.cli.sample_tables import open_sample_table, with_sample_flags
@@ -101,6 +102,33 @@ def follow_up(
                 result, matrix, side.groups, covariates=side.covariates, memory_limit=memory_limit
             )
     return Outcome(with_warnings(result, messages), scores, traits, enrichment, differential)
+
+
+def follow_up_cohorts(
+    result: Result,
+    cohorts: Mapping[str, tuple[Matrix, SideInputs]],
+    scored: bool,
+    memory_limit: str | None,
+) -> Outcome:
+    """Do the same for a consensus: scores and traits within each cohort, and gene sets once."""
+    scores, traits, messages, adjusted = {}, [], [], []
+    for name, (matrix, side) in cohorts.items():
+        part = replace(result.cohorts[name], warnings=matrix.warnings)
+        own = follow_up(part, matrix, replace(side, gene_sets=None), scored, memory_limit)
+        messages += [f"{name}: {text}" for text in own.result.warnings if text not in part.warnings]
+        scores[name] = own.scores
+        if own.traits is not None:
+            traits.append(own.traits.assign(trait=f"{name}: " + own.traits["trait"].astype(str)))
+            adjusted += [f"{name}: {column}" for column in origin(own.traits)["adjusted_for"]]
+    sets_only = SideInputs(None, None, side.gene_sets, None)
+    outcome = follow_up(with_warnings(result, messages), matrix, sets_only, False, memory_limit)
+    if scored:
+        outcome = outcome._replace(scores=pd.concat(scores, names=["cohort"]).swaplevel())
+    if traits:
+        table = pd.concat(traits).sort_values("module", kind="stable", ignore_index=True)
+        facts = origin(traits[0]) | {"adjusted_for": adjusted}
+        outcome = outcome._replace(traits=with_origin(table, **facts))
+    return outcome
 
 
 def with_warnings(result: Result, messages: Sequence[str]) -> Result:

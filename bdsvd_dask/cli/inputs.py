@@ -23,6 +23,11 @@ _PASSED_ON = (
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     """Add INPUT and the options of `read`."""
     parser.add_argument("input", metavar="INPUT", help="a path or URL")
+    add_reading_arguments(parser)
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `read`."""
     add = parser.add_argument_group("reading").add_argument
     name = partial(add, type=typed_name)
     add(

@@ -30,6 +30,7 @@ from bdsvd_dask.cli.folder import (
     Writer,
 )
 from bdsvd_dask.cli.follow_up import Outcome
+from bdsvd_dask.results.cohort import OWN_OPTIONS
 from bdsvd_dask.results.result import load
 from bdsvd_dask.results.storage import RESULT_FILE
 
@@ -124,6 +125,7 @@ def _as_written(cell: str) -> str:
 
 def _summary(outcome: Outcome, names: list[str]) -> dict[str, Any]:
     result, pair = outcome.result, outcome.result.strongest_between
+    parts = result.cohorts.values() or [result]
     return {
         "format_version": SUMMARY_FORMAT_VERSION,
         "version": result.version,
@@ -135,7 +137,7 @@ def _summary(outcome: Outcome, names: list[str]) -> dict[str, Any]:
         "leading_share": result.leading_share,
         "strongest_between": pair and pair._asdict(),
         "detectable_correlation": result.detectable_correlation,
-        "dropped_samples": len(result.preprocessing.dropped_samples),
+        "dropped_samples": sum(len(part.preprocessing.dropped_samples) for part in parts),
         "imputed_values": int(result.preprocessing.imputed.sum()),
         "covariates": result.preprocessing.covariates,
         "traits_adjusted_for": origin(outcome.traits).get("adjusted_for", []),
@@ -148,4 +150,14 @@ def _summary(outcome: Outcome, names: list[str]) -> dict[str, Any]:
         "files": names,
         "suspect_samples": result.suspect_samples["sample"].nunique(),
         "differential": {k: v for k, v in origin(outcome.differential).items() if k != "modules"},
+        "cohorts": {
+            name: {
+                "n_samples": part.n_samples,
+                "covariates": part.preprocessing.covariates,
+                "transform": part.preprocessing.transform,
+                "options": {option: part.options[option] for option in OWN_OPTIONS},
+                "unshared": result.unshared[name],
+            }
+            for name, part in result.cohorts.items()
+        },
     }

@@ -1,0 +1,196 @@
+"""What the commands that search for modules have in common: arguments, checks and messages."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bdsvd_dask.base.errors import BdsvdError, InputError
+from bdsvd_dask.base.wording import counted
+from bdsvd_dask.cli.cluster import add_cluster_arguments
+from bdsvd_dask.cli.commands.recut import add_level_arguments
+from bdsvd_dask.cli.folder import REPORT, OutputFolder
+from bdsvd_dask.options import CHOICES, Options
+
+if TYPE_CHECKING:
+    from bdsvd_dask.cli.follow_up import Outcome
+    from bdsvd_dask.results.result import Result
+
+logger = logging.getLogger(__name__)
+
+Group = argparse._ActionsContainer
+#: The arguments that name a small file to read, and all that name any.
+_TABLES = ("covariates", "traits", "gene_sets")
+_INPUTS = ("input", *_TABLES, "keep_variables", "keep_samples")
+
+
+def add_option(group: Group, name: str, text: str, metavar: str = "") -> None:
+    """Add the flag of one of `Options`."""
+    default = CHOICES[name][0] if name in CHOICES else getattr(Options, name)
+    group.add_argument(
+        f"--{name.replace('_', '-')}",
+        type=type(default),
+        default=default,
+        choices=CHOICES.get(name),
+        metavar=metavar or None,
+        help=f"{text} (default: {default})",
+    )
+
+
+def add_switch(group: Group, name: str, text: str, default: bool | None) -> None:
+    """Add a flag and its negation."""
+    group.add_argument(name, action=argparse.BooleanOptionalAction, default=default, help=text)
+
+
+def add_out_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the output folder, and the way to do without one."""
+    parser.add_argument("-o", "--out", type=Path, metavar="OUT", help="the folder for the results")
+    parser.add_argument("--dry-run", action="store_true", help="print the plan and stop")
+
+
+def add_method_arguments(group: Group, resolutions: str) -> None:
+    """Add the options of the verified method."""
+    add_level_arguments(group.add_mutually_exclusive_group(), resolutions)
+    group.set_defaults(resolution=Options.resolution)
+    add_option(group, "min_module_size", "dissolve smaller modules", "N")
+    add_option(group, "random_state", "the seed", "N")
+    add_option(group, "tolerance", "verified: a correlation up to this counts as none", "R")
+    add_option(group, "alpha", "verified: the chance of any false link", "A")
+    add_switch(group, "--check-pairs", "verified: compare all pairs of variables", True)
+
+
+def add_preprocessing_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that prepare the values."""
+    group = parser.add_argument_group("preprocessing")
+    add_option(group, "correlation", "of the values, or of their ranks")
+    add_option(group, "missing", "what to do about NaN and infinity")
+    add_nuisance_arguments(group)
+
+
+def add_nuisance_arguments(group: Group) -> None:
+    """Add those of them that say what to take out of the values."""
+    add_switch(group, "--counts", "the values are raw counts: allow for depth", False)
+    add_option(group, "remove_components", "regress out leading principal components", "K")
+    group.add_argument(
+        "--covariates",
+        metavar="TABLE",
+        help="regress out the columns of a table with a row for each sample",
+    )
+
+
+def add_output_arguments(group: Group) -> None:
+    """Add the optional outputs."""
+    add_switch(group, "--report", "write report.html (default: yes)", True)
+    group.add_argument(
+        "--scores", action="store_true", help="write each sample's module scores to scores.csv"
+    )
+    group.add_argument(
+        "--traits",
+        metavar="TABLE",
+        help="relate the scores to the columns of a table with a row for each sample",
+    )
+    group.add_argument(
+        "--gene-sets", metavar="FILE.gmt", help="test the modules for over-representation of these"
+    )
+
+
+def add_running_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that change the speed, and not the answer."""
+    group = parser.add_argument_group("running")
+    add_cluster_arguments(group)
+    add_option(group, "strategy", "hold the p x p correlations (gram), or never (matvec)")
+    group.add_argument(
+        "--memory-limit", metavar="SIZE", help="per machine, such as 8GB (default: 60%% of free)"
+    )
+    group.add_argument("--checkpoint", metavar="DIR", help="save progress here, and resume from it")
+    add_switch(group, "--progress", "draw progress bars (default: on a terminal)", None)
+
+
+def _options(arguments: argparse.Namespace) -> Options:
+    """Return the options, less the number of modules: the tree may not have that many."""
+    names = (field.name for field in fields(Options) if field.name in arguments)
+    return replace(Options(**{name: getattr(arguments, name) for name in names}), n_modules=None)
+
+
+class SearchCommand:
+    """One run of such a command. It fails at once if an option, a file or the folder will not do.
+
+    Parameters
+    ----------
+    arguments : Namespace
+    inputs : sequence of Namespace
+        The arguments as they hold for each input.
+    """
+
+    def __init__(self, arguments: argparse.Namespace, inputs: Sequence[argparse.Namespace]) -> None:
+        self._started, self._arguments = time.perf_counter(), arguments
+        self.options = [_options(own) for own in inputs]
+        if arguments.out is None and not arguments.dry_run:
+            raise InputError("Say where the results go, with -o OUT.")
+
+        from bdsvd_dask.cli.outputs import output_names
+        from bdsvd_dask.io.storage.location import Location
+
+        def given(*names: str) -> list[str]:
+            return [value for own in inputs for name in names if (value := getattr(own, name))]
+
+        for location in map(Location, given(*_TABLES)):
+            if not location.exists():  # before a large table is parsed
+                raise InputError(f"{location} does not exist. Check the path.")
+        self.scored = bool(given("scores", "traits"))
+        progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
+        self.shows_progress = progress and not arguments.quiet
+        self._folder = OutputFolder(arguments.out, given(*_INPUTS))
+        if arguments.out is not None:
+            parts = {"traits": given("traits"), "enrichment": given("gene_sets")}
+            parts |= {"differential": given("differential"), "report": given("report")}
+            wanted = {part: bool(values) for part, values in parts.items()}
+            self._folder.check(output_names(scores=self.scored, **wanted))
+
+    def say(self, text: str) -> None:
+        """Print, unless the run is to be quiet."""
+        if self._arguments.dry_run or not self._arguments.quiet:
+            print(text, flush=True)
+
+    def warn(self, cautions: Sequence[str]) -> None:
+        """Show warnings before the long work."""
+        from bdsvd_dask.results.text import printable
+
+        for caution in cautions:
+            logger.warning("Warning: %s", printable(caution))
+
+    def follow_up(self, result: Result, tables: Callable[[Result], Outcome]) -> Outcome:
+        """Cut the tree into as many modules as were asked for, if any, and compute the tables."""
+        from bdsvd_dask.cli.follow_up import Outcome
+        from bdsvd_dask.cli.outputs import write_outputs
+
+        try:
+            if count := self._arguments.n_modules:
+                result = result.recut(n_modules=count)
+            return tables(result)
+        except (BdsvdError, MemoryError, KeyboardInterrupt):  # the long work is worth keeping
+            write_outputs(Outcome(result), self._folder, self._arguments.report)
+            logger.error("Wrote only the blocks and modules to %s.", self._folder.path)
+            raise
+
+    def finish(self, outcome: Outcome) -> None:
+        """Write the files, and say what was found."""
+        from bdsvd_dask.cli.outputs import write_outputs
+
+        names, path = (
+            write_outputs(outcome, self._folder, self._arguments.report),
+            self._folder.path,
+        )
+        seconds = time.perf_counter() - self._started
+        passes = counted(outcome.result.passes, "pass", "passes")
+        self.say(f"\n{outcome.result.summary()}")
+        self.say(f"\nDone in {seconds:.1f} s. The search took {passes} over the data.")
+        self.say(f"Wrote {', '.join(names)} to {path}")
+        if self._arguments.report:
+            self.say(f"Open {path / REPORT} in a browser.")
