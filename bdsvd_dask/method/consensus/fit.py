@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -28,9 +28,6 @@ from bdsvd_dask.method.verified.verify import Blocks, Verification
 
 #: The components that stand for a branch in one cohort, and the steps that find a large one's.
 _WIDTH, _STEPS, _DENSE = 12, 3, 64
-#: A correlation truly differs between cohorts by about as much as chance moves it in so many
-#: samples. So, as in a random-effects meta-analysis, much larger cohorts all count alike.
-_AMPLE = 100
 
 
 class Cohort(NamedTuple):
@@ -52,16 +49,13 @@ class Cohort(NamedTuple):
         return Modules(self.own(modules.labels, NONE), self.own(modules.weights, 0))
 
 
-def cohort_shares(sizes: Sequence[int]) -> Floats:
-    """Return the weights of cohorts of these sizes in the pooled correlations."""
-    precision = 1 / (1 / np.array(sizes) + 1 / _AMPLE)
-    return precision / precision.sum()
-
-
 def consensus_partition(
     cohorts: Iterable[Cohort], shares: Floats, pooled: Views, seed: int, min_module_size: int
 ) -> Partition:
-    """Return the partition of the p variables of `pooled`. The cohorts are visited in turn."""
+    """Return the partition of the p variables of `pooled`.
+
+    The cohorts, which are visited in turn, have these `shares` in its correlations.
+    """
     p, blocks = len(pooled.search.diagonal), _joined_blocks(cohorts)
     each = [Evidence(c.verification.thresholds, _n_samples(c), p) for c in cohorts]
     tolerance = float(shares @ [own.thresholds.tolerance for own in each])

@@ -21,7 +21,7 @@ from bdsvd_dask.engine.execution.workers import Task, Threads
 from bdsvd_dask.engine.operators.pooled import PooledOperator, Term
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.operators.spill import InTurn, Spill
-from bdsvd_dask.method.consensus.fit import Cohort, cohort_shares, consensus_partition
+from bdsvd_dask.method.consensus.fit import Cohort, consensus_partition
 from bdsvd_dask.method.hierarchy.fit import Views
 from bdsvd_dask.method.verified.verify import Blocks
 from bdsvd_dask.pipeline.cohorts.assemble import assemble_consensus
@@ -50,7 +50,9 @@ def run_consensus(
         Cohort(Verified(own.job.options).verification(prepared), blocks, prepared.columns_of(used))
         for own, (prepared, blocks) in zip(plan.cohorts, searched, strict=True)
     ]
-    shares = cohort_shares([prepared.rows.operator.n_samples for prepared, _ in searched])
+    # With equal shares, the noise of a small cohort would pass for components, and make branches.
+    sizes = np.array([prepared.operator.n_samples for prepared, _ in searched])
+    shares = sizes / sizes.sum()
     spare = min(prepared.plan.spare_bytes for prepared, _ in searched)
 
     def pooled(operators: Iterable[Operator]) -> Operator:
