@@ -97,7 +97,9 @@ class Job:
 
     def _passes(self) -> str:
         plan, options = self.plan, self.options
-        if plan.keeps_rows and plan.workload.search_rows == plan.workload.shape[0]:
+        if (plan.keeps_rows or plan.on_disk) and plan.workload.search_rows == plan.workload.shape[
+            0
+        ]:
             return "1"
         before = 1 + 2 * (options.counts or self.covariates is not None) + plan.gram_passes
         before += options.counts * (2 + plan.product_passes)

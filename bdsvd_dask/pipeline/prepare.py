@@ -250,8 +250,9 @@ class _Preparation:
 
     def _hold_sparse(self) -> None:
         if not self._table.hold_sparse():
-            workload = self._job.plan.workload
-            density = (workload.density or 0) * workload.budget / workload.search_bytes
+            plan, workload = self._job.plan, self._job.plan.workload
+            room = workload.disk_bytes if plan.on_disk else workload.budget
+            density = (workload.density or 0) * room / workload.search_bytes  # so as not to fit
             self._replan("The data has more nonzeros than its first chunks showed", density=density)
 
     def _regress_out(self, basis: Floats) -> None:

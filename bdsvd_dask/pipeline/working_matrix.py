@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,14 +14,14 @@ from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.scratch_files import RowFile, scratch_folder
 from bdsvd_dask.engine.data.standardizer import Standardizer
-from bdsvd_dask.engine.execution.checkpoint import digest
+from bdsvd_dask.engine.execution.checkpoint import Checkpoint, digest
 from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.passes.moments import Moments
 from bdsvd_dask.engine.passes.ranks import rank_in_place, ranked
 from bdsvd_dask.engine.passes.statistics import ColumnStatistics, Grid, column_statistics
 from bdsvd_dask.engine.planning.plan import Plan
-from bdsvd_dask.engine.sparse.holding import HeldBands, held
+from bdsvd_dask.engine.sparse.holding import held, scaled_in_place, with_only_rows
 from bdsvd_dask.io.chunked.lazy import cut, from_stored
 from bdsvd_dask.io.containers.wrap import CHUNK_BYTES, in_chunks
 from bdsvd_dask.method.verified.sample import draw_rows
@@ -62,13 +63,18 @@ class WorkingMatrix:
         return draw_rows(n, size, self._seed) if self.is_sampled else np.arange(n)
 
     def hold_sparse(self) -> bool:
-        """Read sparse data into memory if the plan says so. False if it turns out not to fit."""
-        if not (self.plan.keeps_rows and self.plan.workload.holds_sparse and self.data.stored):
+        """Keep sparse data in memory or on disk if the plan says so. False if it does not fit."""
+        plan, data, expected = self.plan, self.data, self.plan.workload.search_bytes
+        if not (plan.workload.holds_sparse and data.stored and (plan.keeps_rows or plan.on_disk)):
             return True
-        self.data = held(self.data, self.plan.workload.search_bytes + self.plan.task_budget / 2)
-        if isinstance(source := self.data.source, HeldBands):
-            excess = max(source.nbytes - self.plan.workload.search_bytes, 0)
-            self.data = replace(self.data, budget=self.data.budget - excess)
+        if plan.on_disk:  # never in the checkpoint, as it is quicker read again than verified
+            folder = scratch_folder(replace(data.runtime, checkpoint=Checkpoint()), "sparse", "")
+            self.data = held(data, plan.workload.disk_bytes, folder)
+        else:
+            self.data = data = held(data, expected + plan.task_budget / 2)
+            if not data.stored:
+                excess = max(int(math.prod(data.shape) * data.source.cell_bytes) - expected, 0)
+                self.data = replace(data, budget=data.budget - excess)
         return not self.data.stored
 
     def measure(
@@ -78,7 +84,7 @@ class WorkingMatrix:
 
         A sample is kept only by the `last` measuring, as the values will change before.
         """
-        if self.plan.sample_on_disk and self.is_sampled and last:
+        if self.plan.on_disk and self.is_sampled and last:
             return self._measure_to_disk(label, grids)
         keep = self.plan.keeps_rows and self.data.stored and not self.plan.workload.holds_sparse
         keep = keep and (last or not self.is_sampled)
@@ -98,7 +104,7 @@ class WorkingMatrix:
             self._input, budget=plan.task_budget, sparse=plan.workload.density is not None
         )
         # Ranks are in scratch files, and all else is as in the input.
-        is_ranked = self.data.tag != self._input.tag
+        is_ranked = self.data.tag == "ranks"
         self.data = replace(self.data, budget=plan.task_budget) if is_ranked else self._in_storage()
         if plan.keeps_rows and not plan.workload.holds_sparse:
             self.measure()
@@ -118,8 +124,8 @@ class WorkingMatrix:
         self.samples, self.data = self.samples[wanted], self.data.select(rows=wanted)
         if self.data.stored:
             self._kept = self._on_disk = None  # a sample must be drawn again
-        elif isinstance(source := self.data.source, HeldBands):
-            self.data = replace(self.data, source=source.only(wanted), rows=np.arange(wanted.sum()))
+        elif self.data.source.is_held:
+            self.data = with_only_rows(self.data, wanted)
         elif self._kept is not None:
             self._hold(_compress(self._kept, np.arange(len(self._kept)), wanted))
 
@@ -133,11 +139,11 @@ class WorkingMatrix:
 
     def scale_counts(self, scaling: CountScaling) -> None:
         """Scale the values, once. `measure` must follow."""
-        self.scaling, source = scaling, self.data.source
+        self.scaling = scaling
         if self.data.stored:
             self.data = replace(self.data, scaling=scaling)
-        elif isinstance(source, HeldBands):
-            source.scale(scaling, self.data.columns, self.data.workers)
+        elif self.data.source.is_held:
+            self.data = scaled_in_place(self.data, scaling)
         elif self._kept is not None:
             for columns in _steps(self._kept):
                 scaling.select(columns=columns).apply(self._kept[columns].T)

@@ -54,7 +54,7 @@ def test_every_pass_equals_the_dense_one(seed, chunks, budget, in_memory):
     with running() as runtime, pytest.MonkeyPatch.context() as patch:
         patch.setattr(slab, "BAND_ROWS", 50)
         data = replace(dataset(runtime, X.copy(), chunks, budget), scaling=scaling)
-        data = replace(held(data) if in_memory else data, standardizer=mapping)
+        data = replace(held(data, np.inf) if in_memory else data, standardizer=mapping)
         scaling.apply(X)
         mapping.apply(X)
         data, Z = data.select(rows, columns), X[np.ix_(rows, columns)]
@@ -122,16 +122,18 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize(
-    ("chunks", "how", "in_one_pass"),
+    ("chunks", "how", "disk"),
     [
         ((400, 300), {}, True),
         ((1500, 50), {"strategy": "gram"}, True),
         ((100, 300), {"memory_limit": "330kB"}, False),
+        ((100, 300), {"memory_limit": "330kB", "missing": "drop-samples"}, True),
         ((400, 300), {"missing": "mean", "remove_components": 1}, True),
         ((400, 300), {"missing": "drop-samples", "covariates": np.arange(1500) % 7}, True),
     ],
 )
-def test_sparse_input_gives_the_dense_answer(X, chunks, how, in_one_pass):
+def test_sparse_input_gives_the_dense_answer(X, monkeypatch, chunks, how, disk):
+    monkeypatch.setattr("bdsvd_dask.pipeline.job.free_scratch_bytes", lambda: disk << 30)
     X[:, 50] = 0
     if "missing" in how:
         X[[5, 900], [2, 70]] = np.nan
@@ -139,7 +141,7 @@ def test_sparse_input_gives_the_dense_answer(X, chunks, how, in_one_pass):
         X[::4, 100:200] += np.random.default_rng(0).random((375, 100)) < 0.5
     found = bdsvd(in_sparse_chunks(X, chunks, sparse.csc_array), **how)
     assert_same(found, bdsvd(X, **how | {"memory_limit": None}))
-    assert (found.passes == 1) == in_one_pass
+    assert (found.passes == 1) == disk
 
 
 def test_whole_slabs_are_never_made_dense(X, monkeypatch):
@@ -171,7 +173,7 @@ def test_a_large_mean_falls_back_to_dense_products(X, caplog):
     assert "too large for sparse products" in caplog.text
 
 
-def test_more_nonzeros_than_planned_stay_in_storage(X, caplog):
+def test_more_nonzeros_than_planned_go_to_disk(X, caplog):
     X[:100, 36:] = X[700:800, 36:] = X[1400:, 36:] = 0  # the chunks that are looked at
     with caplog.at_level(logging.INFO):
         found = bdsvd(in_sparse_chunks(X, (100, 300)), memory_limit="330kB")

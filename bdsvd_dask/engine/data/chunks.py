@@ -37,8 +37,8 @@ class ChunkGraph(NamedTuple):
 class ChunkSource:
     """The chunks of a two-dimensional Dask array, dense or sparse."""
 
-    #: Whether each chunk is a band in memory, as `SparseSlab` takes it.
-    is_held = False
+    #: Whether each chunk is a band as `SparseSlab` takes it, and whether those are in memory.
+    is_held = in_memory = False
 
     def __init__(self, array: da.Array) -> None:
         self.array = array

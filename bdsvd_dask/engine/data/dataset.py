@@ -47,7 +47,7 @@ class Dataset:
     rows: Indices
     columns: Indices
     standardizer: Standardizer | None = None
-    #: False for data in the driver's memory, whose passes are neither counted nor saved.
+    #: False for data that the driver keeps, whose passes are not counted.
     stored: bool = True
     #: Tells apart sources of one shape within a run, in a checkpoint.
     tag: str = "input"
@@ -160,7 +160,7 @@ class Dataset:
         """Run `count` tasks, no more than `at_once` together, and yield their results in order."""
         at_once = min(self.layout.at_once, at_once or count, count)
         results = self.workers.each(map(self.metered, tasks), at_once)
-        with self.runtime.bar(label, count, visible=self.stored) as bar:
+        with self.runtime.bar(label, count, visible=self._takes_long) as bar:
             for result in results:
                 yield result
                 bar.update()
@@ -168,12 +168,12 @@ class Dataset:
     def total(self, label: str, tasks: Iterable[Task], shared: Any = None) -> Sums:
         """Run tasks, each also given `shared`, and add up their results."""
         tasks = [self.metered(task) for task in tasks]
-        with self.runtime.bar(label, len(tasks), visible=self.stored) as bar:
+        with self.runtime.bar(label, len(tasks), visible=self._takes_long) as bar:
             return self.workers.total(tasks, self.layout.at_once, shared, bar.update)
 
     def remember(self, kind: str, key: list[Any], compute: Callable[[], Arrays]) -> Arrays:
         """Do a pass over this dataset, unless the checkpoint has its result."""
-        if not self.stored or self.runtime.checkpoint.folder is None:
+        if not self._takes_long or self.runtime.checkpoint.folder is None:
             return compute()
         return self.runtime.checkpoint.remember(kind, [self._identity, *key], compute)
 
@@ -191,8 +191,13 @@ class Dataset:
         return digest([self.tag, self.dtype.str, self.rows, self.columns, mapping, *scaling])
 
     @property
+    def _takes_long(self) -> bool:
+        """Whether passes are worth showing and saving. Held sparse data is searched by passes."""
+        return self.stored or self.source.is_held
+
+    @property
     def _sparse_bytes(self) -> float:
-        if self.source.is_held and len(self.rows) == self.source.shape[0]:
+        if self.source.in_memory and len(self.rows) == self.source.shape[0]:
             return self.sparse and math.inf  # a slab then copies nothing
         return self.sparse and min(self.layout.spare_bytes / 4, _SPARSE_SLAB_BYTES)
 

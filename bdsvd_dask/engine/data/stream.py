@@ -54,7 +54,7 @@ class Stream:
     slab_bytes: int
     #: The size of a sparse slab's bands together, or 0 if products are to be dense.
     sparse_bytes: float
-    #: Whether the chunks are bands in memory already.
+    #: Whether the chunks are bands in CSC form already.
     is_held: bool
     read_ahead: int
     #: Whether to keep to the task's own core: reads then run ahead only if they turn out to wait.

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,7 +25,6 @@ from bdsvd_dask.engine.passes.tiles import (
     tile_product,
     upper_tiles,
 )
-from bdsvd_dask.engine.sparse.holding import held
 
 T = TypeVar("T")
 #: The share of the budget for copies of subsets of loaded groups.
@@ -122,42 +120,28 @@ class ChunkOperator(TiledOperator):
 
 
 def gram_matrix(data: Dataset) -> Floats:
-    """Return Z'Z, shape (p, p).
-
-    That takes one pass if a task can hold all of it, or if the driver can go through sparse rows a
-    part at a time. Otherwise each tile reads its own columns.
-    """
-    n, p = data.shape
+    """Return Z'Z, shape (p, p), in one pass if a task can hold all of it and by tiles if not."""
+    p = data.shape[1]
+    tiles = upper_tiles(cut(np.arange(p), _cached(data, data.layout.tile_width(p))))
+    places = [(tile, rows) for tile in tiles for rows in data.row_ranges(len(tiles), 4 << 30)]
+    tasks = (Task(tile_product, (tile,), data.stream(rows, tile.columns)) for tile, rows in places)
 
     def compute() -> Arrays:
         gram = np.zeros((p, p), data.dtype)
-        if data.sparse and data.stored and data.workers.local and data.layout.tile_width(p) < p:
-            halved = replace(data, budget=data.budget // 2)
-            parts = cut(np.arange(n), int(halved.budget / (p * data.source.cell_bytes)))
-            for rows in data.runtime.bar("Correlating", len(parts), parts):
-                _add_products(held(halved.select(rows)), gram)
-        else:
-            _add_products(data, gram)
+        parts = data.each("Correlating", tasks, len(places))
+        for (tile, _), part in zip(places, parts, strict=True):
+            first, second = (slice(side[0], side[-1] + 1) for side in tile)
+            gram[first, second] += part
+            if not tile.on_diagonal:
+                gram[second, first] += part.T
         return {"gram": gram}
 
     return data.remember("gram", [], compute)["gram"]
 
 
-def _add_products(data: Dataset, gram: Floats) -> None:
-    p = len(gram)
-    tiles = upper_tiles(cut(np.arange(p), _cached(data, data.layout.tile_width(p))))
-    places = [(tile, rows) for tile in tiles for rows in data.row_ranges(len(tiles), 4 << 30)]
-    tasks = (Task(tile_product, (tile,), data.stream(rows, tile.columns)) for tile, rows in places)
-    for (tile, _), part in zip(places, data.each("Correlating", tasks, len(places)), strict=True):
-        first, second = (slice(side[0], side[-1] + 1) for side in tile)
-        gram[first, second] += part
-        if not tile.on_diagonal:
-            gram[second, first] += part.T
-
-
 def _cached(data: Dataset, width: int) -> int:
     """Wide tiles save passes over storage. In memory, those that stay in the cache are faster."""
-    return width if data.stored else min(width, TILE_WIDTH)
+    return min(width, TILE_WIDTH) if data.source.in_memory else width
 
 
 def _check_pairs(stream: Stream, tile: Tile, function: Callable[[Floats, Tile], T]) -> T:

@@ -16,7 +16,6 @@ from bdsvd_dask.base.protocols import Operator
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
-from bdsvd_dask.engine.sparse.holding import HeldBands
 from bdsvd_dask.io.containers.wrap import in_chunks
 
 T = TypeVar("T")
@@ -45,13 +44,14 @@ class Spill:
         data, source = rows.data, rows.data.source
         if isinstance(search, ColumnOperator | GramOperator):
             search.array = self.put([search.array])
-        if isinstance(source, HeldBands):
+        if source.in_memory:
+            held = [source.chunk_graph(k, 0).fetch({}) for k in range(len(source.row_edges) - 1)]
             for name in ("data", "indices", "indptr"):
-                ends = np.cumsum([len(getattr(band, name)) for band in source.bands])
-                whole = self.put(getattr(band, name) for band in source.bands)
-                for band, part in zip(source.bands, np.split(whole, ends[:-1]), strict=True):
+                ends = np.cumsum([len(getattr(band, name)) for band in held])
+                whole = self.put(getattr(band, name) for band in held)
+                for band, part in zip(held, np.split(whole, ends[:-1]), strict=True):
                     setattr(band, name, part)
-        elif not data.stored:
+        elif not (data.stored or source.is_held):
             if isinstance(search, ColumnOperator):
                 values = search.array.T
             else:

@@ -89,8 +89,8 @@ class Plan:
     peak_bytes: int
     #: Whether a group of columns may be held as its Gram matrix.
     allow_gram: bool
-    #: Whether the first pass keeps the row sample on the driver's disk, as it does not fit.
-    sample_on_disk: bool = False
+    #: Whether the first pass keeps the search rows on the driver's disk, as they do not fit.
+    on_disk: bool = False
 
     @property
     def strategy(self) -> str:
@@ -111,10 +111,8 @@ class Plan:
     @property
     def gram_passes(self) -> int:
         """The passes that forming the Gram matrix adds."""
-        if self.holding != "gram" or self.keeps_rows or self.sample_on_disk:
+        if self.holding != "gram" or self.keeps_rows or self.on_disk:
             return 0
-        if self.workload.density is not None and not self.workload.on_cluster:
-            return 1
         return self._tile_passes(self.layout.tile_width(self.workload.shape[1]))
 
     @property
@@ -161,9 +159,12 @@ def make_plan(workload: Workload) -> Plan:
     )
     # A cluster's Gram matrix is worth the workers' reading; products would read it all many times.
     on_disk = not keeps_rows and not (workload.on_cluster and holding == "gram")
-    on_disk &= workload.search_rows < workload.shape[0] and rows < _USABLE * workload.disk_bytes
+    sampled = workload.search_rows < workload.shape[0]
+    on_disk &= sampled or (workload.holds_sparse and not workload.on_cluster)
+    on_disk &= rows < _USABLE * workload.disk_bytes
     if on_disk:
-        reason = reason.removesuffix(_OVER_CHUNKS) + ", so the sample is kept on local disk"
+        kept = "sample" if sampled else "data"
+        reason = f"{reason.removesuffix(_OVER_CHUNKS)}, so the {kept} is kept on local disk"
     held = rows * keeps_rows + gram * (holding == "gram")
     task_budget = int(max(room - held, reading))
     geometry = workload.shape, workload.chunk_shape, workload.cell_bytes
@@ -184,7 +185,7 @@ def make_plan(workload: Workload) -> Plan:
         layout=layout,
         peak_bytes=int(peak),
         allow_gram=workload.strategy != "matvec",
-        sample_on_disk=on_disk,
+        on_disk=on_disk,
     )
 
 

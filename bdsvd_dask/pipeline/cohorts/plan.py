@@ -103,7 +103,7 @@ def in_cohort(name: str) -> Iterator[None]:
 def _loses_nothing(alone: CohortJob, sharing: CohortJob) -> bool:
     """Return whether a job with a share of the budget fits that, and takes no more passes."""
     before, after = alone.job.plan, sharing.job.plan
-    same = ["holding", "keeps_rows", "sample_on_disk", "gram_passes"]
+    same = ["holding", "keeps_rows", "on_disk", "gram_passes"]
     same += ["product_passes", "pair_passes"] * (before.holding == "chunks")
     fits = after.peak_bytes <= after.workload.budget
     return fits and all(getattr(before, name) == getattr(after, name) for name in same)

@@ -36,10 +36,10 @@ class Verified(Method):
 
     def passes(self, plan: Plan, before: int) -> str:  # noqa: D102
         options, least = self.options, before + 1  # to confirm
-        if plan.holding != "chunks" or (plan.sample_on_disk and not plan.workload.on_cluster):
+        if plan.holding != "chunks" or (plan.on_disk and not plan.workload.on_cluster):
             return f"{least} to {least + 4}"
         pairs = options.check_pairs * plan.pair_passes
-        if plan.sample_on_disk:
+        if plan.on_disk:
             return f"{least} to {least + 4 + pairs}"
         fewest, most = (least + count * plan.product_passes for count in _PRODUCTS)
         estimate = f"{fewest} to about {most + pairs}"
