@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 from scipy.sparse import csr_array
 
@@ -50,14 +52,27 @@ class FactorModel:
         if not len(inside):
             return modules
         modules.weights[inside] *= aligned_means(self.loadings[inside], modules.labels[inside])[1]
-        parts = self._parts(modules)
+        moving, (parts, diagonal) = inside, self._parts(modules)
         for _ in range(_MOST_STEPS):
-            cross = self._common(modules) + self._corrections(modules.weights, *parts)
-            cross /= np.sqrt(np.append(modules.totals(cross**2), 1))[modules.labels]
-            change, modules = cross - modules.weights, modules._replace(weights=cross)
-            if modules.totals(change**2).max() < _SETTLED**2:
+            some = Modules(modules.labels[moving], modules.weights[moving])
+            model = self._of(moving)
+            cross = model._common(some)
+            cross += model._corrections(some.weights, parts[moving], diagonal[moving])
+            cross /= np.sqrt(some.totals(cross**2))[some.labels]
+            modules.weights[moving] = cross
+            # Most modules settle in a few steps, and only the others go on.
+            moving = moving[some.totals((cross - some.weights) ** 2)[some.labels] >= _SETTLED**2]
+            if not len(moving):
                 break
         return modules
+
+    def _of(self, variables: Indices) -> FactorModel:
+        """Return the model of some variables, which serves modules that lie among them."""
+        model = copy(self)
+        model.loadings, model._unique = self.loadings[variables], self._unique[variables]
+        model._measured = Modules(*(field[variables] for field in self._measured))
+        model._correction = self._correction[variables]
+        return model
 
     def _common(self, modules: Modules) -> Floats:
         factors = np.vstack([self.factors(modules), np.zeros_like(self.loadings[:1])])
