@@ -1,7 +1,8 @@
 """Find the co-expression modules of 500 genes in 189 human tissue samples.
 
 ``bdsvd convert`` writes the matrix to chunked Zarr. ``bdsvd detect`` reads that on two worker
-processes and relates the modules to the seven tissues. The run ends with a report.
+processes, relates the modules to the seven tissues, and tests which hold together in some tissues
+and not in others. The run ends with a report.
 """
 
 import argparse
@@ -34,7 +35,8 @@ def main() -> None:
     with np.load(DATA) as data:
         table = pd.DataFrame({"sample": data["samples"], "tissue": data["tissue"]})
     table.to_csv(tissues, index=False)
-    bdsvd("detect", store, "-o", out, "--traits", tissues, "--workers", 2, "--progress")
+    by_tissue = "--traits", tissues, "--differential", "tissue"
+    bdsvd("detect", store, "-o", out, *by_tissue, "--workers", 2, "--progress")
 
 
 if __name__ == "__main__":

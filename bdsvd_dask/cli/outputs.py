@@ -83,7 +83,13 @@ def write_report(outcome: Outcome, path: Path) -> None:
     """Write the page."""
     from bdsvd_dask import report
 
-    report.write(outcome.result, path, traits=outcome.traits, enrichment=outcome.enrichment)
+    report.write(
+        outcome.result,
+        path,
+        traits=outcome.traits,
+        enrichment=outcome.enrichment,
+        differential=outcome.differential,
+    )
 
 
 def read_outputs(path: Path) -> Outcome:

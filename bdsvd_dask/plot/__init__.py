@@ -2,7 +2,8 @@
 
 from bdsvd_dask.plot.associations import traits
 from bdsvd_dask.plot.correlations import blocks
+from bdsvd_dask.plot.module_tree import hierarchy
 from bdsvd_dask.plot.ranking import sizes
 from bdsvd_dask.plot.splits import hbic, tree
 
-__all__ = ["blocks", "hbic", "sizes", "traits", "tree"]
+__all__ = ["blocks", "hbic", "hierarchy", "sizes", "traits", "tree"]

@@ -27,8 +27,8 @@ _ROOM_FOR_NUMBERS = 24, 12
 def traits(associations: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw the correlation of each module with each trait; a star marks an FDR under 0.05.
 
-    Of more than 40 modules or 30 traits, those with the lowest p-values are drawn, and the axis
-    says so. A grey cell could not be tested.
+    Of more than 30 traits, those with the lowest p-values are drawn, and of more than 40 modules,
+    the strongest for each trait. The axis says so. A grey cell could not be tested.
 
     Parameters
     ----------

@@ -9,6 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 
 BLOCK, MODULE, MUTED = "#1b2733", "#e0590b", "#d5dbe1"
 BLUE, LIGHT_BLUE = "#1f64a8", "#6fa8d6"
+#: For modules side by side. White text can be read on each.
+MODULES = (
+    *("#2f76b8", "#d0661a", "#2a8c5f", "#b8447f", "#7a5fc0", "#a5820d"),
+    *("#128b9c", "#c4423b", "#6b8e23", "#3f4f9e", "#8a5a3c"),
+)
 #: From no correlation to a strong one.
 STRENGTH = ("#ffffff", "#cfe1f1", LIGHT_BLUE, BLUE, "#0a2a55")
 #: From -1 to 1.

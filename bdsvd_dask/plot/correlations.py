@@ -4,24 +4,28 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from bdsvd_dask.options import whole_number
 from bdsvd_dask.plot import colours
 from bdsvd_dask.plot.axes import axes_or_new, colour_map, count_along, name_along, say_instead
-from bdsvd_dask.plot.heat_map import Square, heat_map
+from bdsvd_dask.plot.dendrogram import leaves_of
+from bdsvd_dask.plot.heat_map import Square, heat_map, in_largest
 from bdsvd_dask.results.result import Result, checked_result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_NAMES = 50
-_NARROWEST_NUMBERED = 0.05
+_NARROWEST_NUMBERED = 0.04
 
 
-def blocks(result: Result, *, ax: Axes | None = None, ordered: bool = True) -> Axes:
+def blocks(
+    result: Result, *, ax: Axes | None = None, ordered: bool = True, largest: int | None = None
+) -> Axes:
     """Draw the absolute correlations after preprocessing, with blocks and modules outlined.
 
-    Modules that have room for it show their number. Of more than 1,600 variables, that many
-    are drawn, evenly spaced along ``result.order``. Variables that were left out of the search,
-    such as constant ones, are not drawn.
+    Modules are in the order of the module tree, and show their number if they have room for it.
+    Of more than 1,600 variables, that many are drawn, evenly spaced. Variables that were left out
+    of the search, such as constant ones, are not drawn.
 
     Parameters
     ----------
@@ -30,6 +34,8 @@ def blocks(result: Result, *, ax: Axes | None = None, ordered: bool = True) -> A
         By default those of a new figure.
     ordered : bool
         False keeps the variables in input order, without outlines.
+    largest : int, optional
+        Draw only so many of the largest modules. Among hundreds, most are too small to see.
 
     Returns
     -------
@@ -37,9 +43,11 @@ def blocks(result: Result, *, ax: Axes | None = None, ordered: bool = True) -> A
         ``ax.images[0]`` is the heat map, whose ``set_clim`` and ``set_cmap`` change its colours.
     """
     checked_result(result)
-    ax, picture = axes_or_new(ax, (6.4, 5.4)), heat_map(result, ordered)
+    only = None if largest is None else in_largest(result, whole_number("largest", largest, 1))
+    ax = axes_or_new(ax, (6.4, 5.4))
+    picture = heat_map(result, leaves_of(result) if ordered else None, only)
     if picture is None:
-        return say_instead(ax, "Fewer than two variables vary")
+        return say_instead(ax, "Fewer than two variables vary" if only is None else "No modules")
     count = len(picture.variables)
     image = ax.imshow(
         picture.pixels,

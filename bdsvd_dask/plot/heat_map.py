@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
+from bdsvd_dask.plot.dendrogram import Leaves, module_places
 from bdsvd_dask.results.result import Result
 
 _MOST_PIXELS = 800
@@ -48,14 +49,23 @@ class HeatMap(NamedTuple):
         return [square[1:] for square in self.blocks] != [square[1:] for square in self.modules]
 
 
-def heat_map(result: Result, ordered: bool = True, first: int | None = None) -> HeatMap | None:
-    """Lay out all usable variables, or the `first` so many; None if that leaves under two."""
-    sampled, strength = result._overview
-    along = result.order if ordered else np.arange(result.n_features)
-    along = along[result.preprocessing.scale[along] > 0][:first]
-    picks = np.searchsorted(sampled, along[np.isin(along, sampled)])
-    if min(len(picks), len(strength)) < 2:
+def heat_map(result: Result, leaves: Leaves | None, only: Mask | None = None) -> HeatMap | None:
+    """Lay out all usable variables, or `only` some; None if that leaves under two.
+
+    The modules follow the `leaves`, so that related ones are neighbours. None keeps input order.
+    """
+    (sampled, strength), ordered = result._overview, leaves is not None
+    along = np.arange(result.n_features) if leaves is None else _by_module(result, leaves)
+    usable = result.preprocessing.scale > 0
+    along = along[(usable if only is None else usable & only)[along]]
+    known = np.flatnonzero(np.isin(along, sampled))
+    if min(len(known), len(strength)) < 2:
         return None
+    # The sample may be uneven along this order, and the pixels must stay under their outlines.
+    even = np.arange(len(known)) * len(along) // len(known)
+    picks = np.searchsorted(
+        sampled, along[known[np.searchsorted((known[:-1] + known[1:]) / 2, even)]]
+    )
     side = min(len(picks), _MOST_PIXELS)
     image = Image.fromarray(strength[picks][:, picks]).resize((side, side), Image.Resampling.BOX)
     return HeatMap(
@@ -66,6 +76,18 @@ def heat_map(result: Result, ordered: bool = True, first: int | None = None) -> 
         _squares(result.labels[along]) if ordered else [],
         _squares(result.modules[along]) if ordered else [],
     )
+
+
+def in_largest(result: Result, count: int) -> Mask:
+    """Mark the members of so many of the largest modules."""
+    return (result.modules >= 0) & (result.modules < count)
+
+
+def _by_module(result: Result, leaves: Leaves) -> Indices:
+    """Return `Result.order` with each block's modules in the order of the leaves."""
+    places = np.append(module_places(result.modules[leaves.variables]), result.n_features)
+    order = result.order
+    return order[np.lexsort((places[result.modules[order]], result.labels[order]))]
 
 
 def _ceiling(strength: NDArray[np.uint8]) -> float:

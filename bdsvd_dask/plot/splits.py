@@ -106,7 +106,8 @@ def _tree_of(result: Result) -> SplitTree:
     if result.tree is None:
         raise InputError(
             "Only the published method has splits and HBIC curves, and this result is of the "
-            f'{result.options["method"]} method. Run bdsvd with method="published".'
+            f'{result.options["method"]} method. Run bdsvd with method="published", or draw '
+            "the module tree with plot.hierarchy."
         )
     return result.tree
 

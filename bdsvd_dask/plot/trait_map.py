@@ -62,13 +62,15 @@ def strongest_first(associations: pd.DataFrame) -> pd.DataFrame:
 
 
 def trait_map(associations: pd.DataFrame) -> TraitMap:
-    """Lay out checked associations. If there are too many, keep those with the best p-values."""
+    """Lay out checked associations. Of too many modules, each column keeps its strongest."""
     table = associations.assign(
         column=associations.groupby(["trait", "level"], sort=False).ngroup()
     )
     ranked = strongest_first(table)
     modules, columns = ranked["module"].unique(), ranked["column"].unique()
-    rows, kept = np.sort(modules[:_MOST_MODULES]), np.sort(columns[:_MOST_TRAITS])
+    rows, kept = np.sort(modules), np.sort(columns[:_MOST_TRAITS])
+    if len(modules) > _MOST_MODULES:
+        rows = _leading_modules(ranked[ranked["column"].isin(kept)])
     named = table.drop_duplicates("column").set_index("column").loc[kept]
     cells = table.set_index(["module", "column"]).reindex(pd.MultiIndex.from_product([rows, kept]))
     correlation, fdr = (
@@ -76,6 +78,18 @@ def trait_map(associations: pd.DataFrame) -> TraitMap:
     )
     labels = list(zip(named["trait"], named["level"], strict=True))
     return TraitMap(rows, labels, correlation, fdr, len(modules), len(columns))
+
+
+def _leading_modules(ranked: pd.DataFrame) -> Indices:
+    """Let the columns take turns to name a module, so that one strong trait cannot fill the map.
+
+    The modules come by their strongest column, which puts the darkest cells on a diagonal.
+    """
+    significant = ranked["fdr"] < SIGNIFICANT_FDR
+    turn = ranked.groupby("column").cumcount().where(significant, len(ranked))
+    named = ranked["module"].iloc[np.argsort(turn.to_numpy(), kind="stable")].unique()
+    strongest = ranked[ranked["module"].isin(named[:_MOST_MODULES])].drop_duplicates("module")
+    return strongest.sort_values("column", kind="stable")["module"].to_numpy()
 
 
 def trait_label(trait: str, level: str) -> str:

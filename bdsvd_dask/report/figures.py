@@ -12,8 +12,10 @@ import pandas as pd
 from markupsafe import Markup
 from PIL import Image
 
+from bdsvd_dask.base.protocols import Mask
 from bdsvd_dask.plot import colours
-from bdsvd_dask.plot.heat_map import HeatMap, heat_map
+from bdsvd_dask.plot.dendrogram import Leaves
+from bdsvd_dask.plot.heat_map import HeatMap, heat_map, in_largest
 from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR, TraitMap, trait_map
 from bdsvd_dask.results.result import Result
 
@@ -21,6 +23,8 @@ _SHADES = 64
 #: Blocks that fill less of the map than this get a close-up.
 _SMALL_CORNER = 1 / 3
 _LEAST_PIXELS_IN_CLOSE_UP = 8
+#: Of many modules, so many get a close-up, in place of the map in input order.
+_LARGEST = 15
 
 
 class Panel(NamedTuple):
@@ -51,18 +55,27 @@ class TraitGrid(NamedTuple):
     rows: list[tuple[int, list[Cell | None]]]
 
 
-def panels(result: Result) -> list[Panel]:
-    """Return the map before and after ordering, and a close-up if the blocks are small."""
-    after = heat_map(result)
+def panels(result: Result, leaves: Leaves) -> list[Panel]:
+    """Return the map before and after ordering, and a close-up if blocks or modules are small."""
+    after = heat_map(result, leaves)
     if after is None:
         return []
-    views = {"In input order": heat_map(result, ordered=False)}
-    grouped = int((np.bincount(result.labels)[result.labels] > 1).sum())
-    if grouped:
-        views["By block and module"] = after
-    share = grouped / len(after.variables)
-    if share < _SMALL_CORNER and share * after.n_sampled >= _LEAST_PIXELS_IN_CLOSE_UP:
-        views[f"Close-up of the {grouped:,} in blocks"] = heat_map(result, first=grouped)
+
+    def can_be_seen(only: Mask) -> bool:
+        return only.sum() / len(after.variables) * after.n_sampled >= _LEAST_PIXELS_IN_CLOSE_UP
+
+    grouped, largest = np.bincount(result.labels)[result.labels] > 1, in_largest(result, _LARGEST)
+    small_corner = _SMALL_CORNER * len(after.variables)
+    if result.n_modules > 2 * _LARGEST and can_be_seen(largest):
+        close_up = heat_map(result, leaves, largest)
+        views = {"By block and module": after, f"The {_LARGEST} largest modules": close_up}
+    else:
+        views = {"In input order": heat_map(result, None)}
+        if grouped.any():
+            views["By block and module"] = after
+        if grouped.sum() < small_corner and can_be_seen(grouped):
+            title = f"Close-up of the {grouped.sum():,} in blocks"
+            views[title] = heat_map(result, leaves, grouped)
     return [Panel(title, view, _png(view)) for title, view in views.items() if view is not None]
 
 

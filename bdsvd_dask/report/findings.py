@@ -13,6 +13,8 @@ from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR, checked_traits, strongest
 from bdsvd_dask.results.result import Result, checked_result
 
 _ENRICHMENT_COLUMNS = ("module", "gene_set", "overlap", "p_value", "fdr")
+_DIFFERENTIAL_COLUMNS = ("module", "p_value", "q_value")
+_COHERENCE = "coherence_"
 
 
 class Findings(NamedTuple):
@@ -21,37 +23,64 @@ class Findings(NamedTuple):
     result: Result
     traits: pd.DataFrame | None
     enrichment: pd.DataFrame | None
+    differential: pd.DataFrame | None
 
-    @classmethod
-    def checked(
-        cls, result: Result, traits: pd.DataFrame | None, enrichment: pd.DataFrame | None
-    ) -> Findings:
+    def checked(self) -> Findings:
         """Refuse tables of another kind, or of another result."""
+        result, traits, enrichment, differential = self
         checked_result(result)
         if traits is not None:
             traits = checked_traits(traits)
-        if enrichment is not None and set(_ENRICHMENT_COLUMNS) - set(
-            getattr(enrichment, "columns", ())
+        _check_columns(enrichment, _ENRICHMENT_COLUMNS, "enrichment(result, gene_sets)")
+        _check_columns(differential, _DIFFERENTIAL_COLUMNS, "differential(result, X, groups)")
+        if differential is not None and (
+            len(self.groups()) < 2 or differential["module"].duplicated().any()
         ):
             raise InputError(
-                f"The enrichment needs the columns {first_few(_ENRICHMENT_COLUMNS)}. Pass the "
-                "table that analysis.enrichment(result, gene_sets) returns."
+                "The differential table needs one row for each module, and a coherence column for "
+                "each group. Pass what one call of analysis.differential returns."
             )
-        return cls(
+        return Findings(
             result,
             _of_result(result, traits, "traits"),
             _of_result(result, enrichment, "enrichment"),
+            _of_result(result, differential, "differences"),
         )
 
-    def best_traits(self) -> pd.DataFrame | None:
-        """Return each module's strongest significant association, the strongest first."""
-        return None if self.traits is None else _best(strongest_first(self.traits))
+    def significant_traits(self) -> pd.DataFrame | None:
+        """Return the significant associations, the strongest first."""
+        return None if self.traits is None else _significant(strongest_first(self.traits))
 
-    def best_gene_sets(self) -> pd.DataFrame | None:
-        """Return each module's most significant gene set, the most significant first."""
+    def significant_gene_sets(self) -> pd.DataFrame | None:
+        """Return the significant overlaps, the most significant first."""
         if self.enrichment is None:
             return None
-        return _best(self.enrichment.sort_values("p_value", kind="stable"))
+        return _significant(self.enrichment.sort_values("p_value", kind="stable"))
+
+    def groups(self) -> list[str]:
+        """Return the groups of samples that were compared."""
+        columns = map(str, getattr(self.differential, "columns", ()))
+        return [name.removeprefix(_COHERENCE) for name in columns if name.startswith(_COHERENCE)]
+
+    def differing_modules(self) -> list[int]:
+        """Return the modules whose coherence differs between the groups, the clearest first."""
+        if self.differential is None:
+            return []
+        ranked = self.differential.sort_values("p_value", kind="stable")
+        return [int(module) for module in _significant(ranked, "q_value")["module"]]
+
+    def between_groups(self) -> str:
+        """Return words such as ``"between the “tissue” groups"``."""
+        trait = origin(self.differential).get("trait")
+        return "between the groups" if trait is None else f"between the “{trait}” groups"
+
+
+def _check_columns(table: pd.DataFrame | None, needed: tuple[str, ...], call: str) -> None:
+    if table is not None and set(needed) - set(getattr(table, "columns", ())):
+        raise InputError(
+            f"The {call.partition('(')[0]} table needs the columns {first_few(needed)}. Pass the "
+            f"table that analysis.{call} returns."
+        )
 
 
 def _of_result(result: Result, table: pd.DataFrame | None, role: str) -> pd.DataFrame | None:
@@ -75,5 +104,5 @@ def _of_result(result: Result, table: pd.DataFrame | None, role: str) -> pd.Data
     return table.assign(module=table["module"].map(numbers).astype(int))
 
 
-def _best(ranked: pd.DataFrame) -> pd.DataFrame:
-    return ranked[ranked["fdr"] < SIGNIFICANT_FDR].drop_duplicates("module")
+def _significant(ranked: pd.DataFrame, rate: str = "fdr") -> pd.DataFrame:
+    return ranked[ranked[rate] < SIGNIFICANT_FDR]

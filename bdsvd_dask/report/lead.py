@@ -7,8 +7,12 @@ import numpy as np
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR, trait_label
 from bdsvd_dask.report.findings import Findings
+from bdsvd_dask.report.levels import is_estimated
 from bdsvd_dask.results import text
 from bdsvd_dask.results.result import Result
+
+#: Smaller modules are often most of the count, and few of the variables.
+_SIZEABLE = 5
 
 
 def headline(result: Result) -> str:
@@ -18,16 +22,17 @@ def headline(result: Result) -> str:
         return f"No structure found in {variables}"
     if result.tree is not None or not result.n_modules:
         return f"{counted(result.n_blocks, 'block')} among {variables}"
-    return f"{counted(result.n_modules, 'module')} among {variables}"
+    noun = "consensus module" if result.cohorts else "module"
+    return f"{counted(result.n_modules, noun)} among {variables}"
 
 
 def paragraphs(findings: Findings) -> list[str]:
     """Return what a reader should know before any picture."""
     result = findings.result
     groups = (
-        (_blocks(result), _modules(result)),
-        (_traits(findings), _gene_sets(findings)),
-        (text.attachments(result), text.evidence(result)),
+        (_blocks(result), _modules(result), _small_modules(result), _cut(result)),
+        (text.unconfirmed(result),),
+        (_traits(findings), _gene_sets(findings), _differences(findings)),
     )
     return [" ".join(filter(None, sentences)) for sentences in groups if any(sentences)]
 
@@ -54,6 +59,22 @@ def _modules(result: Result) -> str:
     return f"Within {within}, {_holding(sizes, 'module').lower()}."
 
 
+def _small_modules(result: Result) -> str:
+    sizes = np.bincount(result.modules + 1)[1:]
+    sizeable = sizes[sizes >= _SIZEABLE]
+    if not 1 < len(sizeable) < len(sizes) - 1:
+        return ""
+    return f"The {len(sizeable):,} modules of {_SIZEABLE} or more hold {sizeable.sum():,}."
+
+
+def _cut(result: Result) -> str:
+    if not is_estimated(result):
+        return ""
+    count, resolution = result.options["n_modules"], result.options["resolution"]
+    how = f"into {counted(count, 'module')}, untested" if count else f"at resolution {resolution:g}"
+    return f"The module tree was cut {how}, so memberships and explained variances are estimates."
+
+
 def _holding(falling: np.ndarray, noun: str) -> str:
     if len(falling) == 1:
         return f"One {noun} holds {falling[0]:,} variables"
@@ -64,10 +85,10 @@ def _holding(falling: np.ndarray, noun: str) -> str:
 
 
 def _traits(findings: Findings) -> str:
-    best = findings.best_traits()
+    best = findings.significant_traits()
     if best is None or findings.traits is None or findings.traits.empty:
         return ""
-    opening = _how_many(len(best), findings.result, "associated with a trait")
+    opening = _how_many(best["module"].nunique(), findings.result, "associated with a trait")
     if best.empty:
         return f"{opening}."
     top = best.iloc[0]
@@ -78,14 +99,22 @@ def _traits(findings: Findings) -> str:
 
 
 def _gene_sets(findings: Findings) -> str:
-    best = findings.best_gene_sets()
+    best = findings.significant_gene_sets()
     if best is None or not findings.result.n_modules:
         return ""
-    opening = _how_many(len(best), findings.result, "enriched for a gene set")
+    opening = _how_many(best["module"].nunique(), findings.result, "enriched for a gene set")
     if best.empty:
         return f"{opening}."
     top = best.iloc[0]
     return f"{opening}, most clearly module {top['module']} for “{top['gene_set']}”."
+
+
+def _differences(findings: Findings) -> str:
+    if findings.differential is None or not findings.result.n_modules:
+        return ""
+    count = len(findings.differing_modules())
+    subject = counted(count, "module differs", "modules differ") if count else "No module differs"
+    return f"{subject} in coherence {findings.between_groups()}."
 
 
 def _how_many(count: int, result: Result, predicate: str) -> str:

@@ -12,8 +12,12 @@ import numpy as np
 from bdsvd_dask._version import __version__
 from bdsvd_dask.analysis.origin import origin
 from bdsvd_dask.base.wording import counted
+from bdsvd_dask.method.hierarchy.embedding import MOST_COMPONENTS
+from bdsvd_dask.method.hierarchy.grow import OWN_CUT
 from bdsvd_dask.options import Options
+from bdsvd_dask.plot.dendrogram import cut_level
 from bdsvd_dask.report.findings import Findings
+from bdsvd_dask.report.levels import has_tree, is_estimated
 from bdsvd_dask.results.result import Result
 
 _LIBRARIES = {"NumPy": "numpy", "SciPy": "scipy", "Dask": "dask"}
@@ -23,11 +27,17 @@ def paragraph(findings: Findings) -> str:
     """Return what was done, in the past tense."""
     result = findings.result
     method = _verified if result.tree is None else _published
-    opening = (
+    cohorts = f" of {len(result.cohorts):,} cohorts" if result.cohorts else ""
+    sentences = [
         f"We analysed {counted(result.n_features, 'variable')} in "
-        f"{counted(result.n_samples, 'sample')} with bdsvd-dask {result.version}."
-    )
-    return " ".join([opening, *_preprocessing(result), *method(result), *_follow_up(findings)])
+        f"{counted(result.n_samples, 'sample')}{cohorts} with bdsvd-dask {result.version}."
+    ]
+    for name, cohort in result.cohorts.items():
+        sentences.append(f"The cohort “{name}” had {counted(cohort.n_samples, 'sample')}.")
+        sentences += _preprocessing(cohort)
+    if not result.cohorts:
+        sentences += _preprocessing(result)
+    return " ".join([*sentences, *method(result), *_follow_up(findings)])
 
 
 def options_in_effect(result: Result) -> dict[str, Any]:
@@ -54,9 +64,10 @@ def _preprocessing(result: Result) -> Iterator[str]:
     if dropped := len(fitted.dropped_samples):
         yield f"We had first dropped {counted(dropped, f'{unusable} sample')}."
     if left_out := np.count_nonzero(fitted.scale == 0):
+        rare = ", very few counts" if options.get("counts") else ""
         yield (
-            f"We left {counted(left_out, 'variable')} with missing values or no variance out of "
-            "the search, each as a block of its own."
+            f"We left {counted(left_out, 'variable')} with missing values{rare} or no variance "
+            "out of the search, each as a block of its own."
         )
     if imputed := fitted.imputed.sum():
         yield f"We replaced {counted(imputed, 'missing value')} by the variable's mean."
@@ -65,6 +76,11 @@ def _preprocessing(result: Result) -> Iterator[str]:
             "Counts were turned into Pearson residuals, with extreme counts capped and each "
             "sample's depth estimated by weighted least squares; rarely seen variables were left "
             f"out. For counting noise, the tolerance was multiplied by {fitted._attenuation:.2g}."
+        )
+    if options.get("counts"):
+        yield (
+            "Raw counts were replaced by their Pearson residuals given each sample's depth, with "
+            "extreme counts capped."
         )
     if options["correlation"] == "spearman":
         yield "Each variable was replaced by its ranks (Spearman correlation)."
@@ -80,21 +96,74 @@ def _preprocessing(result: Result) -> Iterator[str]:
 def _verified(result: Result) -> Iterator[str]:
     options = result.options
     yield (
-        "Modules were found from sparse singular vectors by the package's verified method, an "
-        "extension of BD-SVD (Bauer 2025) whose thresholds follow the sampling noise "
-        f"(seed {options['random_state']})."
+        f"{'Blocks' if result.hierarchy else 'Modules'} were found from sparse singular vectors by "
+        "the package's verified method, an extension of BD-SVD (Bauer 2025) whose thresholds "
+        f"follow the sampling noise (seed {options['random_state']})."
     )
     yield (
-        "Modules and variables were joined into blocks where their correlation exceeded "
-        f"{options['tolerance']:g} in absolute value and was significant at a family-wise level "
-        f"of {options['alpha']:g}; pairs of single variables were "
+        "Variables and groups of variables were joined into blocks where their correlation "
+        f"exceeded {_tolerance(result)} in absolute value and was significant at a family-wise "
+        f"level of {options['alpha']:g}; pairs of single variables were "
         f"{'compared too' if options['check_pairs'] else 'not compared'}."
     )
     if result.n_searched < result.n_samples:
         yield f"The search used {result.n_searched:,} random samples, and the tests all samples."
     if attached := np.count_nonzero(result.notes == "attached"):
         yield f"A weaker membership alone attached {counted(attached, 'variable')} to a block."
+    if result.cohorts:
+        yield (
+            "Blocks were found in each cohort and joined where they overlapped, and the module "
+            "tree was grown from the cohorts' pooled correlations."
+        )
+    if has_tree(result):
+        yield from _module_tree(result)
     yield _outcome(result)
+
+
+def _tolerance(result: Result) -> str:
+    """Counting noise lowers the tolerance, in each cohort by its own factor."""
+    parts = result.cohorts.values() or [result]
+    factors = sorted(part.preprocessing._attenuation for part in parts)
+    ends = (f"{result.options['tolerance'] * factor:.3g}" for factor in (factors[0], factors[-1]))
+    return " to ".join(dict.fromkeys(ends))
+
+
+def _module_tree(result: Result) -> Iterator[str]:
+    options = result.options
+    yield (
+        "Within each block, variables were represented by their loadings on the principal "
+        f"components that stood out of the noise (at most {MOST_COMPONENTS}), weighted almost "
+        "equally and smoothed towards similar variables, and were joined into a tree by average "
+        "linkage on the absolute cosine."
+    )
+    if count := options.get("n_modules"):
+        yield (
+            f"The tree was cut into {counted(count, 'module')}, with small branches added to the "
+            "nearest; these modules were not tested."
+        )
+    else:
+        yield (
+            f"The tree was cut at resolution {cut_level(result):g}, on a scale on which "
+            f"{OWN_CUT:g} is the default cut, whose height adapts to the data and at which "
+            "branches with the same factor are joined."
+        )
+        yield (
+            "A variable stayed in its branch if its correlation with the score of the others "
+            f"exceeded {_tolerance(result)} in absolute value with an unadjusted p-value under "
+            f"{options['alpha']:g}. A branch was kept as a module if its score had more variance "
+            "than the best set of its size reaches among independent variables (family-wise level "
+            f"{options['alpha']:g}), after discounting evidence from extreme values."
+        )
+        if result.cohorts:
+            yield (
+                "Modules, members and joins were removed if a cohort failed to show them and had "
+                "them significantly weaker than another cohort."
+            )
+    if is_estimated(result):
+        yield (
+            "For modules that the default cut does not have, weights, memberships and variances "
+            "were estimated from the saved components."
+        )
 
 
 def _published(result: Result) -> Iterator[str]:
@@ -143,4 +212,12 @@ def _follow_up(findings: Findings) -> Iterator[str]:
         yield (
             "Modules were tested for over-representation of gene sets with the hypergeometric "
             "test and the Benjamini-Hochberg adjustment."
+        )
+    if findings.differential is not None:
+        names = origin(findings.differential).get("adjusted_for")
+        held = f", adjusted for {', '.join(names)}" if names else ""
+        yield (
+            "A module's coherence, the mean signed rank correlation of its members within a group "
+            f"of samples{held}, was compared {findings.between_groups()} by Welch's test on "
+            "Fisher's scale, with the Benjamini-Hochberg adjustment."
         )

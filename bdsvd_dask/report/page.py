@@ -14,14 +14,16 @@ from markupsafe import Markup
 from bdsvd_dask.analysis.origin import origin
 from bdsvd_dask.base.files import PathLike, replacing
 from bdsvd_dask.plot import colours
+from bdsvd_dask.plot.dendrogram import leaves_of
 from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR
 from bdsvd_dask.report import figures, lead, methods
 from bdsvd_dask.report.findings import Findings
+from bdsvd_dask.report.levels import has_tree
 from bdsvd_dask.report.payload import payload
 from bdsvd_dask.results import text
 from bdsvd_dask.results.result import Result
 
-_SCRIPTS = ("table.js", "variables.js", "modules.js", "start.js")
+_SCRIPTS = ("table", "levels", "tree", "modules", "coherence", "search", "panel", "start")
 
 
 def write(
@@ -30,11 +32,12 @@ def write(
     *,
     traits: pd.DataFrame | None = None,
     enrichment: pd.DataFrame | None = None,
+    differential: pd.DataFrame | None = None,
 ) -> None:
     """Write a result as one self-contained HTML page, which appears whole or not at all.
 
-    The page holds the variables' names, and nothing about single samples but the names of those
-    that a warning mentions.
+    The page holds the variables' names, and nothing about single samples but
+    `Result.suspect_samples` and the names that a warning mentions.
 
     Parameters
     ----------
@@ -45,14 +48,17 @@ def write(
         What `analysis.trait_associations` returned for this result's modules.
     enrichment : pandas.DataFrame, optional
         What `analysis.enrichment` returned for them.
+    differential : pandas.DataFrame, optional
+        What `analysis.differential` returned for them.
     """
-    html = _render(Findings.checked(result, traits, enrichment))
+    html = _render(Findings(result, traits, enrichment, differential).checked())
     with replacing(path) as draft:
         draft.write_bytes(html.encode())
 
 
 def _render(findings: Findings) -> str:
-    result, script = findings.result, "\n".join(map(_asset, _SCRIPTS))
+    result, script = findings.result, "\n".join(_asset(f"{name}.js") for name in _SCRIPTS)
+    leaves = leaves_of(result)
     templates = Environment(
         autoescape=True,
         undefined=StrictUndefined,
@@ -66,17 +72,21 @@ def _render(findings: Findings) -> str:
         headline=lead.headline(result),
         paragraphs=lead.paragraphs(findings),
         explanation=result.explanation,
-        panels=figures.panels(result),
+        evidence=" ".join(filter(None, (text.attachments(result), text.evidence(result)))),
+        has_tree=has_tree(result),
+        panels=figures.panels(result, leaves),
         trait_grid=figures.trait_grid(findings.traits),
-        traits_given=findings.traits is not None,
         adjusted_for=origin(findings.traits).get("adjusted_for"),
+        findings=findings,
+        group_sizes=origin(findings.differential).get("groups", {}),
+        suspects=list(result.suspect_samples.groupby("reason")),
         significant_fdr=SIGNIFICANT_FDR,
         methods=methods.paragraph(findings),
         options=methods.options_in_effect(result),
         software=methods.software(),
         colours=colours,
         style=Markup(_asset("page.css")),
-        data=Markup(payload(findings)),
+        data=Markup(payload(findings, leaves)),
         script=Markup(script),
         script_hash=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
     )

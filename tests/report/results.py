@@ -2,15 +2,21 @@
 
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from bdsvd_dask import bdsvd
+from bdsvd_dask import analysis, bdsvd, load
+from bdsvd_dask.method.hierarchy.embedding import Spectrum
+from bdsvd_dask.method.hierarchy.linkage import Joins
 from bdsvd_dask.method.published.tree import Node, build_tree
+from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.results.record import Overview
 from tests.support import planted
 
+TISSUE = Path(__file__).parents[2] / "examples" / "data" / "tissue_189x500.npz"
+FORMAT_1 = Path(__file__).parents[1] / "data" / "results" / "v1-verified.npz"
 HOSTILE = [
     "</script><script>window.attacked = 1</script>",
     '"><img src="missing.png" onerror="window.attacked = 1">',
@@ -37,6 +43,14 @@ def example(kind):
     match kind:
         case "verified" | "published":
             return bdsvd(shuffled_frame(), method=kind)
+        case "broad":
+            return bdsvd(shuffled_frame(), resolution="broad")
+        case "format 1":
+            return load(FORMAT_1)
+        case "by number":
+            return example("verified").recut(n_modules=3)
+        case "no module":
+            return bdsvd(shuffled_frame(), min_module_size=20)
         case "one block":
             return bdsvd(planted(sizes=(15,))[0])
         case "no structure":
@@ -57,6 +71,10 @@ def example(kind):
 KINDS = [
     "verified",
     "published",
+    "broad",
+    "format 1",
+    "by number",
+    "no module",
     "one block",
     "no structure",
     "constant",
@@ -64,6 +82,37 @@ KINDS = [
     "one variable",
     "hostile",
 ]
+
+
+@cache
+def tissue():
+    """A real result with dozens of modules, and the tables that its tissues give."""
+    with np.load(TISSUE) as data:
+        frame = pd.DataFrame(data["X"], data["samples"], data["features"])
+        groups = pd.Series(data["tissue"], frame.index, name="tissue")
+    result, large = bdsvd(frame), groups != "placenta"
+    return result, {
+        "traits": analysis.trait_associations(analysis.module_scores(result, frame), groups),
+        "differential": analysis.differential(result, frame[large], groups[large]),
+    }
+
+
+@cache
+def chain(size=100_000):
+    """200,000 variables in two modules, whose branches grow by one variable at a time."""
+    small, places = example("one block"), np.arange(p := enormous().n_features)
+    modules, weights = places // size, np.full(p, size**-0.5)
+    levels = np.where(places[1:] % size, 0.99, 0.4) - 0.2 * places[1:] / p
+    tree = replace(
+        small.hierarchy,
+        _joins=Joins.concatenate([Joins(places[:-1], places[1:], levels)]),
+        _spectra=[Spectrum(np.array([0.3 * p]), np.full((p, 1), p**-0.5, np.float32), 1, 0.7)],
+        _measured=Modules(modules, weights),
+        _cross=weights * (1 + 0.5 * (size - 1)),
+        _discount=np.ones(p),
+    )
+    whole = {"labels": np.zeros(p, int), "tree": None, "options": small.options}
+    return replace(enormous(), hierarchy=tree, **whole).recut(resolution="auto")
 
 
 @cache

@@ -177,8 +177,9 @@ def test_a_failure_after_the_search_keeps_the_partition(capsys):
 
 
 def test_report_makes_the_same_page_again_without_the_data():
-    assert detect(*WITH_ALL) == 0
+    assert detect(*WITH_ALL, "--differential", "receptor") == 0
     page = files()["report.html"]
+    assert "between the “receptor” groups" in page.decode()
     for name in ("out/report.html", "x.npz", "people.csv", "sets.gmt"):
         Path(name).unlink()
     assert main(["report", "out"]) == 0

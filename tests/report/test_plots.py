@@ -1,13 +1,27 @@
 import io
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
+from scipy.cluster.hierarchy import cophenet
+from scipy.spatial.distance import squareform
 
 from bdsvd_dask import InputError, analysis, bdsvd, plot
-from tests.report.results import HOSTILE, KINDS, associations, enormous, example, shuffled_frame
+from bdsvd_dask.plot.dendrogram import leaves_of, module_colours, module_places
+from bdsvd_dask.results.record import Overview
+from tests.report.results import (
+    HOSTILE,
+    KINDS,
+    associations,
+    chain,
+    enormous,
+    example,
+    shuffled_frame,
+    tissue,
+)
 
 
 @pytest.fixture
@@ -37,6 +51,67 @@ def test_blocks_shows_the_correlations_of_the_variables_it_names(ax, ordered):
     np.testing.assert_allclose(ax.images[0].get_array(), frame[names].corr().abs(), atol=0.003)
     squares = [(patch.get_x(), patch.get_width()) for patch in ax.patches]
     assert squares == ([(0, 12), (12, 8), (20, 5)] if ordered else [])
+
+
+def test_blocks_keeps_its_pixels_under_the_outlines_when_the_sample_is_uneven(ax):
+    result = example("verified")
+    sampled, strength = result._overview
+    kept = (result.modules != 0) | (sampled % 3 == 0)
+    uneven = replace(result, _overview=Overview(sampled[kept], strength[kept][:, kept]))
+    pixels = plot.blocks(uneven, ax=ax).images[0].get_array()
+    assert (pixels[0] > 0.4).mean() == pytest.approx(12 / 29, abs=0.05)
+
+
+def test_blocks_can_show_the_largest_modules_alone(ax):
+    plot.blocks(example("verified"), ax=ax, largest=2)
+    assert [name[0] for name in texts(ax.get_yticklabels())] == ["A"] * 12 + ["B"] * 8
+
+
+def test_the_levels_between_neighbouring_leaves_give_the_whole_tree():
+    result, _ = tissue()
+    variables, levels = leaves_of(result)
+    assert sorted(variables) == list(range(500))
+    heights = squareform(cophenet(result.hierarchy.to_linkage()))[variables][:, variables]
+    levels = np.pad(levels, (0, 499 - len(levels)))
+    for leaf in range(499):
+        joined = np.minimum.accumulate(levels[leaf:])
+        np.testing.assert_allclose(1 - joined, heights[leaf, leaf + 1 :])
+
+
+def test_neighbouring_modules_differ_in_colour_and_keep_it_at_another_level():
+    result, _ = tissue()
+    variables = leaves_of(result).variables
+    own, coarse = (cut.modules[variables] for cut in (result, result.recut(resolution=0.4)))
+    for modules in (own, coarse):
+        assert np.diff(module_colours(modules, own)[np.argsort(module_places(modules))]).all()
+    first = module_places(own)[0]
+    assert module_colours(coarse, own)[coarse[first]] == module_colours(own)[0]
+
+
+def test_hierarchy_draws_each_join_over_the_colours_of_the_modules(ax):
+    result = example("verified")
+    assert plot.hierarchy(result, ax=ax) is ax
+    tree, row = ax.collections
+    drawn_levels = sorted(bracket[1, 1] for bracket in tree.get_segments())
+    np.testing.assert_allclose(drawn_levels, np.sort(1 - result.hierarchy.to_linkage()[:24, 2]))
+    assert "".join(name[0] for name in texts(ax.get_xticklabels())) == "A" * 12 + "B" * 8 + "C" * 5
+    boxes = [path.get_extents() for path in row.get_paths()]
+    assert [(box.x0, box.width) for box in boxes] == [(0, 12), (12, 8), (20, 5)]
+    assert len(np.unique(row.get_facecolors(), axis=0)) == 3
+    assert list(ax.lines[0].get_ydata()) == [0.5, 0.5]
+
+
+def test_hierarchy_adds_a_row_for_each_resolution(ax):
+    plot.hierarchy(tissue()[0].recut(n_modules=5), ax=ax, resolutions=[0.2, 0.7])
+    assert texts(ax.get_yticklabels())[-3:] == ["Modules", "at 0.2", "at 0.7"]
+    counts = [len(row.get_paths()) for row in ax.collections[1:]]
+    assert counts == sorted(set(counts))
+    assert not ax.lines
+
+
+def test_hierarchy_pools_a_deep_tree_of_200_000_variables(ax):
+    assert drawn(plot.hierarchy(chain(), ax=ax)) < 500_000
+    assert ax.get_xlim() == (0, 200_000)
 
 
 def test_hbic_draws_the_nodes_curve_and_marks_the_split(ax):
@@ -77,8 +152,14 @@ def test_traits_maps_each_level_and_stars_the_significant(ax):
 
 def test_traits_keeps_the_most_associated_of_many_modules_and_says_so(ax):
     plot.traits(associations(5000), ax=ax)
-    assert texts(ax.get_yticklabels()) == [str(module) for module in range(4960, 5000)]
+    assert texts(ax.get_yticklabels()) == [str(module) for module in range(4999, 4959, -1)]
     assert "40 most associated of 5,000" in ax.get_ylabel()
+
+
+def test_one_strong_trait_leaves_room_in_the_map_for_the_others(ax):
+    table = associations(200)
+    table.loc[(table["module"] == 7) & (table["trait"] == "age"), ["p_value", "fdr"]] = 0.01
+    assert "7" in texts(plot.traits(table, ax=ax).get_yticklabels())
 
 
 def test_traits_without_rows_says_so(ax):
@@ -90,6 +171,7 @@ def test_traits_without_rows_says_so(ax):
 def test_dull_and_odd_results_draw_something(kind):
     result = example(kind)
     pictures = [plot.blocks, plot.sizes] + [plot.tree] * (result.tree is not None)
+    pictures += [plot.hierarchy] * (result.hierarchy is not None)
     figure = Figure(dpi=40)
     for picture, ax in zip(pictures, figure.subplots(len(pictures)), strict=True):
         assert picture(result, ax=ax).has_data() or ax.texts
@@ -122,6 +204,9 @@ def test_a_new_figure_is_made_only_without_axes(ax):
     [
         (lambda: plot.hbic(example("verified")), 'method="published"'),
         (lambda: plot.tree(example("verified")), 'method="published"'),
+        (lambda: plot.hierarchy(example("published")), "no module tree, since the published"),
+        (lambda: plot.hierarchy(example("verified"), resolutions=[2]), "resolution"),
+        (lambda: plot.blocks(example("verified"), largest=0), "largest is 0"),
         (lambda: plot.hbic(example("published"), 99), "node is 99, and the tree has"),
         (lambda: plot.hbic(example("published"), -1), "node is -1"),
         (lambda: plot.traits(example("verified")), "trait_associations"),

@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 
 from bdsvd_dask import InputError, bdsvd, report, structure
-from tests.report.results import associations, example, shuffled_frame
+from tests.report.results import associations, example, shuffled_frame, tissue
 from tests.support import planted
 
 
@@ -40,6 +40,19 @@ def test_the_maps_show_the_blocks_scattered_and_then_gathered(html_of):
 def test_blocks_lost_among_single_variables_get_a_close_up(html_of):
     html = html_of(bdsvd(planted(300, sizes=(6, 4), alone=90, loading=0.8)[0]))
     assert [image.shape[0] for image in darkness(html)] == [100, 100, 10]
+
+
+def test_many_modules_get_a_close_up_of_the_largest(html_of):
+    result, _ = tissue()
+    sizes = result.module_table()["size"]
+    assert [len(image) for image in darkness(html_of(result))] == [500, sizes[:15].sum()]
+
+
+def test_groups_that_do_not_differ_are_said_not_to(html_of):
+    result, tables = tissue()
+    html = html_of(result, differential=tables["differential"].assign(q_value=0.06))
+    assert html.count("No module differs") == 2
+    assert "by Welch&#39;s test" in html
 
 
 def test_the_methods_paragraph_tells_what_was_done(html_of):
@@ -90,6 +103,8 @@ def test_traits_without_a_significant_association_are_not_oversold(html_of):
         ({"traits": "traits.csv"}, "trait_associations"),
         ({"traits": associations(5)}, "modules '3', '4', and the result has 3"),
         ({"enrichment": associations(3)}, "analysis.enrichment"),
+        ({"differential": associations(3)}, "analysis.differential"),
+        ({"differential": associations(3).assign(q_value=1)}, "a coherence column"),
     ],
 )
 def test_a_wrong_table_is_refused_and_the_old_page_kept(tmp_path, tables, message):

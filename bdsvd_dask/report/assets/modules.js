@@ -1,55 +1,61 @@
-// The table of modules.
+// The table of one level's modules.
 
-const FIRST_MODULES = 20;
+const FIRST_MODULES = 15;
 const HUBS = 5;
+const HELD_NAMED = 3;
 
-function startModules({ modules, variables, traits, geneSets }) {
-  const block = (row) => variables.block[modules.start[row]];
-  const hubs = (row) => {
-    const start = modules.start[row];
-    const names = variables.name.slice(start, start + Math.min(HUBS, modules.size[row]));
-    return names.flatMap((name) => [", ", isolated(name)]).slice(1);
-  };
-  const columns = [
-    { title: "Module", kind: "number", cell: moduleButton, key: (row) => row },
-    { title: "Block", kind: "number", cell: (row) => String(block(row)), key: block },
+function moduleColumns(level) {
+  return [
+    { title: "Module", kind: "number", cell: (row) => level.button(row), key: (row) => row },
     {
       title: "Size",
       kind: "number",
-      cell: (row) => count(modules.size[row]),
-      key: (row) => modules.size[row],
+      cell: (row) => count(level.size[row]),
+      key: (row) => level.size[row],
       descending: true,
     },
+  ];
+}
+
+function moduleTable(level) {
+  const rows = range(level.size.length);
+  if (!rows.length) return element("p", {}, "No branch is a module at this level.");
+  const block = (row) => blocks[level.leftmost[row]];
+  const columns = [
+    ...moduleColumns(level),
+    rows.some(block) && { title: "Block", kind: "number", cell: (row) => `${block(row)}`, key: block },
     {
       title: "Explained",
       kind: "number",
-      cell: (row) => `${Math.round(100 * modules.explained[row])}%`,
-      key: (row) => modules.explained[row],
+      cell: (row) => percent(level.explained[row]),
+      key: (row) => level.explained[row],
       descending: true,
     },
-    { title: "Hubs", kind: "text", cell: hubs },
+    { title: "Hubs", kind: "text", cell: (row) => level.hubs(row, HUBS) },
+    ...(level.own ? annotations.map(closestColumn) : [heldColumn(level)]),
   ];
-  if (traits) {
-    const detail = (best) => `r = ${signed(best.correlation)}`;
-    columns.push(bestMatch("trait", traits, detail, (best) => -Math.abs(best.correlation)));
-  }
-  if (geneSets) {
-    const detail = (best) => `${count(best.overlap)} shared, FDR ${best.fdr.toExponential(0)}`;
-    columns.push(bestMatch("gene set", geneSets, detail, (best) => best.fdr));
-  }
-  const table = new Table(document.getElementById("modules"), columns, FIRST_MODULES, "module");
-  table.show(modules.size.map((_, row) => row));
+  return table(columns, rows, FIRST_MODULES, "module");
 }
 
-function bestMatch(noun, matches, detail, rank) {
-  const small = (text) => element("small", {}, text);
+function closestColumn(annotation) {
+  const { noun, matches, rank } = annotation;
   return {
     title: `Closest ${noun}`,
     kind: "text",
-    cell: (row) =>
-      row in matches
-        ? [isolated(matches[row].name), " ", small(detail(matches[row]))]
-        : small(`no significant ${noun}`),
-    key: (row) => (row in matches ? rank(matches[row]) : null),
+    cell: (row) => closest(annotation, row) ?? small("none"),
+    key: (row) => (row in matches ? rank(matches[row].best[0]) : null),
   };
+}
+
+function heldColumn(level) {
+  function cell(row) {
+    const held = own.modulesOf(level.members[row]);
+    const named = held.slice(0, HELD_NAMED).map(([module]) => {
+      const match = annotations.map(({ matches }) => matches[module]?.best[0]).findLast(Boolean);
+      return [own.button(module), match && [" ", isolated(match.name)]];
+    });
+    const others = held.length - named.length;
+    return [joined(named, " "), others > 0 && [" ", small(`and ${count(others)} more`)]];
+  }
+  return { title: "This result's modules", kind: "text", cell };
 }
