@@ -13,7 +13,6 @@ from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.method.verified.significance import (
     LinkThresholds,
     critical_correlation,
-    normal_chi2,
 )
 
 
@@ -38,17 +37,16 @@ class Evidence:
     def holds(self, modules: Modules, cross: Floats, discount: Floats) -> Mask:
         """Mark the modules that are stronger than the best set of their size in noise.
 
-        `cross` is each member's covariance with its score, and `discount` the share of its
-        evidence that is left once extreme values are allowed for; both have shape (p,).
+        Half of their members must also pass the test that extreme values cannot fool. `discount`
+        is 0 for one that fails it and else 1, and `cross` is each one's covariance with its score.
         """
         kept = self.kept(modules, cross, discount)
         variances = modules.totals(modules.weights * cross)
         return self.thresholds.beyond_chance(variances, modules.totals(), self.n, self.p, kept)
 
     def kept(self, modules: Modules, cross: Floats, discount: Floats) -> Floats:
-        """Return the share of each module's evidence that its members' discounts leave."""
-        chi2 = normal_chi2(memberships(modules, cross)[0], self.n)
-        return modules.totals(chi2 * discount) / np.maximum(modules.totals(chi2), 1e-300)
+        """Return 0 for each module that rests on extreme values, and 1 for the others."""
+        return (2 * modules.totals(discount) >= modules.totals()).astype(float)
 
 
 def memberships(modules: Modules, cross: Floats) -> tuple[Floats, Floats]:

@@ -18,7 +18,7 @@ from bdsvd_dask.method.hierarchy.tree import Hierarchy, modules_at
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.scores import first_components, without_self
 from bdsvd_dask.method.verified.modules import Modules
-from bdsvd_dask.method.verified.significance import normal_chi2, robust_chi2
+from bdsvd_dask.method.verified.significance import critical_chi2, robust_chi2
 from bdsvd_dask.method.verified.verify import Blocks, Verification
 
 T = TypeVar("T")
@@ -26,6 +26,8 @@ T = TypeVar("T")
 #: A block with this share of the variables takes the singular vectors of all of them. Then a
 #: variable on the border of being linked changes only its own branch.
 _NEARLY_ALL = 0.9
+#: The level of a member's test against extreme values. Chance is judged for the whole module.
+_MEMBER_LEVEL = 0.01
 
 
 class Views(NamedTuple):
@@ -144,5 +146,5 @@ def measure(rows: RowStatistics, modules: Modules) -> tuple[Floats, Floats]:
     largest = modules.totals(np.abs(modules.weights) * rows.max_abs)[modules.labels[inside]]
     reach = rows.max_abs[inside] * largest / np.sqrt(variances)
     robust = robust_chi2(correlation, squares / variances, reach, n)
-    discount[inside] = robust / np.maximum(normal_chi2(correlation, n), 1e-300)
+    discount[inside] = robust > critical_chi2(_MEMBER_LEVEL)
     return cross, discount

@@ -23,7 +23,7 @@ OWN_CUT = 0.5
 _JUST = 1e-6
 #: The cut is where this share of the variables is in branches of at least `_SUBSTANTIAL`. That
 #: follows the noise of the data, within these bounds on the mean cosine.
-_PLACED_SHARE, _SUBSTANTIAL = 0.6, 5
+_PLACED_SHARE, _SUBSTANTIAL = 0.58, 5
 _CUT_RANGE = 0.25, 0.5
 #: Two branches are one module if their factors correlate above the first figure, and what tells
 #: them apart is a partial correlation below the second.
