@@ -42,7 +42,7 @@ class Rule:
     def on_links(self, correlations: Floats) -> Verdict:
         """Judge correlations that are signed so that they should be positive."""
         z = np.arctanh(np.clip(correlations, -_NEARLY_ONE, _NEARLY_ONE))
-        return self._verdict(z, self._errors, np.arctanh(self._tolerance), tests=1)
+        return self._verdict(z, self._errors, correlations > self._tolerance, tests=1)
 
     def on_modules(
         self,
@@ -63,10 +63,10 @@ class Rule:
         )
         z = _intraclass_z(coherence, sizes) * np.sqrt(kept)
         errors = self._errors * np.sqrt(sizes / (2 * (sizes - 1)))
-        return self._verdict(z, errors, _intraclass_z(least, sizes), tests=len(sizes))
+        return self._verdict(z, errors, coherence > least, tests=len(sizes))
 
-    def _verdict(self, z: Floats, errors: Floats, least: Floats, tests: int) -> Verdict:
-        shown = z > np.maximum(least, errors * critical_chi2(self._alpha / max(tests, 1)) ** 0.5)
+    def _verdict(self, z: Floats, errors: Floats, large: Mask, tests: int) -> Verdict:
+        shown = large & (z > errors * critical_chi2(self._alpha / max(tests, 1)) ** 0.5)
         gaps = (z[None] - z[:, None]) / np.hypot(errors[None], errors[:, None])
         weaker = gaps.max(axis=1) > critical_chi2(self._alpha) ** 0.5
         return Verdict(shown, (weaker & ~shown).any(axis=0))
