@@ -1,0 +1,148 @@
+"""What holds in every cohort, and what does not."""
+
+import numpy as np
+import pytest
+
+from bdsvd_dask import analysis, bdsvd, consensus
+from bdsvd_dask.method.groups import members
+from tests.support import ari, example
+
+
+def cohort(n, factors, seed, r=0.5, common=0.0):
+    """Each variable follows the factor that `factors` gives it, or none for -1."""
+    rng, factors = np.random.default_rng(seed), np.asarray(factors)
+    signal = rng.normal(size=(n, factors.max() + 2))[:, factors] * (factors >= 0)
+    noise = rng.normal(size=signal.shape)
+    return r**0.5 * signal + (1 - r) ** 0.5 * noise + common * rng.normal(size=(n, 1))
+
+
+def groups(result):
+    return sorted(group.tolist() for group in members(result.modules))
+
+
+def spans(*edges):
+    return [list(range(*edge)) for edge in edges]
+
+
+THREE = np.arange(3).repeat(12)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_shared_modules_are_found_and_differential_names_the_others(seed):
+    everywhere = np.r_[np.arange(10).repeat(15), [-1] * 30]
+    shared = np.where(everywhere < 7, everywhere, -1)
+    large, small = cohort(1000, everywhere, seed), 3 * cohort(200, shared, seed + 9) + 5
+    assert ari(consensus({"large": large, "small": small}).modules, shared) == 1
+    alone = bdsvd(large)
+    table = analysis.differential(alone, np.vstack([large, small]), [0] * 1000 + [1] * 200)
+    named = np.isin(alone.modules, table["module"][table["q_value"] < 0.05])
+    assert (named == (everywhere >= 7)).all()
+
+
+def test_a_difference_in_means_makes_no_module():
+    first, second = (cohort(100, [-1] * 30, seed) for seed in (0, 1))
+    assert bdsvd(np.vstack([first, second + 4])).n_modules == 1
+    result = consensus([first, second + 4])
+    assert (result.n_modules, result.n_blocks) == (0, 30)
+
+
+@pytest.mark.parametrize("change", ["unrelated", "opposite"])
+def test_a_module_is_divided_where_one_cohort_divides_it(change):
+    if change == "unrelated":
+        second = cohort(150, np.r_[3, 3, 3, 3, 3, THREE[5:]], 1)
+    else:
+        second = cohort(150, THREE, 1) * np.r_[[-1] * 5, [1] * 31]
+    result = consensus([cohort(3000, THREE, 0), second])
+    expected = spans((0, 5), (5, 12), (12, 24), (24, 36))
+    assert groups(result) == groups(result.recut(resolution=0.05)) == expected
+
+
+def test_a_pair_holds_only_with_the_same_sign_in_all():
+    first, second = (cohort(200, [0, 0, 1, 1], seed, r=0.8) for seed in (0, 1))
+    result = consensus([first * [1, -1, 1, 1], second * [1, -1, 1, -1]])
+    assert (groups(result), result.labels.tolist()) == ([[0, 1]], [0, 0, 1, 1])
+
+
+def test_members_that_one_of_three_cohorts_lacks_are_removed():
+    cohorts = [
+        cohort(500, THREE, 0),
+        cohort(500, THREE, 1),
+        cohort(150, np.r_[-1, -1, THREE[2:]], 2),
+    ]
+    result = consensus(cohorts)
+    assert groups(result) == spans((2, 12), (12, 24), (24, 36))
+    assert not {"x0", "x1"} & set(result.memberships()["feature"])
+
+
+def test_a_cohort_that_is_too_small_to_tell_removes_nothing_and_says_so():
+    large = cohort(2000, THREE, 0, r=0.15)
+    results = [consensus([large, cohort(8, THREE, seed, r=0.15)]) for seed in range(1, 6)]
+    assert [result.n_modules for result in results] == [3] * 5
+    assert np.mean([result.modules >= 0 for result in results]) > 0.97
+    assert "neither confirmed nor ruled out" in results[0].summary()
+
+
+def test_a_large_cohort_cannot_carry_what_a_small_one_clearly_lacks():
+    result = consensus([cohort(5000, THREE, 0), cohort(30, np.where(THREE, THREE, -1), 1)])
+    assert groups(result) == groups(result.recut(resolution=0.05)) == spans((12, 24), (24, 36))
+    assert "clearly absent" in result.recut(n_modules=3).summary()
+
+
+def test_a_module_that_is_merely_weaker_holds():
+    result = consensus([cohort(1000, THREE, 0, r=0.7), cohort(1000, THREE, 1, r=0.1)])
+    assert ari(result.modules, THREE) == 1
+
+
+def test_neither_a_common_factor_nor_an_outlier_stands_in_for_a_module():
+    factors = np.arange(8).repeat(10)
+    first, lacking = cohort(500, factors, 0, r=0.7, common=0.3), np.where(factors, factors, -1)
+    outlying = cohort(200, lacking, 1, r=0.7)
+    outlying[0, :10] = 12
+    for second in (cohort(500, lacking, 1, r=0.7, common=0.3), outlying):
+        assert ari(consensus([first, second]).modules, lacking) == 1
+
+
+def test_variables_in_different_blocks_are_linked_in_no_cohort():
+    cohorts = (
+        cohort(300, [0, 0, 1, 1, -1, -1, 2, 2], 0),
+        cohort(90, [0, 1, 1, 2, 2, -1, 3, 3], 1, r=0.7),
+    )
+    result = consensus(cohorts)
+    assert result.labels.tolist() == [0, 0, 0, 0, 0, 2, 1, 1]
+    apart = result.labels[:, None] != result.labels
+    strongest = max(np.abs(np.corrcoef(X.T))[apart].max() for X in cohorts)
+    assert abs(result.strongest_between.correlation) == pytest.approx(strongest)
+
+
+@pytest.fixture(scope="module")
+def real():
+    X = example("ecoli")[:, :400]
+    return X[:200], X[200:], consensus([X[:200], X[200:]])
+
+
+def coherence(result, X):
+    correlations = np.corrcoef(X.T) * np.outer(np.sign(result.weights), np.sign(result.weights))
+    sums = [(correlations[np.ix_(g, g)].sum(), len(g)) for g in members(result.modules)]
+    return [(total - size) / size / (size - 1) for total, size in sums]
+
+
+def test_coherence_and_memberships_are_those_of_each_cohort(real):
+    *cohorts, result = real
+    coarse, group = result.recut(resolution=0.2), members(result.modules)[0]
+    assert 5 < coarse.n_modules < result.n_modules
+    for name, X in zip("12", cohorts, strict=True):
+        column = f"coherence_{name}"
+        assert np.allclose(result.module_table()[column], coherence(result, X), atol=1e-5)
+        assert np.allclose(coarse.module_table()[column], coherence(coarse, X), atol=0.08)
+        Z = (X - X.mean(axis=0)) / X.std(axis=0)
+        rest = np.corrcoef(Z[:, group[0]], Z[:, group[1:]] @ result.weights[group[1:]])[0, 1]
+        assert result.cohorts[name].membership[group[0]] == pytest.approx(rest, abs=1e-4)
+
+
+def test_a_real_module_goes_when_the_smaller_cohort_loses_it(real):
+    first, second, result = real
+    lost, second = result.modules == 0, second.copy()
+    second[:, lost] = np.random.default_rng(0).permuted(second[:, lost], axis=0)
+    after = consensus([first, second]).modules
+    assert lost.sum() > 10
+    assert np.mean(after[lost] >= 0) < 0.2 < 0.9 < np.mean(after[result.modules > 0] >= 0)
