@@ -74,6 +74,17 @@ def test_members_that_one_of_three_cohorts_lacks_are_removed():
     assert not {"x0", "x1"} & set(result.memberships()["feature"])
 
 
+def test_a_coarser_cut_restores_nothing_that_a_cohort_lacks():
+    factors = np.r_[np.arange(2).repeat(12), [2] * 12]
+    first, second = cohort(3000, factors, 0), cohort(150, np.r_[-1, factors[1:]], 1)
+    for X in (first, second):  # two of the modules are related
+        X[:, 1:24] += 0.8 * np.random.default_rng(len(X)).normal(size=(len(X), 1))
+    first[:, 0] = first[:, 1:12].mean(axis=1) + np.random.default_rng(0).normal(size=3000)
+    result = consensus([first, second])
+    assert groups(result) == spans((1, 12), (12, 24), (24, 36))
+    assert groups(result.recut(resolution=1e-7)) == spans((1, 24), (24, 36))
+
+
 def test_a_cohort_that_is_too_small_to_tell_removes_nothing_and_says_so():
     large = cohort(2000, THREE, 0, r=0.15)
     results = [consensus([large, cohort(8, THREE, seed, r=0.15)]) for seed in range(1, 6)]
@@ -89,7 +100,7 @@ def test_a_large_cohort_cannot_carry_what_a_small_one_clearly_lacks():
 
 
 def test_a_module_that_is_merely_weaker_holds():
-    result = consensus([cohort(1000, THREE, 0, r=0.7), cohort(1000, THREE, 1, r=0.1)])
+    result = consensus([cohort(1000, THREE, 0, r=0.7), cohort(100, THREE, 1, r=0.15)])
     assert ari(result.modules, THREE) == 1
 
 

@@ -4,6 +4,7 @@ import json
 import tracemalloc
 
 import dask
+import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +13,9 @@ from scipy import sparse
 from bdsvd_dask import InputError, analysis, cli, consensus, load, read
 from bdsvd_dask.base.errors import CheckpointError
 from bdsvd_dask.engine.data import chunks
+from bdsvd_dask.engine.execution.workers import Threads
+from bdsvd_dask.options import Options
+from bdsvd_dask.pipeline.cohorts.plan import CohortInput, plan_consensus
 from tests.support import ari, planted, to_zarr
 
 GENES = np.array([f"g{number}" for number in range(42)])
@@ -27,10 +31,10 @@ def shuffled(frame):
     return frame.sample(frac=1, axis=1, random_state=0)
 
 
-def counts(n, seed):
+def counts(n, seed, depth=5):
     rng, rates = np.random.default_rng(seed), table(n, seed)
-    steady = np.ones((n, 200)) * 5
-    values = rng.poisson(np.c_[5 * np.exp(0.6 * rates), steady] * rng.lognormal(0, 0.6, (n, 1)))
+    steady = np.ones((n, 200))
+    values = rng.poisson(depth * np.c_[np.exp(0.6 * rates), steady] * rng.lognormal(0, 0.6, (n, 1)))
     return pd.DataFrame(values, rates.index, [*GENES, *map("steady{}".format, range(200))])
 
 
@@ -129,10 +133,10 @@ def test_other_analyses_take_a_consensus(study):
 
 
 def test_counts_and_transforms_are_each_cohort_s_own(tmp_path):
-    cells, bulk = shuffled(counts(300, 0)), counts(150, 1)
+    cells, bulk = shuffled(counts(300, 0)), counts(150, 1, depth=100)
     bulk.to_csv(path := tmp_path / "bulk.csv")
     cohorts = {"bulk": read(path, transform="log-cpm", variables="columns"), "cells": cells}
-    consensus(cohorts, counts={"cells": True}, tolerance=0.3).save(tmp_path / "result.npz")
+    consensus(cohorts, counts={"cells": True}).save(tmp_path / "result.npz")
     result = load(tmp_path / "result.npz")
     assert ari(result.modules[:36], TRUTH[:36]) == 1
     for name, X in (("cells", cells), ("bulk", bulk)):
@@ -170,20 +174,29 @@ def test_cohorts_that_wait_on_disk_give_the_same_answer(form, monkeypatch):
     same(*results)
 
 
-def test_cohorts_that_do_not_fit_together_keep_to_the_one_limit(tmp_path):
-    stores = []
-    for seed in range(5):
-        X, truth = planted(1500, (150, 150), seed=seed)
-        stores.append(to_zarr(tmp_path / f"{seed}.zarr", X, (100, 300), compressors=None))
-    limit = 4 * X.nbytes
-    tracemalloc.start()
-    try:
-        result = consensus(stores, memory_limit=limit, strategy="matvec")
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+def test_memory_does_not_grow_with_the_number_of_cohorts(tmp_path):
+    X, truth = planted(4000, (40, 40))
+    store, peaks = to_zarr(tmp_path / "x.zarr", X, (500, 80), compressors=None), []
+    for count in (2, 5):
+        tracemalloc.start()
+        try:
+            with dask.config.set(num_workers=1):
+                result = consensus([store] * count, strategy="matvec")
+            peaks.append(tracemalloc.get_traced_memory()[1])
+        finally:
+            tracemalloc.stop()
     assert (ari(result.modules, truth), result.passes) == (1, 1)
-    assert peak < limit
+    assert peaks[1] < peaks[0] + X.nbytes
+
+
+@pytest.mark.parametrize(("limit", "at_once"), [("1GB", 3), ("200MB", 2), ("100MB", 1)])
+def test_as_many_cohorts_run_at_once_as_fit_the_limit(limit, at_once):
+    X = da.zeros((1000, 5000), chunks=(100, 5000))
+    inputs = dict.fromkeys("abc", CohortInput(X, None, Options()))
+    plan = plan_consensus(inputs, Threads(4), memory_limit=limit)
+    assert plan.at_once == at_once
+    assert {cohort.job.plan.holding for cohort in plan.cohorts} == {"memory"}
+    assert at_once * plan.cohorts[0].job.plan.workload.budget <= plan.budget
 
 
 def test_cohorts_of_one_shape_resume_each_from_its_own_checkpoint(tmp_path):

@@ -26,8 +26,9 @@ class CohortFit(NamedTuple):
     """What a `Hierarchy` keeps of one cohort."""
 
     evidence: Evidence
-    #: For each block, (k, k): turns its eigenvectors into this cohort's loadings.
+    #: For each block (k, k), and (p,): its loadings are its eigenvectors times both.
     roots: list[Floats]
+    gains: Floats
     #: (p,) each, for the measured modules: as in `Evidence.holds`, and their coherence.
     cross: Floats
     discount: Floats
@@ -60,7 +61,8 @@ class Cohorts:
             whole = self._rule.on_modules(_variances(modules, cross), modules.totals())
             signed = np.sign(modules.weights) * [memberships(modules, row)[0] for row in cross]
             staying = evidence.follows(memberships(modules, pooled.cross(modules))[0])
-            staying &= ~self._rule.on_links(signed).lacking
+            means = [np.append(modules.totals(row) / modules.totals(), 0) for row in signed]
+            staying &= ~self._rule.on_links(signed, np.array(means)[:, modules.labels]).lacking
             staying &= ~np.append(whole.lacking, True)[modules.labels]
             if staying.sum() == modules.totals().sum():
                 break

@@ -28,6 +28,7 @@ from bdsvd_dask.method.verified.verify import Blocks, Verification
 
 #: The components that stand for a branch in one cohort, and the steps that find a large one's.
 _WIDTH, _STEPS, _DENSE = 12, 3, 64
+_MOST_GAIN = 2
 
 
 class Cohort(NamedTuple):
@@ -176,14 +177,23 @@ def _fit(cohort: Cohort, evidence: Evidence, tree: Hierarchy, modules: Modules) 
         order = np.argsort(cohort.places[group])
         requests.append((cohort.places[group][order], spectrum.vectors[order].T))
     products = cohort.verification.search.multiply_each(requests) if requests else []
-    roots = [_root(v, product) for (_, v), product in zip(requests, products, strict=True)]
-    of_members = np.append(coherences, np.nan)[modules.labels]
-    return CohortFit(evidence, roots, cross[cohort.places], discount[cohort.places], of_members)
+    roots, gains = [], np.zeros(len(cross), np.float32)
+    for (columns, vectors), product in zip(requests, products, strict=True):
+        root, gains[columns] = _along(vectors, product)
+        roots.append(root)
+    own = (values[cohort.places] for values in (gains, cross, discount))
+    return CohortFit(evidence, roots, *own, np.append(coherences, np.nan)[modules.labels])
 
 
-def _root(vectors: Floats, products: Floats) -> Floats:
-    """Return R such that V R R' V' is the part of C, beyond its noise, that lies along V."""
+def _along(vectors: Floats, products: Floats) -> tuple[Floats, Floats]:
+    """Return R and g for which loadings g V R give a cohort's products with V, less its noise.
+
+    R says how strong the components are in the cohort, and g how far each variable follows them.
+    """
     (k, m), core = vectors.shape, (products @ vectors.T).astype(np.float64)
     values, rotation = np.linalg.eigh(core)
     noise = max(m - values.sum(), 0) / max(m - k, 1)
-    return (rotation * np.sqrt(np.maximum(values - noise, 0))).astype(np.float32)
+    root = rotation * np.sqrt(np.maximum(values - noise, 0))
+    expected, found = vectors.T @ (root @ root.T), (products - noise * vectors).T
+    gains = np.vecdot(expected, found) / np.maximum(np.vecdot(expected, expected), 1e-30)
+    return root.astype(np.float32), gains.clip(-_MOST_GAIN, _MOST_GAIN)

@@ -39,10 +39,18 @@ class Rule:
         self._tolerance = np.array([[cohort.thresholds.tolerance] for cohort in cohorts])
         self._alpha = cohorts[0].thresholds.alpha
 
-    def on_links(self, correlations: Floats) -> Verdict:
-        """Judge correlations that are signed so that they should be positive."""
+    def on_links(self, correlations: Floats, typical: Floats | None = None) -> Verdict:
+        """Judge correlations that are signed so that they should be positive.
+
+        `typical` gives that of others like each, such as the members of its module. Where those
+        are weaker, less is expected of it.
+        """
         z = np.arctanh(np.clip(correlations, -_NEARLY_ONE, _NEARLY_ONE))
-        return self._verdict(z, self._errors, correlations > self._tolerance, tests=1)
+        expected = z[None]
+        if typical is not None:
+            strength = np.arctanh(np.clip(typical, 1 - _NEARLY_ONE, _NEARLY_ONE))
+            expected = expected * np.minimum(strength[:, None] / strength[None], 1)
+        return self._verdict(z, expected, self._errors, correlations > self._tolerance, tests=1)
 
     def on_modules(
         self,
@@ -57,17 +65,20 @@ class Rule:
         with the variables outside its module.
         """
         coherence = (variances - 1) / (sizes - 1)
-        elsewhere = _MUCH_WEAKER * coherence.max(axis=0)
-        least = np.maximum(
-            self._tolerance**2, np.minimum(_ABOVE_BACKGROUND * background, elsewhere)
-        )
+        positive = coherence.clip(0)
+        membership = positive * np.sqrt((sizes - 1) / (1 + (sizes - 2) * positive))
+        least = np.minimum(_ABOVE_BACKGROUND * background, _MUCH_WEAKER * coherence.max(axis=0))
+        large = (membership > self._tolerance) & (coherence > least)
         z = _intraclass_z(coherence, sizes) * np.sqrt(kept)
         errors = self._errors * np.sqrt(sizes / (2 * (sizes - 1)))
-        return self._verdict(z, errors, coherence > least, tests=len(sizes))
+        return self._verdict(z, z[None], errors, large, tests=len(sizes))
 
-    def _verdict(self, z: Floats, errors: Floats, large: Mask, tests: int) -> Verdict:
+    def _verdict(
+        self, z: Floats, expected: Floats, errors: Floats, large: Mask, tests: int
+    ) -> Verdict:
+        """`expected[a, b]` is what cohort b would suggest for cohort a."""
         shown = large & (z > errors * critical_chi2(self._alpha / max(tests, 1)) ** 0.5)
-        gaps = (z[None] - z[:, None]) / np.hypot(errors[None], errors[:, None])
+        gaps = (expected - z[:, None]) / np.hypot(errors[None], errors[:, None])
         weaker = gaps.max(axis=1) > critical_chi2(self._alpha) ** 0.5
         return Verdict(shown, (weaker & ~shown).any(axis=0))
 

@@ -15,7 +15,7 @@ from bdsvd_dask.method.hierarchy.tree import Hierarchy
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.method.verified.significance import LinkThresholds
 
-_MEASURED = ("cross", "discount", "coherence")
+_MEASURED = ("gains", "cross", "discount", "coherence")
 
 
 def hierarchy_to_arrays(tree: Hierarchy) -> dict[str, Any]:

@@ -81,8 +81,11 @@ class Hierarchy:
 
     @cached_property
     def _cohorts(self) -> Cohorts:
-        vectors = [spectrum.vectors for spectrum in self._spectra]
-        models = [self._model_of(map(np.matmul, vectors, f.roots), f.cross) for f in self._fits]
+        models = []
+        for fit in self._fits:
+            blocks = zip(self._each_block(), fit.roots, strict=True)
+            loadings = (fit.gains[g, None] * s.vectors @ root for (g, s), root in blocks)
+            models.append(self._model_of(loadings, fit.cross))
         return Cohorts([fit.evidence for fit in self._fits], models)
 
     def _model_of(self, by_block: Iterable[Floats], cross: Floats) -> FactorModel:
@@ -106,7 +109,7 @@ def modules_at(tree: Hierarchy, resolution: float, min_size: int) -> Fitted:
         return fitted
     changed = np.where(unchanged, NONE, branches)
     if tree._fits:
-        modules = tree._cohorts.shared(changed, tree._model, evidence)
+        modules = tree._cohorts.shared(_unrefuted(tree, changed), tree._model, evidence)
     else:
         modules = tree._model.first_components(changed)
         staying = evidence.follows(memberships(modules, tree._model.cross(modules))[0])
@@ -116,6 +119,16 @@ def modules_at(tree: Hierarchy, resolution: float, min_size: int) -> Fitted:
     if tree._fits:
         holds &= ~tree._judge(modules).lacking
     return fitted + described(modules, cross, holds & (modules.totals() >= min_size))
+
+
+def _unrefuted(tree: Hierarchy, branches: Indices) -> Indices:
+    """Keep out of branches, or apart in them, what the cohorts' data did at the own cut."""
+    own, measured = tree._joins.cut(len(branches), OWN_CUT), tree._measured
+    removed = (measured.labels == NONE) & (np.bincount(own)[own] > 1)
+    largest = np.full(len(own), measured.n_modules)
+    np.minimum.at(largest, own, np.where(measured.labels == NONE, largest, measured.labels))
+    parts = np.where(measured.labels > largest[own], measured.labels, 0)
+    return np.where(removed | (branches == NONE), NONE, branches * (len(own) + 1) + parts)
 
 
 def modules_in(tree: Hierarchy, count: int) -> Fitted:
@@ -180,7 +193,12 @@ def further_memberships(tree: Hierarchy, modules: Modules) -> Pairs:
     pairs, evidence = Pairs.join(found), tree._evidence
     linked = np.abs(pairs.correlation) > evidence.smallest_link(modules.n_modules)
     pairs = pairs.select(linked & (modules.labels[pairs.first] != pairs.second))
-    return pairs.select(~tree._cohorts.lack(pairs, modules)) if tree._fits else pairs
+    if not tree._fits:
+        return pairs
+    own = tree._joins.cut(len(modules.labels), OWN_CUT)
+    homes = own[[group[0] for group in members(modules.labels)]]
+    parted = own[pairs.first] == homes[pairs.second]  # by some cohort's data
+    return pairs.select(~parted & ~tree._cohorts.lack(pairs, modules))
 
 
 def cohort_coherence(tree: Hierarchy, modules: Modules) -> Floats:
@@ -211,8 +229,8 @@ def over_input(tree: Hierarchy, used: Indices, p: int) -> Hierarchy:
     measured = Modules(spread(tree._measured.labels, NONE), spread(tree._measured.weights, 0))
     cross, discount = spread(tree._cross, 0), spread(tree._discount, 1)
     fits = tuple(
-        CohortFit(*f[:2], spread(f.cross, 0), spread(f.discount, 1), spread(f.coherence, np.nan))
-        for f in tree._fits
+        CohortFit(fit.evidence, fit.roots, *map(spread, fit[2:], (0, 0, 1, np.nan)))
+        for fit in tree._fits
     )
     return Hierarchy(
         tree._joins.among(used), tree._spectra, measured, cross, discount, tree._evidence, fits
