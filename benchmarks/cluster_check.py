@@ -155,13 +155,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as temporary:
         folder = arguments.scratch or Path(temporary)
         folder.mkdir(parents=True, exist_ok=True)
-        usual = real_store(folder, 50_000, p, (1000, p))
         if arguments.only != "latency":
-            stores = [usual, real_store(folder, 200_000, p, (1000, p))]
+            stores = [real_store(folder, n, p, (5000, min(p, 2000))) for n in (50_000, 200_000)]
             traffic(stores, [1, 8] if arguments.quick else [1, 2, 4, 8])
             print()
         if arguments.only != "traffic":
-            latency([usual, real_store(folder, 50_000, p, (500, 1000))], repeats=2)
+            chunkings = (1000, p), (500, 1000)
+            latency([real_store(folder, 50_000, p, chunks) for chunks in chunkings], repeats=2)
 
 
 if __name__ == "__main__":

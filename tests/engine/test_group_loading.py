@@ -12,6 +12,7 @@ from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.method.verified import search
 from bdsvd_dask.study import simulate
+from tests.support import to_zarr
 
 X = np.random.default_rng(0).normal(size=(2000, 60))
 GROUPS = [np.arange(first, 57, 6) for first in range(6)]
@@ -54,16 +55,17 @@ def test_a_group_that_cannot_fit_stays_in_storage_and_keeps_its_place():
 
 
 @pytest.mark.parametrize("form", ["chunks", "columns", "gram"])
-def test_groups_are_tasks_on_the_cluster(client, form):
+def test_groups_go_to_the_cluster_only_if_it_read_them(client, tmp_path, form):
+    stored = da.from_zarr(to_zarr(tmp_path, X, (500, 60)))
     with running() as runtime:
-        data = Dataset.over(ChunkSource(da.from_array(X, (500, 60))), runtime, 10**7, X.dtype)
+        data = Dataset.over(ChunkSource(stored), runtime, 10**7, X.dtype)
         operator = ChunkOperator(data, len(X), (X**2).sum(axis=0))
         if form != "chunks":
             operator = ColumnOperator(X.T.copy(), len(X), operator.diagonal, 0)
             operator.runtime = runtime
         operator = operator.to_gram() if form == "gram" else operator
         found = list(operator.map_groups(lambda _, part: (os.getpid(), part.to_dense()), GROUPS))
-    assert os.getpid() not in {process for process, _ in found}
+    assert {process == os.getpid() for process, _ in found} == {form != "chunks"}
     for group, (_, gram) in zip(GROUPS, found, strict=True):
         np.testing.assert_allclose(gram, X[:, group].T @ X[:, group])
 

@@ -59,19 +59,16 @@ class Cluster(Workers):
         # Beside a cluster on this machine, the driver takes no more cores than that was given.
         is_here = isinstance(client.cluster, LocalCluster)
         self.threads = Threads(self.slots if is_here else None)
-        self.for_groups = self
         self.threads.description += " of the driver, which holds the data"
         # By way of the scheduler a result is copied several times, but only that way is sure to
         # be open: elsewhere, workers may be behind a firewall or a tunnel.
         self._direct = is_here if client.direct_to_workers is None else client.direct_to_workers
-        self._started: weakref.WeakSet[Future] = weakref.WeakSet()
+        #: Our tasks, each with the worker that was suggested for it, if any.
+        self._started: weakref.WeakKeyDictionary[Future, str | None] = weakref.WeakKeyDictionary()
 
     def reading(self, source: ChunkSource) -> Workers:  # noqa: D102
         with self._explained():
-            if not source.is_driver_only:
-                return self
-        self.for_groups = self.threads  # such data is sent once at most, by `share`
-        return self.threads
+            return self.threads if source.is_driver_only else self
 
     def holding(self, size: int, room: int) -> Workers:  # noqa: D102
         # Every worker may come to hold a copy, and the scheduler keeps one.
@@ -90,7 +87,9 @@ class Cluster(Workers):
             task = replace(task, stream=replace(task.stream, resident={}))
         handles = {k: value for k, value in enumerate(task.arguments) if isinstance(value, Future)}
         task, name = _with_arguments(task, dict.fromkeys(handles)), task.function.__name__
-        return self._call(name, _execute, task, resident, handles, *shared)
+        # Dask would queue the task where the shared value lies, while other workers stand idle.
+        worker = self._least_busy() if handles else None
+        return self._call(name, _execute, task, resident, handles, *shared, worker=worker)
 
     def result(self, future: Future) -> Any:  # noqa: D102
         self.first_done([future])
@@ -131,13 +130,20 @@ class Cluster(Workers):
             with suppress(OSError):  # a lost scheduler has nothing left to cancel
                 self.client.cancel(unfinished)
 
-    def _call(self, name: str, function: Any, *arguments: Any) -> Future:
+    def _call(self, name: str, function: Any, *arguments: Any, worker: str | None = None) -> Future:
         key = f"bdsvd-{name.strip('_').replace('_', '-')}-{uuid.uuid4().hex}"
         with self._explained(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            future = self.client.submit(function, *arguments, key=key, pure=False)
-        self._started.add(future)
+            place = {"workers": [worker], "allow_other_workers": True} if worker else {}
+            future = self.client.submit(function, *arguments, key=key, pure=False, **place)
+        self._started[future] = worker
         return future
+
+    def _least_busy(self) -> str | None:
+        with self._explained():
+            threads = self.client.nthreads()
+        busy = Counter(worker for future, worker in self._started.items() if not future.done())
+        return min(threads, key=lambda worker: busy[worker] / threads[worker], default=None)
 
     def _wait_for_a_worker(self) -> None:
         if self.client.nthreads():

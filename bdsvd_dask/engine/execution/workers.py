@@ -61,8 +61,6 @@ class Workers(ABC):
     description: str
     #: The driver's own threads, for data that is not worth sending anywhere.
     threads: Workers
-    #: Who works on copies of groups of the driver's columns, one for each task.
-    for_groups: Workers
     #: The memory limits of the workers on the machine where they add up to least; 0 if unknown.
     machine_memory = 0
     _slots_per_spare_task = 2
@@ -153,7 +151,7 @@ class Threads(Workers):
         self.slots = count or dask.config.get("num_workers", None) or CPU_COUNT
         self.slots_per_machine = self.slots
         self.description = f"{self.slots} thread{'s' * (self.slots != 1)}"
-        self.threads = self.for_groups = self
+        self.threads = self
         self._abandoned = threading.Event()
         self._pool = futures.ThreadPoolExecutor(
             self.slots, "bdsvd", cancel.watch, (self._abandoned,)

@@ -12,8 +12,7 @@ import numpy as np
 from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Operator
 from bdsvd_dask.engine.execution.checkpoint import Arrays
-from bdsvd_dask.engine.execution.runtime import Runtime
-from bdsvd_dask.engine.execution.workers import Task
+from bdsvd_dask.engine.execution.workers import Task, Workers
 from bdsvd_dask.engine.passes.group_loading import bin_pack
 from bdsvd_dask.engine.passes.tiles import Cover, Tile, strongest_in, strongest_of, tiles_between
 
@@ -47,23 +46,20 @@ class TiledOperator(ABC):
 def run_groups(
     function: Callable[[Indices, Operator], T],
     groups: Sequence[Indices],
-    operator_of: Callable[[int, bool], Any],
-    runtime: Runtime | None,
+    operator_of: Callable[[int], Any],
+    workers: Workers | None,
 ) -> Iterator[tuple[int, T]]:
-    """Yield each group's number and result as they come. Small groups share a task.
-
-    ``operator_of(number, sent)`` gives a group's operator, to be used here or sent to a worker.
-    """
-    if runtime is None or len(groups) < 2 or runtime.workers.for_groups.slots == 1:
-        return ((k, function(group, operator_of(k, False))) for k, group in enumerate(groups))
-    workers, sizes = runtime.workers.for_groups, np.array([len(group) for group in groups])
+    """Yield each group's number and result as they come. Small groups share a task."""
+    if workers is None or len(groups) < 2 or workers.slots == 1:
+        return ((k, function(group, operator_of(k))) for k, group in enumerate(groups))
+    sizes = np.array([len(group) for group in groups])
 
     def task(numbers: list[int]) -> Task:
         numbered = [(number, groups[number]) for number in numbers]
         if workers.local:
             return Task(_work, (function, numbered, operator_of))
-        copies = {number: operator_of(number, True) for number in numbers}
-        return Task(_work, (function, numbered, partial(_sent, copies)))
+        copies = {number: operator_of(number) for number in numbers}
+        return Task(_work, (function, numbered, copies.get))
 
     bins = bin_pack(sizes / (sizes.sum() + 1), _TASKS_PER_SLOT * workers.slots)
     return (pair for part in workers.as_finished(map(task, bins)) for pair in part)
@@ -82,10 +78,6 @@ def in_order(numbered: Iterable[tuple[int, T]]) -> Iterator[T]:
 def _work(
     function: Callable[[Indices, Operator], T],
     numbered: list[tuple[int, Indices]],
-    operator_of: Callable[[int, bool], Any],
+    operator_of: Callable[[int], Any],
 ) -> list[tuple[int, T]]:
-    return [(number, function(group, operator_of(number, False))) for number, group in numbered]
-
-
-def _sent(copies: dict[int, Operator], number: int, _: bool) -> Operator:
-    return copies[number]
+    return [(number, function(group, operator_of(number))) for number, group in numbered]

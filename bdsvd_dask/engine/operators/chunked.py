@@ -108,15 +108,15 @@ class ChunkOperator(TiledOperator):
         data, places = self.data.select(columns=columns), [columns.searchsorted(g) for g in groups]
         form = GramOperator if as_grams else ColumnOperator
         loaded = load_grams(data, places) if as_grams else load_columns(data)
-        spare = int(_SUBSET_SHARE * data.budget / data.runtime.workers.slots_per_machine)
+        spare = int(_SUBSET_SHARE * data.budget / data.workers.slots_per_machine)
 
-        def operator_of(k: int, _: bool) -> Operator:
+        def operator_of(k: int) -> Operator:
             array = loaded[k] if isinstance(loaded, list) else loaded[places[k]]
             operator = form(array, self.n_samples, self.diagonal[groups[k]], spare)
             operator.allow_gram = self.allow_gram
             return operator
 
-        return run_groups(function, groups, operator_of, data.runtime)
+        return run_groups(function, groups, operator_of, data.workers)
 
 
 def gram_matrix(data: Dataset) -> Floats:

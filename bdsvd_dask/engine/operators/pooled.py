@@ -93,10 +93,10 @@ class PooledOperator:
     ) -> Iterator[tuple[int, T]]:
         grams = self._grams(groups)
 
-        def operator_of(k: int, _: bool) -> Operator:
+        def operator_of(k: int) -> Operator:
             return GramOperator(grams[k], self.n_samples, self.diagonal[groups[k]], grams[k].nbytes)
 
-        return run_groups(function, groups, operator_of, self._runtime)
+        return run_groups(function, groups, operator_of, self._runtime.threads)
 
     def _grams(self, groups: list[Indices]) -> list[Floats]:
         grams = [np.zeros((len(group), len(group)), self.dtype) for group in groups]

@@ -93,12 +93,10 @@ class _Resident(TiledOperator):
     ) -> Iterator[T]:
         in_task = copy(self)
         in_task.runtime = None  # tasks never submit tasks
-        in_task.spare_bytes //= self.runtime.workers.slots_per_machine if self.runtime else 1
-
-        def operator_of(number: int, sent: bool) -> Operator:
-            return (in_task.copy_of if sent else in_task.subset)(groups[number])
-
-        return in_order(run_groups(function, groups, operator_of, self.runtime))
+        # Sending the groups to a cluster would cost the driver as much as working on them.
+        threads = self.runtime.threads if self.runtime else None
+        in_task.spare_bytes //= threads.slots if threads else 1
+        return in_order(run_groups(function, groups, lambda k: in_task.subset(groups[k]), threads))
 
     def subset(self, columns: Indices) -> _Resident:
         if len(columns) == len(self.diagonal):
