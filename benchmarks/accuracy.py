@@ -1,6 +1,6 @@
 """Accuracy of both methods: ``python -m benchmarks.accuracy [--data DIR] [--quick]``.
 
-Rows on real data need the files that docs/methods.md lists, in DIR, and are left out without them.
+Rows on real data are left out without DIR, whose files benchmarks/README.md lists.
 """
 
 from __future__ import annotations
@@ -13,17 +13,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bdsvd_dask import bdsvd, read
+from bdsvd_dask import Result, bdsvd, read
 from bdsvd_dask.study import decouple, simulate, strays
 from benchmarks.harness import ari, print_header, print_row
 
 METHODS = ("verified", "published")
+_BOTH = "{:.3f} / {:.3f}"
 TISSUE = Path(__file__).parents[1] / "examples" / "data" / "tissue_189x500.npz"
 
 
 class Row(NamedTuple):
     name: str
-    target: str
     #: The figures of one run, from a method and a seed.
     measure: Callable[[str, int], tuple[float, ...]]
     layout: str = "{:.3f}"
@@ -32,13 +32,19 @@ class Row(NamedTuple):
     pool: Callable[..., Any] = np.median
 
 
-def planted(design: str, n: int, p: int, target: float, options: Any = None, **more: Any) -> Row:
-    def measure(method: str, seed: int) -> tuple[float]:
+def module_labels(result: Result) -> np.ndarray:
+    """Return the modules, with a label of its own for each variable that is in none."""
+    return np.where(result.modules < 0, -1 - np.arange(result.n_features), result.modules)
+
+
+def planted(design: str, n: int, p: int, options: Any = None, **more: Any) -> Row:
+    def measure(method: str, seed: int) -> tuple[float, float]:
         X, truth = simulate(design, n, p, seed=seed, **more)
-        return (ari(truth, bdsvd(X, method=method, **options or {}).labels),)
+        result = bdsvd(X, method=method, **options or {})
+        return ari(truth, result.labels), ari(truth, module_labels(result))
 
     details = "".join(f", {key}={value}" for key, value in (more | (options or {})).items())
-    return Row(f"{design} {n:,} x {p:,}{details}", str(target), measure)
+    return Row(f"{design} {n:,} x {p:,}{details}: blocks / modules", measure, _BOTH)
 
 
 def noise(design: str, n: int, p: int, **more: Any) -> Row:
@@ -46,7 +52,7 @@ def noise(design: str, n: int, p: int, **more: Any) -> Row:
         return (bdsvd(simulate(design, n, p, seed=seed, **more)[0], method=method).n_blocks,)
 
     name = f"noise {design} {n:,} x {p}{', tails=3' * bool(more)}: blocks"
-    return Row(name, str(p), measure, "{:.0f}")
+    return Row(name, measure, "{:.0f}")
 
 
 def false_links(kind: str, runs: int) -> Row:
@@ -56,7 +62,7 @@ def false_links(kind: str, runs: int) -> Row:
         return (bdsvd(draw(size=(200, 100)), method=method).n_blocks < 100,)
 
     name = f"{kind} noise 200 x 100: share of {runs} runs with a link"
-    return Row(name, "3% at most", measure, "{:.1%}", runs, np.mean)
+    return Row(name, measure, "{:.1%}", runs, np.mean)
 
 
 def shared_covariate(method: str, seed: int) -> tuple[float]:
@@ -71,34 +77,38 @@ def simulated_rows(quick: bool) -> Iterator[Row]:
     for kind in ("normal", "lognormal", "sparse Poisson"):
         yield false_links(kind, 20 if quick else 200)
     yield from (
-        planted("c", 60, 500, 0.85),
-        planted("d", 65, 500, 0.9),
-        planted("c", 125, 500, 0.97),
+        planted("c", 60, 500),
+        planted("d", 65, 500),
+        planted("c", 125, 500),
     )
     for n, p in ((250, 500), (500, 500), (500, 2500), (500, 5000))[: 2 if quick else 4]:
-        yield from (planted("c", n, p, 0.995), planted("d", n, p, 0.995))
-    yield planted("tied", 20_000, 500, 0.995)
-    yield from (planted(name, 2000, 500, 0.99) for name in ("chain", "three_factor", "modules"))
-    yield planted("modules", 2000, 1000, 0.99, n_blocks=40)
-    yield planted("c", 2000, 500, 0.99, tails=3)
-    yield planted("modules", 2000, 500, 0.99, {"remove_components": 1}, shared=1)
-    yield Row("modules 2,000 x 500, shared=1, given as a covariate", "0.99", shared_covariate)
+        yield from (planted("c", n, p), planted("d", n, p))
+    yield planted("tied", 20_000, 500)
+    yield from (planted(name, 2000, 500) for name in ("chain", "three_factor", "modules"))
+    yield planted("modules", 2000, 1000, n_blocks=40)
+    yield planted("c", 2000, 500, tails=3)
+    yield planted("modules", 2000, 500, {"remove_components": 1}, shared=1)
+    if not quick:
+        yield planted("tied", 5000, 3000, n_blocks=300, shared=0.5)
+    yield Row("modules 2,000 x 500, shared=1, given as a covariate", shared_covariate)
 
 
-def grouped_rows(name: str, path: Path, target: float, **options: Any) -> Iterator[Row]:
+def grouped_rows(name: str, path: Path) -> Iterator[Row]:
     X, groups = (np.load(path)[key] for key in ("X", "groups"))
 
-    def modules(method: str, seed: int) -> tuple[float]:
-        return (ari(groups, bdsvd(X, method=method, random_state=seed, **options).modules),)
+    def modules(method: str, seed: int) -> tuple[float, float]:
+        result = bdsvd(X, method=method, random_state=seed)
+        told = result.recut(n_modules=len(set(groups))) if result.hierarchy else result
+        return ari(groups, module_labels(result)), ari(groups, module_labels(told))
 
     def decoupled(method: str, seed: int) -> tuple[float]:
         return (ari(groups, bdsvd(decouple(X, groups, seed=seed), method=method).labels),)
 
-    yield Row(f"{name}: modules against its groups", str(target), modules)
-    yield Row(f"{name}, groups decoupled", "0.98", decoupled)
+    yield Row(f"{name}: modules / recut into as many as it has groups", modules, _BOTH)
+    yield Row(f"{name}, groups decoupled", decoupled)
 
 
-def expression_rows(name: str, path: Path, least: dict[str, float]) -> Iterator[Row]:
+def expression_rows(name: str, path: Path) -> Iterator[Row]:
     X = read(path).data.compute()
     X = X.toarray() if hasattr(X, "toarray") else X
     X = X[:, np.ptp(X, axis=0) > 0]
@@ -116,25 +126,24 @@ def expression_rows(name: str, path: Path, least: dict[str, float]) -> Iterator[
         return (bdsvd(alone, method=method, correlation=correlation).n_blocks,)
 
     for kind in ("pearson", "spearman"):
-        label, target = f"{name}, {kind.title()}", f"0.5% / {least.get(kind, 'none')}"
+        label = f"{name}, {kind.title()}"
         yield Row(
             f"{label}, four groups: strays / ARI",
-            target,
             partial(quarters, kind),
             "{:.2%} / {:.3f}",
         )
-        yield Row(f"{label}, all shuffled: blocks", str(p), partial(shuffled, kind), "{:.0f}")
+        yield Row(f"{label}, all shuffled: blocks", partial(shuffled, kind), "{:.0f}")
 
 
 def real_rows(folder: Path | None) -> Iterator[Row]:
-    yield from expression_rows("tissue", TISSUE, {"pearson": 0.95, "spearman": 0.95})
+    yield from expression_rows("tissue", TISSUE)
     if folder is None:
         return
-    yield from expression_rows("lung", folder / "lung_203x1543.npz", {"spearman": 0.93})
-    yield from expression_rows("10x", folder / "formats" / "10x_chr21", {})
-    yield from grouped_rows("Big Five", folder / "big5.npz", 0.95)
+    yield from expression_rows("lung", folder / "lung_203x1543.npz")
+    yield from expression_rows("10x", folder / "formats" / "10x_chr21")
+    yield from grouped_rows("Big Five", folder / "big5.npz")
     stocks = folder / "sp500_2018_2023.npz"
-    yield from grouped_rows("S&P 500", stocks, 0.35, correlation="spearman", remove_components=1)
+    yield from grouped_rows("S&P 500", stocks)
 
 
 def main() -> None:
@@ -146,13 +155,13 @@ def main() -> None:
     arguments = parser.parse_args()
     seeds = 1 if arguments.quick else 5
     print(f"ARI of the blocks unless stated; median over {seeds} seeds.\n")
-    print_header("Data", "Target", *arguments.methods)
+    print_header("Data", *arguments.methods)
     for row in (*simulated_rows(arguments.quick), *real_rows(arguments.data)):
         runs = range(arguments.first_seed, arguments.first_seed + (row.runs or seeds))
         pooled = (
             row.pool([row.measure(m, seed) for seed in runs], axis=0) for m in arguments.methods
         )
-        print_row(row.name, row.target, *(row.layout.format(*figures) for figures in pooled))
+        print_row(row.name, *(row.layout.format(*figures) for figures in pooled))
 
 
 if __name__ == "__main__":

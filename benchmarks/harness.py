@@ -20,7 +20,7 @@ import zarr
 from sklearn.metrics import adjusted_rand_score as ari
 from threadpoolctl import threadpool_info
 
-from bdsvd_dask import load
+from bdsvd_dask import Result, load
 from bdsvd_dask.study import simulate
 
 _POLL_SECONDS = 0.02
@@ -78,12 +78,18 @@ def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any
     return json.loads(usage.output), usage.peak_bytes
 
 
-def detect(store: Path, truth: np.ndarray, *options: Any) -> Detection:
+def timed_detect(store: Path, *options: Any) -> tuple[Usage, Result]:
     """Time the whole ``bdsvd detect`` command, start-up included, without the report."""
     out = store.with_suffix(".out")
     command = ["-m", "bdsvd_dask", "detect", store, "-o", out, "--no-report", "--quiet", *options]
     usage, result = watch([sys.executable, *command]), load(out)
     shutil.rmtree(out)
+    return usage, result
+
+
+def detect(store: Path, truth: np.ndarray, *options: Any) -> Detection:
+    """Do the same for a matrix with known blocks."""
+    usage, result = timed_detect(store, *options)
     return Detection(usage.seconds, usage.peak_bytes, ari(truth, result.labels), result.passes)
 
 

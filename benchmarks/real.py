@@ -50,6 +50,14 @@ def leukaemia(folder: Path) -> Study:
     return Study("Leukaemia", X[:, list(columns.values())], known)
 
 
+def many_genes(folder: Path) -> np.ndarray:
+    """Return 20,453 real genes: all leukaemia probes, beside both bacteria in as many samples."""
+    parts = [
+        np.load(folder / name)["X"] for name in (LEUKAEMIA, "biology/ecoli.npz", "biology/mtb.npz")
+    ]
+    return np.hstack([X[np.linspace(0, len(X) - 1, len(parts[0])).astype(int)] for X in parts])
+
+
 def resampled(real: np.ndarray, n: int, rows: int = 5000, seed: int = 0) -> Iterator[np.ndarray]:
     """Yield slabs of n normal samples with the correlations of `real`, plus noise on each gene."""
     rng, p = np.random.default_rng(seed), real.shape[1]

@@ -1,4 +1,4 @@
-"""Speed and memory as ratios to baselines: ``python -m benchmarks.speed [--quick] [CASE ...]``.
+"""Speed and memory on planted blocks: ``python -m benchmarks.speed [--quick] [CASE ...]``.
 
 Run it on an idle machine. The full sizes take about 50 minutes on two cores, and 40 GB of disk.
 """
@@ -32,7 +32,7 @@ class Setting:
 
 
 def report(
-    work: str, baseline: str, reference: float, target: str, seconds: float, peak: int = 0,
+    work: str, baseline: str, reference: float, seconds: float, peak: int = 0,
     accuracy: float | None = None, passes: int | str = "",
 ) -> None:  # fmt: skip
     harness.print_row(
@@ -40,7 +40,6 @@ def report(
         f"{seconds:.3g} s",
         f"{baseline}: {reference:,.{0 if reference > 100 else 2}f} s",
         f"{seconds / reference:.2f}",
-        target,
         byte_size(peak) if peak else "",
         "" if accuracy is None else f"{accuracy:.3f}",
         passes,
@@ -51,20 +50,20 @@ def small(setting: Setting) -> None:
     shape = 500, setting.size(5000, 5)
     matrix, name = ("c", *shape, "float64"), f"design c, {shape[0]} x {shape[1]:,}"
     (svd, _), _ = in_fresh_process(workloads.in_memory, "svd", *matrix)
-    for tool, label, target in (
-        ("verified", f"{name}, verified", "4"),
-        ("published", "the same, published", "10"),
-        ("ward", "the same, scikit-learn's FeatureAgglomeration", ""),
+    for tool, label in (
+        ("verified", f"{name}, verified"),
+        ("published", "the same, published"),
+        ("ward", "the same, scikit-learn's FeatureAgglomeration"),
     ):
         (seconds, accuracy), peak = in_fresh_process(workloads.in_memory, tool, *matrix)
-        report(label, "thin SVD", svd, target, seconds, peak, accuracy)
+        report(label, "thin SVD", svd, seconds, peak, accuracy)
     if harness.has_wgcna():
         X, truth = simulate("c", *shape)
         X.tofile(path := setting.scratch / "matrix.bin")
         usage = harness.watch(["Rscript", Path(__file__).with_name("wgcna.R"), path, *shape])
         seconds, *labels = usage.output.splitlines()[-1].split()
         accuracy = harness.ari(truth, labels)
-        report("the same, WGCNA", "thin SVD", svd, "", float(seconds), usage.peak_bytes, accuracy)
+        report("the same, WGCNA", "thin SVD", svd, float(seconds), usage.peak_bytes, accuracy)
 
 
 def tall(setting: Setting) -> None:
@@ -73,23 +72,23 @@ def tall(setting: Setting) -> None:
     with simulated_store(setting.scratch, "modules", (n, p), chunks, n_blocks=25) as store:
         baseline, _ = in_fresh_process(workloads.read_and_gram, str(store[0]), n)
         run = detect(*store, *limit)
-        report(f"{n:,} x {p:,}, limit 1 GB", "read and X'X", baseline, "0.8; 1.4 GB", *run)
+        report(f"{n:,} x {p:,}, limit 1 GB", "read and X'X", baseline, *run)
         one, two = _best_by_workers(
             lambda count: detect(*store, "--memory-limit", "2GB", "--workers", count)
         )
-        report("the same, two workers, limit 2 GB", "one worker", one.seconds, "0.625", *two)
+        report("the same, two workers, limit 2 GB", "one worker", one.seconds, *two)
         alone, both = _best_by_workers(
             lambda count: in_fresh_process(workloads.on_a_running_cluster, str(store[0]), count)[0]
         )
-        report("the same, on a cluster that is already running", "one worker", alone, "0.625", both)
+        report("the same, on a cluster that is already running", "one worker", alone, both)
         alone, both = _best_by_workers(
             lambda count: in_fresh_process(workloads.read_in_processes, str(store[0]), count)[0]
         )
-        report("only reading it, in two plain processes", "one process", alone, "", both)
+        report("only reading it, in two plain processes", "one process", alone, both)
     with simulated_store(setting.scratch, "modules", (n // 10, p), chunks, n_blocks=25) as store:
         tenth = detect(*store, *limit)
         baseline_name = f"{n // 10:,} rows ({byte_size(tenth.peak_bytes)})"
-        report("ten times the rows", baseline_name, tenth.seconds, "11; memory flat", *run)
+        report("ten times the rows", baseline_name, tenth.seconds, *run)
 
 
 def huge(setting: Setting) -> None:
@@ -100,7 +99,7 @@ def huge(setting: Setting) -> None:
         baseline, _ = in_fresh_process(workloads.read_and_gram, str(store[0]), n // 25)
         work = f"{n:,} x {p:,} {np.dtype(options['dtype'])}, limit 8 GB"
         name = f"read and X'X, from {n // 25:,} rows"
-        report(work, name, baseline, "0.25; 8 GB", *detect(*store, "--memory-limit", "8GB"))
+        report(work, name, baseline, *detect(*store, "--memory-limit", "8GB"))
 
 
 def wide(setting: Setting) -> None:
@@ -108,9 +107,9 @@ def wide(setting: Setting) -> None:
     with simulated_store(setting.scratch, "modules", (n, p), (n, 5000), n_blocks=25) as store:
         seconds, _ = in_fresh_process(workloads.gram_in_tiles, str(store[0]), 5)
         baseline = "X'X in tiles, from a fifth of them", seconds
-        report(f"{n:,} x {p:,}, limit 2 GB", *baseline, "1.5; 2.4 GB", *detect(*store, *limit))
+        report(f"{n:,} x {p:,}, limit 2 GB", *baseline, *detect(*store, *limit))
         unchecked = detect(*store, *limit, "--no-check-pairs")
-        report("the same, --no-check-pairs", *baseline, "0.3; 2.4 GB", *unchecked)
+        report("the same, --no-check-pairs", *baseline, *unchecked)
 
 
 def workers(setting: Setting) -> None:
@@ -118,7 +117,7 @@ def workers(setting: Setting) -> None:
     n, p, limit = 1000, setting.size(200_000), ("--memory-limit", "4GB")
     with simulated_store(setting.scratch, "modules", (n, p), (n, 5000), n_blocks=25) as store:
         one, two = (detect(*store, *limit, "--workers", count) for count in (1, 2))
-        report(f"{n:,} x {p:,}, two workers, limit 4 GB", "one worker", one.seconds, "0.625", *two)
+        report(f"{n:,} x {p:,}, two workers, limit 4 GB", "one worker", one.seconds, *two)
 
 
 def noise(setting: Setting) -> None:
@@ -127,7 +126,7 @@ def noise(setting: Setting) -> None:
     (seconds, accuracy), peak = in_fresh_process(
         workloads.in_memory, "verified", "a", *shape, "float32"
     )
-    report(f"noise, {shape[0]:,} x {shape[1]:,}", "design c", planted, "1", seconds, peak, accuracy)
+    report(f"noise, {shape[0]:,} x {shape[1]:,}", "design c", planted, seconds, peak, accuracy)
 
 
 def peel(setting: Setting) -> None:
@@ -139,9 +138,9 @@ def peel(setting: Setting) -> None:
     X = X[:, : setting.size(12_625, 5)]
     seconds, splits, baselines = peeling.measure(X)
     work = f"{name}, {len(X)} x {X.shape[1]:,}, published: {splits:,} splits"
-    for (search, baseline), target in zip(baselines.items(), ("0.1", ""), strict=True):
+    for search, baseline in baselines.items():
         search += f", from {peeling.COMPARED} splits ({baseline.different} differ)"
-        report(work, search, baseline.seconds, target, seconds)
+        report(work, search, baseline.seconds, seconds)
 
 
 def matvec(setting: Setting) -> None:
@@ -156,7 +155,7 @@ def matvec(setting: Setting) -> None:
             limit = p * (40_000 if n == 10_000 else 120_000)
             run = detect(*store, *options, "--strategy", "matvec", "--memory-limit", limit)
             work = f"design c, {n:,} x {p:,}, {method}, matvec, limit {byte_size(limit)}"
-            report(work, "gram", gram.seconds, "", *run)
+            report(work, "gram", gram.seconds, *run)
 
 
 def _best_by_workers(run: Callable[[int], Any]) -> tuple[Any, Any]:
@@ -173,14 +172,14 @@ CASES: dict[str, Callable[[Setting], None]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
-    parser.add_argument("--quick", action="store_true", help="small sizes; targets do not apply")
+    parser.add_argument("--quick", action="store_true", help="small sizes")
     parser.add_argument("--scratch", help="the folder for the test stores")
     parser.add_argument("--data", type=Path, help="a folder with leukemia_128x12625.npz")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown cases: {', '.join(unknown)}")
     print(f"{harness.hardware()}\n")
-    harness.print_header("Work", "Time", "Baseline", "Ratio", "Target", "Peak", "ARI", "Passes")
+    harness.print_header("Work", "Time", "Baseline", "Ratio", "Peak", "ARI", "Passes")
     with tempfile.TemporaryDirectory(dir=arguments.scratch) as scratch:
         for name in arguments.cases or CASES:
             CASES[name](Setting(arguments.quick, Path(scratch), arguments.data))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import multiprocessing
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import zarr
@@ -23,6 +24,28 @@ def read_and_gram(path: str, rows: int) -> float:
         band = array[top : min(top + step, rows)].astype(np.float32, copy=False)
         gram += band.T @ band
     return (time.perf_counter() - started) * array.shape[0] / rows
+
+
+def read_once(path: str) -> float:
+    """Only decode the chunks, with Zarr on two threads."""
+    array = zarr.open_array(path, mode="r")
+    started = time.perf_counter()
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(lambda place: array.blocks[place].size, np.ndindex(array.cdata_shape)))
+    return time.perf_counter() - started
+
+
+def peer_svd(path: str, tool: str) -> float:
+    """Take 100 singular vectors of the centred matrix with another library's defaults."""
+    import dask.array as da
+    from dask_ml.decomposition import PCA
+
+    started, X = time.perf_counter(), da.from_zarr(path)
+    if tool == "pca":  # it refuses chunks along the columns
+        PCA(100, svd_solver="randomized").fit(X.rechunk({1: -1}))
+    else:
+        da.linalg.svd_compressed(X - X.mean(axis=0), 100)[2].compute()
+    return time.perf_counter() - started
 
 
 def read_in_processes(path: str, processes: int) -> float:
