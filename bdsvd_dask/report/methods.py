@@ -64,7 +64,7 @@ def _preprocessing(result: Result) -> Iterator[str]:
     if dropped := len(fitted.dropped_samples):
         yield f"We had first dropped {counted(dropped, f'{unusable} sample')}."
     if left_out := np.count_nonzero(fitted.scale == 0):
-        rare = ", very few counts" if options.get("counts") else ""
+        rare = ", very few counts" if fitted._counts else ""
         yield (
             f"We left {counted(left_out, 'variable')} with missing values{rare} or no variance "
             "out of the search, each as a block of its own."
@@ -74,13 +74,7 @@ def _preprocessing(result: Result) -> Iterator[str]:
     if fitted._counts:
         yield (
             "Counts were turned into Pearson residuals, with extreme counts capped and each "
-            "sample's depth estimated by weighted least squares; rarely seen variables were left "
-            f"out. For counting noise, the tolerance was multiplied by {fitted._attenuation:.2g}."
-        )
-    if options.get("counts"):
-        yield (
-            "Raw counts were replaced by their Pearson residuals given each sample's depth, with "
-            "extreme counts capped."
+            "sample's depth estimated by weighted least squares."
         )
     if options["correlation"] == "spearman":
         yield "Each variable was replaced by its ranks (Spearman correlation)."
@@ -142,10 +136,11 @@ def _module_tree(result: Result) -> Iterator[str]:
             "nearest; these modules were not tested."
         )
     else:
+        level = cut_level(result)
+        where = f"resolution {level:g} (higher is finer) and not at " * (level != OWN_CUT)
         yield (
-            f"The tree was cut at resolution {cut_level(result):g}, on a scale on which "
-            f"{OWN_CUT:g} is the default cut, whose height adapts to the data and at which "
-            "branches with the same factor are joined."
+            f"The tree was cut at {where}its default height (resolution {OWN_CUT:g}), which adapts "
+            "to the data and keeps branches that measure the same factor together."
         )
         yield (
             "A variable stayed in its branch if its correlation with the score of the others "
@@ -185,8 +180,9 @@ def _published(result: Result) -> Iterator[str]:
 
 
 def _outcome(result: Result) -> str:
+    singles = ", counting single variables," if np.bincount(result.labels)[-1] == 1 else ""
     return (
-        f"This gave {counted(result.n_blocks, 'block')}, counting single variables, and "
+        f"This gave {counted(result.n_blocks, 'block')}{singles} and "
         f"{counted(result.n_modules, 'module')} of at least "
         f"{result.options['min_module_size']:,} variables."
     )

@@ -26,4 +26,6 @@ def test_the_demo_ends_with_a_report_that_relates_modules_to_tissues(tmp_path):
     assert len(strongest) == 7
     assert (strongest > 0.4).sum() >= 4
     page = (out / "report.html").read_text("utf-8")
+    assert 'id="tree"' in page
+    assert "in coherence between the “tissue” groups" in page
     assert all(tissue in page for tissue in strongest.index)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bdsvd_dask import analysis, load
+from bdsvd_dask import analysis, consensus, load
 from bdsvd_dask.cli import main
 from bdsvd_dask.results.notebook import to_html
 from tests.report.results import (
@@ -261,6 +261,20 @@ def test_modules_that_differ_between_groups_come_with_their_coherences(visit):
     np.testing.assert_allclose(sorted(places)[::-1], first.clip(0), atol=0.005)
     page.click("#differential .link")
     assert page.locator(".coherences bdi").all_text_contents() == groups
+
+
+def test_a_consensus_shows_each_module_in_each_cohort(visit):
+    frame, noise = shuffled_frame(), np.random.default_rng(1).normal(size=(100, 29))
+    result = consensus({"clean": frame[:200], HOSTILE[0]: frame[200:] + 0.7 * noise})
+    page, table = visit(result), result.module_table()
+    assert page.inner_text("h1") == "3 consensus modules among 29 variables"
+    for heading, name in (("Highest", "clean"), ("Lowest", HOSTILE[0])):
+        expected = [f"{name} {value:.2f}" for value in table[f"coherence_{name}"]]
+        assert column(page, "cohorts", heading) == expected
+    assert under(page, "each cohort", "bdi") == list(result.cohorts)
+    methods = page.inner_text("#methods")
+    assert "The cohort “clean” had 200 samples" in methods
+    assert "without the samples' values" not in methods
 
 
 def test_suspect_samples_are_listed_by_reason(visit):

@@ -73,6 +73,14 @@ def test_the_methods_paragraph_tells_what_was_done(html_of):
     assert "penalty" not in html
 
 
+def test_the_methods_paragraph_gives_the_tolerance_that_counts_were_held_to(html_of):
+    rates = np.exp(planted(400, sizes=(8, 8), alone=30, loading=0.8)[0] / 2)
+    result = bdsvd(np.random.default_rng(0).poisson(rates), counts=True)
+    html = html_of(result)
+    assert html.count("Pearson residuals") == 1
+    assert 0.01 <= float(re.search(r"exceeded ([\d.]+)", html)[1]) < 0.05
+
+
 def test_the_published_method_is_not_said_to_have_verified_anything(html_of):
     result = bdsvd(shuffled_frame(), method="published", standardize=False, support_range=(1, 20))
     html = html_of(result)
