@@ -15,6 +15,7 @@ from bdsvd_dask.results.record import Record
 _DOMINANT_BLOCK, _DOMINANT_MODULE = 0.9, 0.5
 _SHOWN = 8
 _LINE = 96
+_OTHER_LEVELS = "For fewer or more of them, use recut (bdsvd recut)."
 
 
 def subject(result: Record) -> str:
@@ -116,7 +117,8 @@ def explanation(result: Record) -> str:
     if result.tree is not None:
         advice += ' method="verified" also finds modules within a block.'
     elif largest_module <= _DOMINANT_MODULE * usable and result.n_modules > 1:
-        advice = f"{advice} One large block is usual in real data; the modules show its structure."
+        usual = "One large block is usual in real data; the modules show its structure."
+        advice = f"{usual} {_OTHER_LEVELS}" if result.hierarchy else f"{advice} {usual}"
     share = f"the leading component has {result.leading_share:.0%} of the variance"
     return f"{opening}, and {share}. {advice}"
 
