@@ -187,3 +187,9 @@ def test_a_checkpoint_knows_the_data_in_either_form(X, tmp_path):
     X[[0, 1]] = X[[1, 0]]
     with pytest.raises(CheckpointError, match="other data"):
         bdsvd(sparse.csr_array(X), checkpoint=tmp_path)
+
+
+@pytest.mark.parametrize("cut", [np.s_[:, 1:], np.s_[1:]])
+def test_chunks_of_another_shape_than_declared_are_refused(X, cut):
+    with pytest.raises(ValueError, match="shapes that it declares"):
+        bdsvd(in_sparse_chunks(X, (400, 300), lambda chunk: sparse.csr_array(chunk[cut])))

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.chunks import ChunkGraph
 from bdsvd_dask.engine.data.counts import CountScaling
@@ -28,6 +29,10 @@ _WAITING = 1.2
 _slow_arrays: deque[str] = deque(maxlen=8)
 #: Float32 sums are handed over to float64 after this many rows.
 FLOAT32_ROWS = 1 << 15
+_WRONG_SHAPE = (
+    "The chunks of the Dask array do not have the shapes that it declares. Give map_blocks or "
+    "from_delayed the true ones."
+)
 
 
 class ChunkRead(NamedTuple):
@@ -133,9 +138,13 @@ class Stream:
             arrays = _stacked([list(islice(arrivals, len(line))) for line in grid])
             for band in as_bands(arrays, self.dtype):
                 rows = slice(done, done := done + band.shape[0])
+                if band.shape[1] != self.shape[1] or done > self.shape[0]:
+                    raise InputError(_WRONG_SHAPE)  # the kernels check no bounds
                 if self.scaling:
                     self.scaling.select(rows).apply(band)
                 yield band
+        if done != self.shape[0]:
+            raise InputError(_WRONG_SHAPE)
 
     def tall_slabs(self, least_rows: int) -> Iterator[Floats]:
         """Yield slabs of at least this height, which makes products between columns efficient."""

@@ -48,11 +48,15 @@ def score_rows(data: Dataset, weights: Any, label: str = "Scoring") -> Projectio
         for j, panel in enumerate(panels)
     )
     parts = data.total(label, tasks)
-    counts = len(row_ranges), len(panels), len(row_ranges), len(panels)
-    return Projection._make(
-        np.concatenate([parts.pop(f"{name}/{k}") for k in range(count)])
-        for name, count in zip(Projection._fields, counts, strict=True)
-    )
+    scores = np.empty((data.shape[0], weights.shape[1]))
+    for i, row_range in enumerate(row_ranges):  # one by one, so that they are not held twice
+        scores[row_range.rows] = parts.pop(f"scores/{i}")
+
+    def joined(name: str, count: int) -> Any:
+        return np.concatenate([parts[f"{name}/{k}"] for k in range(count)])
+
+    gaps, sums = joined("gaps", len(panels)), joined("sums", len(panels))
+    return Projection(scores, gaps, joined("row_gaps", len(row_ranges)), sums)
 
 
 def score_slab(slab: Floats | SparseSlab, weights: Any) -> Projection:
