@@ -71,8 +71,8 @@ def _cut(result: Result) -> str:
     if not is_estimated(result):
         return ""
     count, resolution = result.options["n_modules"], result.options["resolution"]
-    how = f"into {counted(count, 'module')}, untested" if count else f"at resolution {resolution:g}"
-    return f"The module tree was cut {how}, so memberships and explained variances are estimates."
+    how = f"into {counted(count, 'untested module')}" if count else f"at resolution {resolution:g}"
+    return f"The tree was cut {how}; memberships and explained variances are estimates."
 
 
 def _holding(falling: np.ndarray, noun: str) -> str:

@@ -147,17 +147,21 @@ def _module_tree(result: Result) -> Iterator[str]:
             f"exceeded {_tolerance(result)} in absolute value with an unadjusted p-value under "
             f"{options['alpha']:g}. A branch was kept as a module if its score had more variance "
             "than the best set of its size reaches among independent variables (family-wise level "
-            f"{options['alpha']:g}), after discounting evidence from extreme values."
+            f"{options['alpha']:g}), and at least half of its members also passed a test that is "
+            "robust to extreme values."
         )
+        table = result.module_table()
         if result.cohorts:
             yield (
                 "Modules, members and joins were removed if a cohort failed to show them and had "
                 "them significantly weaker than another cohort."
             )
+        elif (table["size"] == np.bincount(result.labels)[table["block"]]).any():
+            yield "A block that the search had confirmed as one module stood if the tree agreed."
     if is_estimated(result):
         yield (
             "For modules that the default cut does not have, weights, memberships and variances "
-            "were estimated from the saved components."
+            "were estimated from the saved components, and the robust test was not repeated."
         )
 
 

@@ -25,8 +25,8 @@ function treeButton(extent) {
 function memberships(pairs) {
   const cell = ([variable, value]) => [variableButton(variable), small(signed(value))];
   const [body, footer] = list("members", pairs, cell, FIRST_MEMBERS, "variable");
-  const lengths = pairs.slice(0, FIRST_MEMBERS).map(([variable]) => names[variable].length);
-  body.style.setProperty("--letters", Math.max(...lengths));
+  const letters = pairs.reduce((most, [variable]) => Math.max(most, names[variable].length), 0);
+  body.style.setProperty("--letters", letters);
   return [body, footer];
 }
 

@@ -75,8 +75,9 @@ class Explorer {
   }
 
   close() {
+    const before = this.opener?.isConnected ? this.opener : this.tree?.svg;
+    if (this.panel.contains(document.activeElement)) before?.focus({ preventScroll: true });
     this.panel.classList.remove("open");
-    (this.opener?.isConnected ? this.opener : this.tree?.svg)?.focus({ preventScroll: true });
   }
 
   click(target) {

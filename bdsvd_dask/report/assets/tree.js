@@ -163,7 +163,9 @@ class Tree {
         const module = low === high && low !== NONE ? low : oneBranch ? high : MIXED;
         for (const child of [left, node]) paths.add(child.module, stem(child, left.parting));
         paths.add(module, `M${left.x.toFixed(1)} ${y(left.parting).toFixed(1)}H${node.x.toFixed(1)}`);
-        node = { x: (left.x + node.x) / 2, depth: left.parting, module };
+        // Joins at one level make one bar, with the stem in its middle.
+        const start = left.depth === left.parting ? left.start : left.x;
+        node = { x: (start + node.x) / 2, start, depth: left.parting, module };
       }
       waiting.push({ ...node, parting });
     }
