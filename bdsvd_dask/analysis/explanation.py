@@ -131,8 +131,12 @@ def _correlations(result: Result, cohort: Measured, position: int) -> tuple[Floa
     picker = np.zeros((1, len(lengths)), cohort.data.dtype)
     picker[0, column] = 1 / lengths[column]
     inside = np.flatnonzero(result.modules != NONE)
-    columns, owner, weights = cohort.columns[inside], result.modules[inside], result.weights[inside]
-    scores = GroupScores(columns, owner, weights, result.n_modules)
+    columns, labels, weights = (
+        cohort.columns[inside],
+        result.modules[inside],
+        result.weights[inside],
+    )
+    scores = GroupScores(columns, labels, weights, result.n_modules)
     kernels: list[Kernel] = [Product(np.arange(len(lengths)), picker), scores]
     sums = sweep(cohort.data, kernels[: 1 + bool(len(inside))], "Correlating")
     products = sums[0]["product"][0]
@@ -141,7 +145,7 @@ def _correlations(result: Result, cohort: Measured, position: int) -> tuple[Floa
     if not len(inside):
         return with_variables, np.empty(0)
     own = np.where(np.arange(result.n_modules) == result.modules[position], lengths[column], 0)
-    cross = np.bincount(owner, weights * products[columns]).astype(np.float64)
+    cross = np.bincount(labels, weights * products[columns]).astype(np.float64)
     with_modules, _ = without_self(cross, own * result.weights[position], scores.variances(sums[1]))
     return with_variables, with_modules
 

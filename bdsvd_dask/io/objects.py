@@ -10,7 +10,7 @@ from zarr.storage import LocalStore
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
-from bdsvd_dask.io.chunked.lazy import tile_shape
+from bdsvd_dask.io.chunked.lazy import good_chunk_shape
 from bdsvd_dask.io.containers.tree import Tree
 from bdsvd_dask.io.containers.wrap import as_dask, check_form
 from bdsvd_dask.io.formats.binary import anndata_tree, array_tree
@@ -71,7 +71,7 @@ def _from_xarray(array: Any, chunk_bytes: int) -> Matrix:
         array = array[matrices[0]]
     check_form(array.shape, array.dtype)
     if array.chunks is None and _is_lazy(array):
-        shape = tile_shape(array.shape, array.dtype.itemsize)
+        shape = good_chunk_shape(array.shape, array.dtype.itemsize)
         array = array.chunk(dict(zip(array.dims, shape, strict=True)))
     indexes = getattr(array, "indexes", {})
     rows, columns = (as_names(indexes[name]) if name in indexes else None for name in array.dims)

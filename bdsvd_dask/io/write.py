@@ -117,12 +117,12 @@ def _write_dense(root: Any, data: da.Array, chunks: tuple[int, int] | None, draf
         attributes=_encoded("array", "0.2.0"),
         config=_EVERY_CHUNK,
     )
-    for rows, columns, tile in rechunked(data, (height, width), str(draft)):
-        array[rows, columns] = tile
+    for rows, columns, chunk in rechunked(data, (height, width), str(draft)):
+        array[rows, columns] = chunk
 
 
 def _chunk_shape(data: da.Array) -> tuple[int, int]:
-    return lazy.tile_shape(data.shape, data.dtype.itemsize)
+    return lazy.good_chunk_shape(data.shape, data.dtype.itemsize)
 
 
 def _write_sparse(root: Any, data: da.Array, draft: Path) -> None:

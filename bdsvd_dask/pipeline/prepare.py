@@ -44,7 +44,7 @@ def prepare(job: Job, runtime: Runtime) -> Prepared:
 
 
 class _Preparation:
-    """Each step narrows the table or extends the map that standardizes it."""
+    """Each step narrows the matrix or extends the map that standardizes it."""
 
     _map: Standardizer
     #: Of the columns after `_map`.
@@ -53,7 +53,7 @@ class _Preparation:
     def __init__(self, job: Job, runtime: Runtime) -> None:
         self._job, self._options = job, job.options
         data = Dataset.over(job.source, runtime, job.plan.task_budget, job.dtype)
-        self._table = WorkingMatrix(data, job.plan, job.options.random_state)
+        self._working = WorkingMatrix(data, job.plan, job.options.random_state)
         p = job.matrix.shape[1]
         self._notes = np.full(p, "", dtype=object)
         self._imputed = np.zeros(p, np.intp)
@@ -63,10 +63,10 @@ class _Preparation:
         self._doubtful_components, self._may_sample = False, not job.options.counts
 
     def run(self) -> Prepared:
-        table, options = self._table, self._options
+        working, options = self._working, self._options
         counts = self._clean()
-        if not len(table.variables):
-            return Prepared(table.variables, self._notes, self._record(None), table.plan)
+        if not len(working.variables):
+            return Prepared(working.variables, self._notes, self._record(None), working.plan)
         self._centre()
         self._check_plan()
         if (basis := self._with_depth(self._covariate_basis())) is not None:
@@ -84,57 +84,61 @@ class _Preparation:
 
     def _clean(self) -> bool:
         """Deal with gaps, rank, and drop constants. Returns whether the values look like counts."""
-        table = self._table
-        grids = excerpt_grids(*table.data.shape)
+        working = self._working
+        grids = excerpt_grids(*working.data.shape)
         self._hold_sparse()
-        found = table.measure(grids=grids, last=self._options.correlation != "spearman")
+        found = working.measure(grids=grids, last=self._options.correlation != "spearman")
         self._excerpts = list(zip(grids, found.excerpts, strict=True))
         dropped_rows = self._handle_gaps(found)
         if self._options.counts:
             self._scale_counts(dropped_rows)
             return False
         self._check_integers()
-        self._leave_out(table.moments.high <= table.moments.low, CONSTANT)
-        if not len(table.variables):
+        self._leave_out(working.moments.high <= working.moments.low, CONSTANT)
+        if not len(working.variables):
             return False
-        counts = _look_like_counts(table.moments)
+        counts = _look_like_counts(working.moments)
         if self._options.correlation == "spearman":
-            table.rank()
+            working.rank()
         if dropped_rows or self._options.correlation == "spearman":
-            table.measure("Measuring")
-            self._leave_out(table.moments.high <= table.moments.low, CONSTANT)
+            working.measure("Measuring")
+            self._leave_out(working.moments.high <= working.moments.low, CONSTANT)
         return counts
 
     def _scale_counts(self, dropped_rows: bool) -> None:
         """Estimate depths, set empty samples and rare variables aside, and scale the rest."""
-        table, matrix = self._table, self._job.matrix
+        working, matrix = self._working, self._job.matrix
         if dropped_rows:
-            table.measure("Measuring")
-        names = matrix.feature_names[table.variables]
-        depth = estimate_depth(table.data, table.moments.mean, names, self._covariate_basis())
+            working.measure("Measuring")
+        names = matrix.feature_names[working.variables]
+        depth = estimate_depth(working.data, working.moments.mean, names, self._covariate_basis())
         share, weights, self._closure = np.zeros((3, matrix.shape[1]))
-        share[table.variables], weights[table.variables] = depth.share, depth.weights
-        self._closure[table.variables], empty = depth.closure, depth.of_samples == 0
+        share[working.variables], weights[working.variables] = depth.share, depth.weights
+        self._closure[working.variables], empty = depth.closure, depth.of_samples == 0
         typical = float(np.median(depth.of_samples[~empty]))
-        self._counts = CountModel(share, weights, depth.reliability, typical, table.samples[empty])
+        self._counts = CountModel(
+            share, weights, depth.reliability, typical, working.samples[empty]
+        )
         if empty.any():
-            table.keep_rows(~empty)
+            working.keep_rows(~empty)
         self._leave_out(depth.rare, RARE)
-        table.scale_counts(self._counts.scaling(depth.of_samples[~empty], share[table.variables]))
-        table.measure("Measuring")
-        self._leave_out(table.moments.high <= table.moments.low, CONSTANT)
+        working.scale_counts(
+            self._counts.scaling(depth.of_samples[~empty], share[working.variables])
+        )
+        working.measure("Measuring")
+        self._leave_out(working.moments.high <= working.moments.low, CONSTANT)
 
     def _covariate_basis(self) -> Floats | None:
         """Fit the covariates of the samples that are left, and return their basis."""
         if self._job.covariates is None:
             return None
-        frame = self._job.covariates.iloc[self._table.samples]
+        frame = self._job.covariates.iloc[self._working.samples]
         self._design = Design.fit(frame, ranked=self._options.correlation == "spearman")
         return self._design.basis(frame)
 
     def _with_depth(self, covariates: Floats | None) -> Floats | None:
         """Return the basis that takes the covariates' place for counts."""
-        if not (self._counts and (scaling := self._table.scaling)):
+        if not (self._counts and (scaling := self._working.scaling)):
             return covariates
         design = Design.fit(self._counts.terms(scaling.depth, covariates))
         self._counts = replace(self._counts, design=design)
@@ -146,25 +150,25 @@ class _Preparation:
         Counts with a fixed weighted sum are negatively correlated, by a matrix of rank one. An
         offset in each column adds just that to Z'Z, so that independent ones are uncorrelated.
         """
-        closure, n = self._closure[self._table.variables], len(self._table.samples)
+        closure, n = self._closure[self._working.variables], len(self._working.samples)
         shift = np.sqrt(closure / (1 - closure) * self._moments.squares / n)
         self._moments = self._moments.about_zero(shift)
         self._map = replace(self._map, mean=self._map.mean - shift / self._map.factor)
 
     def _check_integers(self) -> None:
-        moments = self._table.moments
+        moments = self._working.moments
         size = np.maximum(moments.high, -moments.low)
         blurred = (size > 2.0**53) & (moments.high - moments.low < size * 2.0**-40)
         if self._job.matrix.data.dtype.kind in "iu" and blurred.any():
-            names = self._job.matrix.feature_names[self._table.variables[blurred]]
+            names = self._job.matrix.feature_names[self._working.variables[blurred]]
             raise InputError(
                 f"The integers in {first_few(names)} differ only in digits that floating point "
                 "cannot hold. Subtract their common offset first."
             )
 
     def _handle_gaps(self, found: ColumnStatistics) -> bool:
-        table, policy = self._table, self._options.missing
-        n = len(table.samples)
+        working, policy = self._working, self._options.missing
+        n = len(working.samples)
         gaps = (n - found.moments.present).astype(np.intp)
         if gaps.any() and self._options.counts and policy in ("raise", "mean"):
             raise InputError(
@@ -176,7 +180,7 @@ class _Preparation:
             raise InputError(_gaps_message(gaps, found.moments, self._job.matrix.feature_names))
         empty = gaps == n
         self._leave_out(gaps > 0 if policy == "drop-variables" else empty, DROPPED)
-        if not len(table.variables):
+        if not len(working.variables):
             raise InputError(
                 "Every variable has missing values, so none would be left. "
                 + ("Check the input." if empty.all() else 'Use missing="mean" (--missing mean).')
@@ -194,15 +198,15 @@ class _Preparation:
                 f'{LEAST_SAMPLES} are needed. Use missing="mean" or missing="drop-variables".'
             )
         if incomplete.any():
-            table.keep_rows(~incomplete)
+            working.keep_rows(~incomplete)
         return bool(incomplete.any())
 
     def _leave_out(self, unwanted: Mask, note: str) -> None:
-        self._notes[self._table.variables[unwanted]] = note
-        self._table.keep_columns(~unwanted)
+        self._notes[self._working.variables[unwanted]] = note
+        self._working.keep_columns(~unwanted)
 
     def _centre(self) -> None:
-        raw = self._table.moments
+        raw = self._working.moments
         limits = np.finfo(self._job.dtype)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             factor = 1 / np.sqrt(raw.squares)
@@ -210,7 +214,7 @@ class _Preparation:
             most = limits.max if self._options.scaled else limits.max**0.2
             unusable = ~((factor > 1 / most) & (factor < limits.max) & (factor.min() < most))
             if unusable.any():
-                names = self._job.matrix.feature_names[self._table.variables[unusable]]
+                names = self._job.matrix.feature_names[self._working.variables[unusable]]
                 raise InputError(
                     f"The values of {first_few(names)} are too large or too small to square. "
                     "Rescale them, and check that no huge number stands for a missing value."
@@ -224,14 +228,14 @@ class _Preparation:
         self._map = Standardizer(raw.mean, factor, impute=bool(self._imputed.any()))
 
     def _kurtosis(self) -> Floats:
-        return len(self._table.samples) * self._moments.fourths / self._moments.squares**2
+        return len(self._working.samples) * self._moments.fourths / self._moments.squares**2
 
     def _check_plan(self) -> None:
         """Plan again if the values rule out a row sample or sparse products, or allow a sample."""
         workload, n = self._job.plan.workload, self._job.matrix.shape[0]
         self._may_sample &= sample_serves(self._kurtosis())
         rows = self._job.method.search_rows(n) if self._may_sample else n
-        if (rows < len(self._table.samples)) != self._table.is_sampled:
+        if (rows < len(self._working.samples)) != self._working.is_sampled:
             reason = "Too many variables are" if rows == n else "Few variables are too"
             self._replan(f"{reason} sparse or heavy-tailed for a row sample", search_rows=rows)
         if workload.density is not None and self._cancellation() > _MOST_CANCELLATION:
@@ -239,17 +243,17 @@ class _Preparation:
 
     def _cancellation(self) -> float:
         """Return the rounding error that correcting a sparse product leaves in a correlation."""
-        size = 1 + len(self._table.samples) * (self._map.mean * self._map.factor) ** 2
+        size = 1 + len(self._working.samples) * (self._map.mean * self._map.factor) ** 2
         return float((size / self._moments.squares).max() * np.finfo(self._job.dtype).eps)
 
     def _replan(self, reason: str, **changes: Any) -> None:
         self._job = self._job.replanned(**changes)
         logger.info("%s. New plan:\n%s", reason, self._job.describe())
-        self._table.replan(self._job.plan)
+        self._working.replan(self._job.plan)
         self._hold_sparse()
 
     def _hold_sparse(self) -> None:
-        if not self._table.hold_sparse():
+        if not self._working.hold_sparse():
             plan, workload = self._job.plan, self._job.plan.workload
             room = workload.disk_bytes if plan.on_disk else workload.budget
             density = (workload.density or 0) * room / workload.search_bytes  # so as not to fit
@@ -257,7 +261,7 @@ class _Preparation:
 
     def _regress_out(self, basis: Floats) -> None:
         """Add orthonormal columns, orthogonal to the earlier ones, to what is regressed out."""
-        table, before = self._table, self._map
+        working, before = self._working, self._map
         if before.basis is not None:
             basis = np.hstack([before.basis, basis])
         if len(basis) - basis.shape[1] < LEAST_SAMPLES:
@@ -266,9 +270,9 @@ class _Preparation:
                 f"{counted(len(basis), 'sample')}. Use fewer covariates, categories or components."
             )
         plain = replace(before, basis=None, coefficients=None)
-        coefficients = back_project(table.through(plain), basis) / plain.factor
+        coefficients = back_project(working.through(plain), basis) / plain.factor
         self._map = replace(plain, basis=basis, coefficients=coefficients)
-        self._moments = column_statistics(table.through(self._map), label="Measuring").moments
+        self._moments = column_statistics(working.through(self._map), label="Measuring").moments
         # What is left of such a column is rounding error, which scaling would blow up.
         explained = self._moments.squares < (100 * np.finfo(self._job.matrix_precision).eps) ** 2
         if explained.all():
@@ -279,13 +283,13 @@ class _Preparation:
 
     def _component_scores(self) -> Floats:
         """Return unit-length scores of the leading principal components."""
-        table, k = self._table, self._options.remove_components
+        working, k = self._working, self._options.remove_components
         current = self._final_map()
         start = random_start(
-            len(table.variables), k + 15, self._options.random_state, self._job.dtype
+            len(working.variables), k + 15, self._options.random_state, self._job.dtype
         )
         search = eigenpairs(start, wanted=k, tolerance=1e-5, max_steps=40, depth=4)
-        values, vectors = run(table.preview(current), search)
+        values, vectors = run(working.preview(current), search)
         if len(values) <= k or values[k] <= 1e-6 * values[0] * (self._job.dtype == np.float32):
             raise InputError(
                 f"The data has no variance beyond {counted(k, 'component')}. Remove fewer."
@@ -293,14 +297,14 @@ class _Preparation:
         # Regression leaves a correlation of about -v_i v_j, and a tied component mixes its rivals.
         leverage = (vectors[:k] ** 2).sum(axis=0).max()
         self._doubtful_components = leverage > 0.05 or values[k - 1] < 1.2 * values[k]
-        scores, triangle = np.linalg.qr(project(table.through(current), vectors[:k]))
+        scores, triangle = np.linalg.qr(project(working.through(current), vectors[:k]))
         weights = np.linalg.solve(triangle.T, vectors[:k]) * current.factor
-        self._component_weights[:, table.variables] = weights
+        self._component_weights[:, working.variables] = weights
         return scores
 
     def _n_samples(self) -> int:
         basis = self._map.basis
-        return len(self._table.samples) - (0 if basis is None else basis.shape[1])
+        return len(self._working.samples) - (0 if basis is None else basis.shape[1])
 
     def _final_map(self) -> Standardizer:
         """Return the map after which Z'Z is the correlation or the covariance matrix."""
@@ -313,12 +317,12 @@ class _Preparation:
         mean = self._map.mean  # scores are centred on this one
         if self._counts:
             self._undo_closure()
-        table, moments, final = self._table, self._moments, self._final_map()
+        working, moments, final = self._working, self._moments, self._final_map()
         gain = final.factor / self._map.factor
         diagonal = np.ones(len(gain)) if self._options.scaled else moments.squares * gain**2
-        heavy = heavy_columns(self._kurtosis()) if table.is_sampled else np.empty(0, np.intp)
-        data, operator = table.finish(final, self._n_samples(), diagonal)
-        whole = ChunkOperator(data, self._n_samples(), diagonal) if table.is_sampled else operator
+        heavy = heavy_columns(self._kurtosis()) if working.is_sampled else np.empty(0, np.intp)
+        data, operator = working.finish(final, self._n_samples(), diagonal)
+        whole = ChunkOperator(data, self._n_samples(), diagonal) if working.is_sampled else operator
         max_abs = np.maximum(moments.high, -moments.low) * gain
         rows = DatasetRowStatistics(data, whole, max_abs, moments.fourths * gain**4)
         record, ranked = (
@@ -326,22 +330,26 @@ class _Preparation:
             self._options.correlation == "spearman",
         )
         excerpts = [
-            prepared_excerpt(*excerpt, table.samples, table.variables, final, ranked, table.scaling)
+            prepared_excerpt(
+                *excerpt, working.samples, working.variables, final, ranked, working.scaling
+            )
             for excerpt in self._excerpts
         ]
         views = operator, rows
-        return Prepared(table.variables, self._notes, record, table.plan, views, heavy, excerpts)
+        return Prepared(
+            working.variables, self._notes, record, working.plan, views, heavy, excerpts
+        )
 
     def _record(self, final: Standardizer | None) -> Preprocessing:
-        table, (n, p) = self._table, self._job.matrix.shape
+        working, (n, p) = self._working, self._job.matrix.shape
         mean, scale, coefficients = np.zeros(p), np.zeros(p), np.zeros((0, p))
         if final is not None:
-            mean[table.variables] = final.mean
-            scale[table.variables] = 1 / (final.factor * (self._n_samples() - 1) ** 0.5)
+            mean[working.variables] = final.mean
+            scale[working.variables] = 1 / (final.factor * (self._n_samples() - 1) ** 0.5)
             if final.coefficients is not None:
                 coefficients = np.zeros((len(final.coefficients), p))
-                coefficients[:, table.variables] = final.coefficients
-        dropped = np.delete(np.arange(n), table.samples)
+                coefficients[:, working.variables] = final.coefficients
+        dropped = np.delete(np.arange(n), working.samples)
         return Preprocessing(
             mean,
             scale,

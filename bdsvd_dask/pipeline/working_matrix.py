@@ -163,7 +163,7 @@ class WorkingMatrix:
     def finish(
         self, standardizer: Standardizer, n_samples: int, diagonal: Floats
     ) -> tuple[Dataset, ChunkOperator | ColumnOperator | GramOperator]:
-        """Return all rows as prepared, and the operator for the search. The table is then spent."""
+        """Return all rows as prepared, and the operator for the search. Nothing may follow."""
         plan, data, rows = self.plan, self.through(standardizer), self.search_rows()
         if self.is_sampled:
             scaled = standardizer.factor * (len(self.samples) / len(rows)) ** 0.5

@@ -1,1 +1,1 @@
-"""The result of a run: its type, its wording, its file and its assembly."""
+"""The result of a run: its type, its wording and its file."""

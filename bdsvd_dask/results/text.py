@@ -9,7 +9,7 @@ import numpy as np
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.io.matrix import describe_shape
 from bdsvd_dask.method.verified.modules import Modules
-from bdsvd_dask.results.record import Record
+from bdsvd_dask.results.record import ATTACHED, Record
 
 #: A block or module with this share of the usable variables leaves little to learn.
 _DOMINANT_BLOCK, _DOMINANT_MODULE = 0.9, 0.5
@@ -89,7 +89,7 @@ def remarks(result: Record) -> list[str]:
 
 def attachments(result: Record) -> str:
     """Return how many members rest on weaker evidence as a sentence, if any do."""
-    count = np.count_nonzero((result.notes == "attached") & (result.modules >= 0))
+    count = np.count_nonzero((result.notes == ATTACHED) & (result.modules >= 0))
     members = f"{counted(count, 'member')} of modules {'is' if count == 1 else 'are'}"
     return f"{members} only attached: placed on weaker evidence than the rest." if count else ""
 

@@ -27,11 +27,11 @@ class Series(NamedTuple):
 
 
 class Population(NamedTuple):
-    """Column j is ``noise[j] e + sum over f of loadings[f, j] F[f, owner[j]]``, or in a series."""
+    """Column j is ``noise[j] e + sum over f of loadings[f, j] F[f, blocks[j]]``, or in a series."""
 
     truth: Indices
     noise: Floats
-    owner: Indices
+    blocks: Indices
     loadings: Floats
     series: list[Series]
 

@@ -55,7 +55,7 @@ class Sampler:
         band *= model.noise[columns].astype(np.float32)
         for number, loading in enumerate(model.loadings):
             term = self._draw(_FACTORS, start, number, design.n_blocks)
-            term = term.take(model.owner[columns], axis=1, mode="clip")
+            term = term.take(model.blocks[columns], axis=1, mode="clip")
             term *= loading[columns].astype(np.float32)
             band += term
         for number, series in enumerate(model.series):

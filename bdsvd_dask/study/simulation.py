@@ -108,7 +108,7 @@ def population_covariance(
     ndarray of shape (p, p)
     """
     model = population(_checked_design(design, p, n_blocks, seed, shuffle))
-    covariance = (model.loadings.T @ model.loadings) * (model.owner[:, None] == model.owner)
+    covariance = (model.loadings.T @ model.loadings) * (model.blocks[:, None] == model.blocks)
     covariance[np.diag_indices(p)] += model.noise**2
     for columns, response in model.series:
         covariance[np.ix_(columns, columns)] = toeplitz(fft.irfft(response**2)[: len(columns)])

@@ -71,18 +71,18 @@ def test_thousands_of_modules_need_no_table_of_all_their_pairs():
     Z = rng.normal(size=(k, 100)).repeat(2, axis=0) + 0.2 * rng.normal(size=(2 * k, 100))
     Z -= Z.mean(axis=1, keepdims=True)
     Z /= np.linalg.norm(Z, axis=1, keepdims=True)
-    operator, peaks = ColumnOperator(Z, 100, np.ones(2 * k), 0), np.abs(Z).max(axis=1)
-    modules, standard = (
+    operator, max_abs = ColumnOperator(Z, 100, np.ones(2 * k), 0), np.abs(Z).max(axis=1)
+    modules, thresholds = (
         Modules.tidied(np.arange(k).repeat(2), np.ones(2 * k)),
         LinkThresholds(0.1, 0.01),
     )
     with running() as runtime:
         data = Dataset.over(ChunkSource(da.from_array(Z.T)), runtime, 20 * MB, Z.dtype)
-        rows = DatasetRowStatistics(data, operator, peaks, (Z**4).sum(axis=1))
-        (verdict, _), confirming = traced(confirm, rows, modules, standard, 0)
+        rows = DatasetRowStatistics(data, operator, max_abs, (Z**4).sum(axis=1))
+        (assignment, _), confirming = traced(confirm, rows, modules, thresholds, 0)
     groups = [Candidate(*group, 2.0) for group in modules.groups()]
-    settled, searching = traced(Search(operator, peaks, standard, 0, 0)._reconcile, groups)
-    assert len(settled) == len(set(verdict.labels)) == k
+    reconciled, searching = traced(Search(operator, max_abs, thresholds, 0, 0)._reconcile, groups)
+    assert len(reconciled) == len(set(assignment.labels)) == k
     assert max(confirming, searching) < k * k * 8
 
 

@@ -69,18 +69,18 @@ def test_products_tiles_and_fourth_powers(seed, chunks, budget):
         for (columns, V), found in zip(requests, operator.multiply_each(requests), strict=True):
             np.testing.assert_allclose(found, V @ C[np.ix_(columns, columns)], atol=1e-10)
 
-        owner, weights = np.arange(p) % 3 - 1, rng.normal(size=p)
-        W = (owner == np.arange(2)[:, None]) * weights
+        module_labels, weights = np.arange(p) % 3 - 1, rng.normal(size=p)
+        W = (module_labels == np.arange(2)[:, None]) * weights
         U = Z @ W.T
         np.testing.assert_allclose(project(data, W), U, atol=1e-10)
         np.testing.assert_allclose(back_project(data, U), U.T @ Z, atol=1e-10)
         rows = DatasetRowStatistics(data, operator, *np.ones((2, p)))
-        sums, others = rows.score_sums(owner, weights), U.T[:, :, None] - W[:, None] * Z
+        sums, others = rows.score_sums(module_labels, weights), U.T[:, :, None] - W[:, None] * Z
         np.testing.assert_allclose(sums.cross_squares, ((others * Z) ** 2).sum(axis=1))
         np.testing.assert_allclose(sums.between_squares, (U**2).T @ U**2)
         pairs = rng.integers(0, 2, 70), rng.integers(0, p, 70)
         expected = (U.T @ Z)[pairs], sums.cross_squares[pairs]
-        np.testing.assert_allclose(rows.member_sums(owner, weights, *pairs[::-1]), expected)
+        np.testing.assert_allclose(rows.member_sums(module_labels, weights, *pairs[::-1]), expected)
 
         labels = np.minimum(rng.integers(0, rng.choice([6, 30]), p), 5)
         first, second, values = operator.strong_pairs(PairQuery(labels, 12, 20, 10**6))

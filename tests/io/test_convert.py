@@ -88,7 +88,7 @@ def test_convert_and_info(tmp_path, monkeypatch, capsys):
 @pytest.mark.usefixtures("little_memory")
 def test_text_is_converted_in_less_memory_than_its_values(tmp_path, monkeypatch):
     monkeypatch.setattr(lazy, "STORED_CHUNK_BYTES", 100_000)
-    monkeypatch.setattr(lazy, "_WIDEST_TILE", 100)
+    monkeypatch.setattr(lazy, "_WIDEST_CHUNK", 100)
     monkeypatch.setattr(sheet, "_HEAD_CELLS", 1000)
     monkeypatch.setattr(table, "_CELLS_AT_ONCE", 1000)
     monkeypatch.setattr(lines, "_BULK_CHARACTERS", 5000)

@@ -33,13 +33,17 @@ def test_the_verified_method_recovers_normal_designs(design):
 def test_normal_theory_gives_the_sums_of_many_normal_rows():
     X, _ = planted(100_000, (3, 3), alone=1)
     X[:, :4] += X[:, 6:]
-    owner, weights = np.array([0, 0, 0, 1, 1, 1, -1]), np.linspace(0.3, 0.9, 7)
+    module_labels, weights = np.array([0, 0, 0, 1, 1, 1, -1]), np.linspace(0.3, 0.9, 7)
     correlation = np.corrcoef(X.T)
     normal = NormalRowStatistics(correlation, GramOperator(correlation, len(X), np.ones(7), 0))
     pairs, query = np.triu_indices(7, 1), PairQuery(np.arange(7), 0.1, np.inf, 2)
     with opened(X, {}) as source:
         rows = source.prepared.rows
-        sums = zip(normal.score_sums(owner, weights), rows.score_sums(owner, weights), strict=True)
+        sums = zip(
+            normal.score_sums(module_labels, weights),
+            rows.score_sums(module_labels, weights),
+            strict=True,
+        )
         for found, expected in sums:
             assert_allclose(found, expected, rtol=0.04)
         assert_allclose(normal.pair_sums(*pairs), rows.pair_sums(*pairs), rtol=0.04)

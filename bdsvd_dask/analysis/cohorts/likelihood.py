@@ -29,12 +29,12 @@ def likelihood_gain(
         inside = np.flatnonzero((result.modules != NONE) & (cohort.columns != NONE))
         if not len(inside):
             return 0.0
-        columns, owner = cohort.columns[inside], result.modules[inside]
-        kernel = GroupScores(columns, owner, result.weights[inside], k)
+        columns, labels = cohort.columns[inside], result.modules[inside]
+        kernel = GroupScores(columns, labels, result.weights[inside], k)
         along = kernel.variances(sweep(cohort.data, [kernel], "Scoring")[0])
     variances = cohort.lengths[columns] ** 2
     present, total, log_variances, weight = (
-        np.bincount(owner, values, minlength=k)
+        np.bincount(labels, values, minlength=k)
         for values in (None, variances, np.log(variances), result.weights[inside] ** 2)
     )
     size, share = np.bincount(result.modules + 1)[1:], result.variance_explained

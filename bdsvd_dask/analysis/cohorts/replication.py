@@ -91,36 +91,36 @@ def _measure(
     rng: np.random.Generator,
 ) -> Floats:
     """Return `_MEASURES` as the columns of an array with a row for each group."""
-    variables, owner, k = np.concatenate(groups), _owners(groups), len(groups)
+    variables, labels, k = np.concatenate(groups), _labels(groups), len(groups)
     columns, weights = cohort.columns[variables], result.weights[variables]
     samples = [rng.permutation(group)[:_MOST_COMPARED] for group in groups]
-    compared, compared_owner = np.concatenate(samples), _owners(samples)
+    compared, compared_labels = np.concatenate(samples), _labels(samples)
 
-    def signed_sums(columns: Indices, variables: Indices, owner: Indices) -> GroupScores:
+    def signed_sums(columns: Indices, variables: Indices, labels: Indices) -> GroupScores:
         signs = np.where(result.weights[variables] < 0, -1, 1)
-        return GroupScores(columns, owner, signs / cohort.lengths[columns], k)
+        return GroupScores(columns, labels, signs / cohort.lengths[columns], k)
 
     def by_permutation() -> Iterator[GroupScores]:
         pool = cohort.columns[cohort.columns != NONE]
         for _ in range(n_permutations):
             draw = rng.choice(pool, len(compared), replace=False)
-            yield signed_sums(draw, compared, compared_owner)
+            yield signed_sums(draw, compared, compared_labels)
 
-    scores = GroupScores(columns, owner, weights, k)
+    scores = GroupScores(columns, labels, weights, k)
     real = [
         scores,
-        signed_sums(columns, variables, owner),
-        signed_sums(cohort.columns[compared], compared, compared_owner),
+        signed_sums(columns, variables, labels),
+        signed_sums(cohort.columns[compared], compared, compared_labels),
     ]
     outcomes = _swept(cohort.data, chain(real, by_permutation()), len(compared))
     _, first_sums = next(outcomes)
     variance, cross = scores.variances(first_sums), scores.products(first_sums)
     signed, observed, *by_chance = (kernel.variances(sums) for kernel, sums in outcomes)
 
-    lengths, sizes = cohort.lengths[columns], np.bincount(owner)
-    explained = np.bincount(owner, cross**2) / variance / np.bincount(owner, lengths**2)
-    membership, _ = without_self(cross / lengths, weights * lengths, variance[owner])
-    agreement = _correlations(result.membership[variables], membership, owner)
+    lengths, sizes = cohort.lengths[columns], np.bincount(labels)
+    explained = np.bincount(labels, cross**2) / variance / np.bincount(labels, lengths**2)
+    membership, _ = without_self(cross / lengths, weights * lengths, variance[labels])
+    agreement = _correlations(result.membership[variables], membership, labels)
     spread = np.std(by_chance, axis=0, ddof=1)
     # A module that holds every variable has no other set to be compared with.
     spread[spread <= 1e-5 * np.abs(observed)] = np.nan
@@ -137,13 +137,13 @@ def _swept(
         yield from zip(batch, sweep(data, batch, "Permuting"), strict=True)
 
 
-def _owners(groups: list[Indices]) -> Indices:
+def _labels(groups: list[Indices]) -> Indices:
     return np.repeat(np.arange(len(groups)), [len(group) for group in groups])
 
 
-def _correlations(first: Floats, second: Floats, owner: Indices) -> Floats:
+def _correlations(first: Floats, second: Floats, labels: Indices) -> Floats:
     """Correlate two values of the variables within each group of three or more."""
-    sizes = np.bincount(owner)
-    a, b = (values - (np.bincount(owner, values) / sizes)[owner] for values in (first, second))
-    spread = np.sqrt(np.bincount(owner, a * a) * np.bincount(owner, b * b))
-    return np.bincount(owner, a * b) / np.where((sizes > 2) & (spread > 1e-12), spread, np.nan)
+    sizes = np.bincount(labels)
+    a, b = (values - (np.bincount(labels, values) / sizes)[labels] for values in (first, second))
+    spread = np.sqrt(np.bincount(labels, a * a) * np.bincount(labels, b * b))
+    return np.bincount(labels, a * b) / np.where((sizes > 2) & (spread > 1e-12), spread, np.nan)

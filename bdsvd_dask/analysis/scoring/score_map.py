@@ -43,11 +43,11 @@ class ScoreMap:
         variables = np.flatnonzero(needed & (columns != NONE))
         variables = variables[np.argsort(columns[variables])]
         inside = np.flatnonzero(result.modules[variables] != NONE)
-        owner, weights = result.modules[variables[inside]], result.weights[variables[inside]]
+        labels, weights = result.modules[variables[inside]], result.weights[variables[inside]]
         # Dividing by the share that is present gives the least-squares score from those variables.
-        share = np.bincount(owner, weights**2, minlength=k)
-        weights = weights / np.where(share > 0, share, 1)[owner] / fitted.scale[variables[inside]]
-        modules = sparse.csr_array((weights, (inside, owner)), shape=(len(variables), k))
+        share = np.bincount(labels, weights**2, minlength=k)
+        weights = weights / np.where(share > 0, share, 1)[labels] / fitted.scale[variables[inside]]
+        modules = sparse.csr_array((weights, (inside, labels)), shape=(len(variables), k))
 
         q = len(fitted.coefficients) - len(fitted.component_weights)
         covariates, loadings = np.split(fitted.coefficients[:, variables], [q])

@@ -135,9 +135,9 @@ def _within_cohort(
         inside = np.flatnonzero((result.modules != NONE) & (cohort.columns != NONE))
         if result.n_modules:
             _check_coverage(result, inside)
-        owner, weights = result.modules[inside], result.weights[inside]
-        share = np.bincount(owner, weights**2, result.n_modules)
-        entries = weights / share[owner], (cohort.columns[inside], owner)
+        labels, weights = result.modules[inside], result.weights[inside]
+        share = np.bincount(labels, weights**2, result.n_modules)
+        entries = weights / share[labels], (cohort.columns[inside], labels)
         shape = cohort.data.shape[1], result.n_modules
         found = score_rows(cohort.data, csr_array(entries, shape, cohort.data.dtype)).scores
     fitted, n = cohort.prepared.preprocessing, cohort.prepared.rows.operator.n_samples

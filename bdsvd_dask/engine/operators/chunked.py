@@ -21,7 +21,7 @@ from bdsvd_dask.engine.passes.tiles import (
     TILE_WIDTH,
     Cover,
     Tile,
-    cut,
+    even_panels,
     tile_product,
     upper_tiles,
 )
@@ -122,7 +122,7 @@ class ChunkOperator(TiledOperator):
 def gram_matrix(data: Dataset) -> Floats:
     """Return Z'Z, shape (p, p), in one pass if a task can hold all of it and by tiles if not."""
     p = data.shape[1]
-    tiles = upper_tiles(cut(np.arange(p), _cached(data, data.layout.tile_width(p))))
+    tiles = upper_tiles(even_panels(np.arange(p), _cached(data, data.layout.tile_width(p))))
     places = [(tile, rows) for tile in tiles for rows in data.row_ranges(len(tiles), 4 << 30)]
     tasks = (Task(tile_product, (tile,), data.stream(rows, tile.columns)) for tile, rows in places)
 

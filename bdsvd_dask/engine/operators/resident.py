@@ -20,7 +20,7 @@ from bdsvd_dask.engine.passes.tiles import (
     TILE_WIDTH,
     Cover,
     Tile,
-    cut,
+    even_panels,
     row_products,
     take_rows,
 )
@@ -237,7 +237,7 @@ class ColumnOperator(_Resident):
 
     def _sample_gram_of(self, places: Indices) -> Floats:
         gram = np.zeros((self.array.shape[1],) * 2)
-        for panel in cut(places, TILE_WIDTH):
+        for panel in even_panels(places, TILE_WIDTH):
             columns = take_rows(self.array, panel).astype(np.float64, copy=False)
             gram += columns.T @ columns
         return gram

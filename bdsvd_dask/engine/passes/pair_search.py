@@ -15,7 +15,7 @@ from bdsvd_dask.engine.passes.tiles import (
     TILE_WIDTH,
     Cover,
     Tile,
-    cut,
+    even_panels,
     row_products,
     take_rows,
     upper_tiles,
@@ -74,7 +74,7 @@ def _tasks(
 
 def _check_pairs(tile: Tile, function: Callable[[Floats, Tile], T], *panels: Floats) -> list[T]:
     """Go through a tile in parts. It comes with one panel on the diagonal, and two off it."""
-    left, right = (cut(np.arange(len(side)), TILE_WIDTH) for side in tile)
+    left, right = (even_panels(np.arange(len(side)), TILE_WIDTH) for side in tile)
     parts = upper_tiles(left) if tile.on_diagonal else [Tile(a, b) for a in left for b in right]
     return [
         function(

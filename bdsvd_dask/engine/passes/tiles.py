@@ -39,7 +39,7 @@ class Tile(NamedTuple):
 Cover = Callable[[int], list[Tile]]
 
 
-def cut(columns: Indices, width: int) -> list[Indices]:
+def even_panels(columns: Indices, width: int) -> list[Indices]:
     """Cut positions into nearly equal panels no wider than `width`."""
     return np.array_split(columns, -(-len(columns) // max(width, 1))) if len(columns) else []
 
@@ -58,7 +58,7 @@ def tiles_between(labels: Indices, width: int, focus: Indices | None = None) -> 
         outside = labels != sizes.argmax() if 2 * sizes.max() > len(labels) else slice(None)
         focus = everything[outside]
     width = min(width, -(-len(labels) // 2))  # never all of p x p
-    panels, others = cut(focus, width), cut(np.setdiff1d(everything, focus), width)
+    panels, others = even_panels(focus, width), even_panels(np.setdiff1d(everything, focus), width)
     return upper_tiles(panels) + [Tile(first, second) for first in panels for second in others]
 
 
@@ -103,12 +103,12 @@ def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
         values *= first[:, None] != second
     if query.ceiling < np.inf:
         values *= np.abs(values) <= query.ceiling
-    peaks = np.maximum(values.max(axis=1), -values.min(axis=1))
-    if not peaks.any():
+    max_abs = np.maximum(values.max(axis=1), -values.min(axis=1))
+    if not max_abs.any():
         return Pairs.join([])
     # On the diagonal a pair appears twice, and rounding may favour either copy.
-    floor = min(query.floor, peaks.max() * (1 - 1e-5))
-    lines = np.flatnonzero(peaks >= floor)
+    floor = min(query.floor, max_abs.max() * (1 - 1e-5))
+    lines = np.flatnonzero(max_abs >= floor)
     sizes = np.abs(values[lines])
     if tile.on_diagonal:
         sizes *= lines[:, None] < np.arange(len(second))

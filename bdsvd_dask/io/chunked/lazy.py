@@ -25,7 +25,7 @@ from bdsvd_dask.io.storage.visibility import scheduler_for
 STORED_CHUNK_BYTES = 16 << 20
 #: For `each_chunk`, where a result is much smaller than its chunk.
 SUMMARIES_AT_ONCE = 256
-_WIDEST_TILE = 4096
+_WIDEST_CHUNK = 4096
 
 
 def is_sparse(data: da.Array) -> bool:
@@ -39,12 +39,12 @@ def sparse_meta(dtype: Any) -> Any:
 
 
 def spans(sizes: Sequence[int]) -> list[slice]:
-    """Return the slices of consecutive pieces with these sizes."""
+    """Return the slices of consecutive parts with these sizes."""
     return [slice(*limits) for limits in pairwise(np.cumsum([0, *sizes]).tolist())]
 
 
 def cut(length: int, step: int) -> list[slice]:
-    """Return the slices that cut `length` positions into pieces of `step`."""
+    """Return the slices that cut `length` positions into parts of `step`."""
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
@@ -53,21 +53,21 @@ def band_height(width: int, itemsize: float) -> int:
     return max(1, int(STORED_CHUNK_BYTES // max(width * itemsize, 1)))
 
 
-def tile_shape(
+def good_chunk_shape(
     shape: tuple[int, ...], itemsize: int, unit: tuple[int, ...] = (1, 1)
 ) -> tuple[int, int]:
     """Return a good chunk shape that is a multiple of `unit`, the shape of stored chunks."""
     n, p = shape
     cells = STORED_CHUNK_BYTES // itemsize
-    widest = min(max(_WIDEST_TILE, cells // n), cells // unit[0])
+    widest = min(max(_WIDEST_CHUNK, cells // n), cells // unit[0])
     width = _even_step(p, widest, unit[1])
     return _even_step(n, cells // width, unit[0]), width
 
 
 def _even_step(length: int, most: int, unit: int) -> int:
     units = math.ceil(length / unit)
-    pieces = math.ceil(units / max(1, most // unit))
-    return min(length, unit * math.ceil(units / pieces))
+    parts = math.ceil(units / max(1, most // unit))
+    return min(length, unit * math.ceil(units / parts))
 
 
 def from_bands(

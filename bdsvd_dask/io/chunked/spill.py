@@ -82,8 +82,8 @@ class _ScratchFile:
         weakref.finalize(self, _remove, self.path, os.getpid())
 
 
-def _remove(path: str, owner: int) -> None:
-    if os.getpid() == owner:
+def _remove(path: str, creator: int) -> None:
+    if os.getpid() == creator:
         with suppress(OSError):
             os.unlink(path)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io.chunked.lazy import band_height, from_stored, tile_shape, to_numpy_or_csr
+from bdsvd_dask.io.chunked.lazy import band_height, from_stored, good_chunk_shape, to_numpy_or_csr
 from bdsvd_dask.io.containers.compressed_rows import check_indices, check_pointers
 from bdsvd_dask.io.containers.hdf5 import Hdf5Array, detached, is_hdf5
 from bdsvd_dask.io.limits import check_chunk_count
@@ -40,7 +40,7 @@ def as_dask(X: Any, chunk_bytes: int = CHUNK_BYTES) -> da.Array:
     if not chunks:
         chunks = band_height(X.shape[1], X.dtype.itemsize), X.shape[1]
     elif isinstance(X, Hdf5Array):  # whose own chunks are often a few kilobytes
-        chunks = tile_shape(X.shape, X.dtype.itemsize, chunks)
+        chunks = good_chunk_shape(X.shape, X.dtype.itemsize, chunks)
     check_chunk_count(X.shape, chunks, "The input")
     return from_stored(X, chunks)
 

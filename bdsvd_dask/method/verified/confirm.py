@@ -100,7 +100,7 @@ class ModuleTests:
         return np.append(carried, False)[modules.labels] & ~self._confirmed
 
     def judge(self) -> Assignment:
-        """Return the verdict on these scores."""
+        """Return the assignment that these scores support."""
         loose = self._linked.labels == NONE
         module_labels = np.where(loose, self._hinted.labels, self._linked.labels)
         chi2 = self._hinted.value

@@ -100,7 +100,7 @@ class Search:
     def _split_recursively(
         self, columns: Indices, operator: Operator, groups: list[Indices], merge: MergeThresholds
     ) -> list[Candidate]:
-        """Untie groups within the `columns` that `operator` holds; in memory, once they fit."""
+        """Split groups within the `columns` that `operator` holds; in memory, once they fit."""
         finished: list[Candidate] = []
         while groups:
             places = [np.searchsorted(columns, group) for group in groups]

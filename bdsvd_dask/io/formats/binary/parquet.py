@@ -102,24 +102,24 @@ def _index_names(levels: Sequence[list[str]], chosen: list[str]) -> list[str]:
 
 def _preview(parts: Sequence[Part], labels: list[str], indexes: Sequence[int]) -> Preview:
     height = int(np.clip(_PREVIEW_CELLS // len(labels), 20, 1000))
-    pieces: list[list[Any]] = [[] for _ in labels]
+    arrays: list[list[Any]] = [[] for _ in labels]
     for part in parts[:_PREVIEW_PARTS]:
-        if (wanted := height - sum(map(len, pieces[0]))) <= 0:
+        if (wanted := height - sum(map(len, arrays[0]))) <= 0:
             break
         for span in lazy.cut(len(labels), _PREVIEW_COLUMNS):
             with closing(part.batches(labels[span], wanted)) as batches:
                 batch = next(batches)
-            for found, name in zip(pieces[span], labels[span], strict=True):
+            for found, name in zip(arrays[span], labels[span], strict=True):
                 found.append(batch[name])
 
     def texts(j: int) -> list[str]:
-        return [cell for piece in pieces[j] for cell in _cells(piece)]
+        return [cell for array in arrays[j] for cell in _cells(array)]
 
-    values = np.full((sum(map(len, pieces[0])), len(labels)), np.nan)
+    values = np.full((sum(map(len, arrays[0])), len(labels)), np.nan)
     words = np.zeros(values.shape, bool)
-    for j, column in enumerate(pieces):
-        if all(_is_numeric(piece.type) for piece in column):
-            values[:, j] = np.concatenate([_numbers(piece) for piece in column])
+    for j, column in enumerate(arrays):
+        if all(_is_numeric(array.type) for array in column):
+            values[:, j] = np.concatenate([_numbers(array) for array in column])
         elif labels[j] not in parts[0].implied and (
             2 * sum("." in cell and looks_numeric(cell) for cell in texts(j)) > len(values)
         ):
@@ -165,7 +165,7 @@ def _lazy(parts: Sequence[Part], labels: list[str], dtype: np.dtype[Any]) -> da.
     ]
     heights = [height for *_, height in groups]
     meta = np.empty((0, 0), dtype)
-    strips = [
+    panels = [
         lazy.from_bands(
             [partial(_chunk, *group, labels[span], dtype) for group in groups],
             heights,
@@ -174,7 +174,7 @@ def _lazy(parts: Sequence[Part], labels: list[str], dtype: np.dtype[Any]) -> da.
         )
         for span in lazy.cut(len(labels), lazy.band_height(max(heights), dtype.itemsize))
     ]
-    return da.concatenate(strips, axis=1)
+    return da.concatenate(panels, axis=1)
 
 
 def _chunk(part: Location, group: int, height: int, labels: list[str], dtype: Any) -> Floats:
