@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask import detect
-from bdsvd_dask.analysis.cohorts.opening import keep_columns
 from bdsvd_dask.analysis.scoring.scores import score_samples
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.arrays import as_matrix
+from bdsvd_dask.io.steps.selection import keep_positions
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.results.result import Result
 
@@ -81,7 +81,7 @@ def bdsvd(
         )
     matrix, genes = as_matrix(adata, layer=layer), _chosen_genes(adata, mask_var)
     if mask_var is not None:
-        matrix = keep_columns(matrix, genes)
+        matrix = keep_positions(matrix, "variable", genes)
     table = None if covariates is None else _obs_columns(adata, covariates)
     result = detect.bdsvd(matrix, covariates=table, **options)
     scores, _ = score_samples(result, matrix, table, options.get("memory_limit"))

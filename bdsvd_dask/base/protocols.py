@@ -89,6 +89,9 @@ class Operator(Protocol):
 class ResidentOperator(Operator, Protocol):
     """An operator that is `in_memory`."""
 
+    #: What copies of its subsets may take.
+    spare_bytes: int
+
     def bytes_for(self, columns: int) -> int:
         """Return the size of a copy of this many columns."""
 

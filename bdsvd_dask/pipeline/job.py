@@ -96,10 +96,8 @@ class Job:
         return "\n".join(f"  {name:<9} {text}" for name, text in lines.items())
 
     def _passes(self) -> str:
-        plan, options = self.plan, self.options
-        if (plan.keeps_rows or plan.on_disk) and plan.workload.search_rows == plan.workload.shape[
-            0
-        ]:
+        plan, options, workload = self.plan, self.options, self.plan.workload
+        if (plan.keeps_rows or plan.on_disk) and workload.search_rows == workload.shape[0]:
             return "1"
         before = 1 + 2 * (options.counts or self.covariates is not None) + plan.gram_passes
         before += options.counts * (2 + plan.product_passes)

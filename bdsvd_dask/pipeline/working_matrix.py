@@ -23,7 +23,6 @@ from bdsvd_dask.engine.passes.statistics import ColumnStatistics, Grid, column_s
 from bdsvd_dask.engine.planning.plan import Plan
 from bdsvd_dask.engine.sparse.holding import held, scaled_in_place, with_only_rows
 from bdsvd_dask.io.chunked.lazy import cut, from_stored
-from bdsvd_dask.io.containers.wrap import CHUNK_BYTES, in_chunks
 from bdsvd_dask.method.verified.sample import draw_rows
 
 _STEP_CELLS = 1 << 21
@@ -157,7 +156,7 @@ class WorkingMatrix:
         rows = self.search_rows()
         data = self._searched(standardizer)
         if self._kept is not None:
-            data = replace(self._in_memory(self._kept), standardizer=data.standardizer)
+            data = replace(self.data.over_memory(self._kept), standardizer=data.standardizer)
         return ChunkOperator(data, len(rows), np.ones(len(self.variables)))
 
     def finish(
@@ -210,12 +209,7 @@ class WorkingMatrix:
     def _hold(self, kept: Floats) -> None:
         self._kept = kept
         if not self.is_sampled:
-            self.data = self._in_memory(kept)
-
-    def _in_memory(self, kept: Floats) -> Dataset:
-        data = self.data
-        source = ChunkSource(in_chunks(kept.T, min(CHUNK_BYTES, data.budget // 16)))
-        return Dataset.over(source, data.runtime, data.budget, data.dtype, stored=False)
+            self.data = self.data.over_memory(kept)
 
 
 def _worth_a_cluster(data: Dataset) -> bool:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.results.counts import CountModel
 from bdsvd_dask.results.design import Design
@@ -44,6 +46,13 @@ class Preprocessing:
     transform: str | None = None
     _design: Design | None = None
     _counts: CountModel | None = None
+
+    @classmethod
+    def _blank(cls, scale: Floats) -> Preprocessing:
+        """Return a record without means, which nothing can be scored with."""
+        p, nothing = len(scale), np.zeros((0, len(scale)))
+        none_imputed, none_dropped = np.zeros(p, np.intp), np.empty(0, np.intp)
+        return cls(np.full(p, np.nan), scale, nothing, nothing, none_imputed, none_dropped)
 
     @property
     def _attenuation(self) -> float:

@@ -6,17 +6,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
-from dask.array.utils import meta_from_array
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
-from scipy import sparse
 
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.io.arrays import as_matrix
-from bdsvd_dask.io.chunked.lazy import to_numpy_or_csr
+from bdsvd_dask.io.chunked.lazy import rearranged
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.structure.checks import checked_blocks
 
@@ -79,7 +74,7 @@ class _Submatrices(Mapping[Any, Matrix]):
 
 def _with_columns(matrix: Matrix, columns: Indices) -> Matrix:
     return Matrix(
-        _take_columns(matrix.data, columns),
+        rearranged(matrix.data, columns),
         matrix.feature_names[columns],
         matrix.sample_names,
         matrix.has_feature_names,
@@ -87,31 +82,3 @@ def _with_columns(matrix: Matrix, columns: Indices) -> Matrix:
         warnings=matrix.warnings,
         transform=matrix.transform,
     )
-
-
-def _take_columns(data: da.Array, columns: Indices) -> da.Array:
-    """Index columns in any order. Dask's own indexing cannot join SciPy sparse chunks."""
-    edges, width = np.cumsum([0, *data.chunks[1]]), max(data.chunks[1])
-    panels = [columns[left : left + width] for left in range(0, len(columns), width)]
-    name = f"columns-{tokenize(data.name, columns)}"
-    graph: dict[Any, Any] = {}
-    for j, panel in enumerate(panels):
-        homes = np.searchsorted(edges, panel, side="right") - 1
-        wanted = {int(home): panel[homes == home] - edges[home] for home in np.unique(homes)}
-        order = np.argsort(np.argsort(homes, kind="stable"))
-        for i in range(data.numblocks[0]):
-            parts = [(_pick, (data.name, i, home), inside) for home, inside in wanted.items()]
-            graph[name, i, j] = (_join, parts, order)
-    layers = HighLevelGraph.from_collections(name, graph, [data])  # type: ignore[list-item]
-    return da.Array(
-        layers, name, (data.chunks[0], tuple(map(len, panels))), meta=meta_from_array(data)
-    )
-
-
-def _pick(chunk: Any, columns: Indices) -> Any:
-    return to_numpy_or_csr(chunk)[:, columns]
-
-
-def _join(parts: list[Any], order: Indices) -> Any:
-    is_sparse = any(map(sparse.issparse, parts))
-    return (sparse.hstack(parts, format="csr") if is_sparse else np.hstack(parts))[:, order]

@@ -116,7 +116,7 @@ min_module_size, resolution, memory_limit, random_state, progress
             values *= spread[used, None]
             operator = GramOperator(values, n, spread[used] ** 2, plan.spare_bytes)
         notes = np.where(spread > 0, "", CONSTANT).astype(object)
-        record = _record(spread if options.scaled else np.sign(spread))
+        record = Preprocessing._blank(spread if options.scaled else np.sign(spread))
         rows: Any = NormalRowStatistics(values, operator)
         prepared = Prepared(used, notes, record, plan, (operator, rows))
         partition = method_for(options).run(prepared, runtime)
@@ -202,11 +202,3 @@ def _lowest_eigenvalue(operator: GramOperator) -> float:
             vectors = search.send(vectors - operator.multiply(vectors))
     except StopIteration as finished:
         return 1 - float(finished.value.values[0])
-
-
-def _record(scale: Floats) -> Preprocessing:
-    p = len(scale)
-    nothing, none_dropped = np.zeros((0, p)), np.empty(0, np.intp)
-    return Preprocessing(
-        np.full(p, np.nan), scale, nothing, nothing, np.zeros(p, np.intp), none_dropped
-    )

@@ -14,7 +14,6 @@ from bdsvd_dask.analysis.cohorts.opening import (
     check_covariates,
     for_cohort,
     open_cohort,
-    with_whole_columns,
 )
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
 from bdsvd_dask.analysis.scoring.scores import count_scaling, removed_scores
@@ -24,7 +23,7 @@ from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.execution.runtime import running
-from bdsvd_dask.engine.passes.ranks import rank_in_place
+from bdsvd_dask.engine.passes.ranks import rank_in_place, with_whole_columns
 from bdsvd_dask.engine.passes.scores import GroupScores
 from bdsvd_dask.engine.passes.sweep import sweep
 from bdsvd_dask.io.matrix import Matrix

@@ -11,12 +11,7 @@ import pandas as pd
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.engine.data.chunks import ChunkSource
-from bdsvd_dask.engine.data.dataset import Dataset
-from bdsvd_dask.engine.passes.ranks import Change, ranked
-from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
-from bdsvd_dask.io.containers.wrap import in_chunks
 from bdsvd_dask.io.labels.matching import match_names
 from bdsvd_dask.io.matrix import Matrix, describe_shape
 from bdsvd_dask.io.steps.selection import keep_positions
@@ -62,7 +57,7 @@ def open_cohort(
             warn(message)
     kept = np.sort(columns[columns != NONE])
     if 0 < len(kept) < matrix.shape[1]:
-        matrix = keep_columns(matrix, kept)
+        matrix = keep_positions(matrix, "variable", kept)
         columns = np.where(columns == NONE, NONE, np.searchsorted(kept, columns))
     return matrix, columns
 
@@ -125,11 +120,6 @@ def _has_fewer_counts(result: Result, matrix: Matrix, columns: Indices) -> bool:
     return bool(only_the_selected or (columns == NONE).any())
 
 
-def keep_columns(matrix: Matrix, kept: Indices) -> Matrix:
-    """Return the matrix of some ascending columns."""
-    return keep_positions(matrix, "variable", kept)
-
-
 def check_covariates(result: Result, covariates: Any) -> None:
     """Insist on covariates if, and only if, the fit had them."""
     names = result.preprocessing.covariates
@@ -160,22 +150,6 @@ def check_fitted_values(result: Result, means: Floats) -> None:
     fitted = result.preprocessing
     if not np.isclose(means, fitted.mean, 1e-5, 1e-3 * fitted.scale).all():
         raise InputError("These are not the values that were fitted. Pass the same data.")
-
-
-def with_whole_columns(data: Dataset, change: Change) -> Dataset:
-    """Read a dataset once and alter its columns: in memory if they fit, else in scratch files."""
-    fits = data.shape[0] * data.shape[1] * data.dtype.itemsize <= data.budget / 4
-    return in_memory(data, change) if fits else ranked(data, change)
-
-
-def in_memory(data: Dataset, change: Change | None = None) -> Dataset:
-    """Read a dataset once and keep it. `change` may alter the values, shape (p, n), in place."""
-    columns = column_statistics(data, np.arange(data.shape[0])).kept
-    if change:
-        change(columns)
-    budget = data.budget - columns.nbytes
-    source = ChunkSource(in_chunks(columns.T, min(CHUNK_BYTES, budget // 32)))
-    return Dataset.over(source, data.runtime, budget, data.dtype, stored=False)
 
 
 def match_variables(result: Result, matrix: Matrix) -> Indices:

@@ -15,7 +15,6 @@ from bdsvd_dask.analysis.cohorts.opening import (
     check_covariates,
     check_fitted_data,
     check_fitted_values,
-    in_memory,
     open_cohort,
 )
 from bdsvd_dask.base.errors import InputError
@@ -24,6 +23,7 @@ from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.runtime import Runtime, running
 from bdsvd_dask.engine.execution.workers import Task, Threads
+from bdsvd_dask.engine.passes.ranks import in_memory
 from bdsvd_dask.engine.passes.statistics import column_statistics, gather
 from bdsvd_dask.io.chunked.lazy import take
 from bdsvd_dask.method.groups import NONE

@@ -14,7 +14,6 @@ from bdsvd_dask.analysis.cohorts.opening import (
     check_covariates,
     for_cohort,
     open_cohort,
-    with_whole_columns,
 )
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
 from bdsvd_dask.analysis.scoring.score_map import ScoreMap
@@ -27,7 +26,7 @@ from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.engine.passes.projection import project, score_rows
-from bdsvd_dask.engine.passes.ranks import rank_in_place
+from bdsvd_dask.engine.passes.ranks import rank_in_place, with_whole_columns
 from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.io.matrix import Matrix, Names
 from bdsvd_dask.io.samples.cleaning import cleaned

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Indices, Selection
+from bdsvd_dask.base.protocols import Floats, Indices, Selection
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.standardizer import Standardizer
@@ -19,6 +19,8 @@ from bdsvd_dask.engine.execution.checkpoint import Arrays, digest
 from bdsvd_dask.engine.execution.runtime import Runtime, in_groups
 from bdsvd_dask.engine.execution.workers import Sums, Task, Workers
 from bdsvd_dask.engine.planning.layout import Layout, lay_out
+from bdsvd_dask.io.chunked.lazy import by_chunk
+from bdsvd_dask.io.containers.wrap import CHUNK_BYTES, in_chunks
 
 #: A task reads about this much: enough to hide its overhead, and little to lose with a worker.
 _TASK_BYTES = 512 << 20
@@ -91,6 +93,11 @@ class Dataset:
             scaling=self.scaling and self.scaling.select(rows, columns),
         )
 
+    def over_memory(self, columns: Floats) -> Dataset:
+        """Return a view of values that the driver holds, of shape (p, n), in the same run."""
+        source = ChunkSource(in_chunks(columns.T, min(CHUNK_BYTES, self.budget // 16)))
+        return Dataset.over(source, self.runtime, self.budget, self.dtype, stored=False)
+
     def panels(self, columns: Indices, width: int | None = None) -> list[Indices]:
         """Cut ascending positions into panels that a task can hold, if possible between chunks."""
         width = max(1, width or self.layout.panel_width)
@@ -128,8 +135,8 @@ class Dataset:
     def stream(self, row_range: RowRange, columns: Indices) -> Stream:
         """Describe the reading of a range's rows for some ascending positions."""
         source = self.source
-        across = list(_by_chunk(self.columns[columns], source.column_edges))
-        down = dict(_by_chunk(self.rows[row_range.rows], source.row_edges))
+        across = list(by_chunk(self.columns[columns], source.column_edges))
+        down = dict(by_chunk(self.rows[row_range.rows], source.row_edges))
         bands = [
             [
                 [ChunkRead(source.chunk_graph(i, j), down[i], wanted) for j, wanted in across]
@@ -221,11 +228,3 @@ class Dataset:
     def _row_range(self, bands: Sequence[list[int]]) -> RowRange:
         limits = self.source.row_edges[[bands[0][0], bands[-1][-1] + 1]]
         return RowRange(bands, slice(*np.searchsorted(self.rows, limits).tolist()))
-
-
-def _by_chunk(wanted: Indices, edges: Indices) -> Iterator[tuple[int, Indices | None]]:
-    """Yield each chunk that holds wanted positions, with those positions, or None for all."""
-    borders = np.searchsorted(wanted, edges)
-    for chunk in np.flatnonzero(np.diff(borders)).tolist():
-        inside = wanted[borders[chunk] : borders[chunk + 1]] - edges[chunk]
-        yield chunk, None if len(inside) == edges[chunk + 1] - edges[chunk] else inside

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
@@ -82,10 +82,9 @@ class Stream:
             release_scratch()
 
     def _slabs(self, allocate: Callable[..., Floats]) -> Iterator[tuple[slice, Floats]]:
-        arrivals, done = self._read_all(), 0
+        done = 0
         most_rows = max(1, self.slab_bytes // (self.shape[1] * self.dtype.itemsize))
-        for band in self.bands:
-            arrays = _stacked([list(islice(arrivals, len(line))) for line in band])
+        for arrays in self._read_bands():
             height = arrays[0].shape[0]
             step = -(-height // -(-height // most_rows))
             for top in range(0, height, step):
@@ -133,9 +132,8 @@ class Stream:
         if self.is_held:
             yield from (self._read(read._replace(columns=None)) for read in self.reads())
             return
-        arrivals, done = self._read_all(), 0
-        for grid in self.bands:
-            arrays = _stacked([list(islice(arrivals, len(line))) for line in grid])
+        done = 0
+        for arrays in self._read_bands():
             for band in as_bands(arrays, self.dtype):
                 rows = slice(done, done := done + band.shape[0])
                 if band.shape[1] != self.shape[1] or done > self.shape[0]:
@@ -145,15 +143,6 @@ class Stream:
                 yield band
         if done != self.shape[0]:
             raise InputError(_WRONG_SHAPE)
-
-    def tall_slabs(self, least_rows: int) -> Iterator[Floats]:
-        """Yield slabs of at least this height, which makes products between columns efficient."""
-        held: list[Floats] = []
-        for rows, slab in self:
-            held.append(slab)
-            if sum(map(len, held)) >= least_rows or rows.stop == self.shape[0]:
-                slab, held = np.vstack(held) if len(held) > 1 else slab, []
-                yield slab
 
     def _read(self, read: ChunkRead) -> Any:
         chunk = read.chunk.fetch(self.resident)
@@ -165,6 +154,13 @@ class Stream:
             is_sparse = sparse.issparse(chunk)
             chunk = chunk[:, read.columns] if is_sparse else chunk.take(read.columns, axis=1)
         return chunk
+
+    def _read_bands(self) -> Iterator[list[Any]]:
+        """Yield each band with its chunks joined vertically: an array for each column of them."""
+        arrivals = self._read_all()
+        for band in self.bands:
+            lines = (list(islice(arrivals, len(line))) for line in band)
+            yield [_stack(chunks) for chunks in zip(*lines, strict=True)]
 
     def _read_all(self) -> Iterator[Any]:
         reads = deque(self.reads())
@@ -187,11 +183,6 @@ class Stream:
                 yield pending.popleft().result()
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-
-
-def _stacked(grid: Iterable[list[Any]]) -> list[Any]:
-    """Join a band's chunks vertically, leaving one array for each column of the grid."""
-    return [_stack(chunks) for chunks in zip(*grid, strict=True)]
 
 
 def _stack(chunks: tuple[Any, ...]) -> Any:

@@ -19,7 +19,7 @@ from bdsvd_dask.engine.data.scratch_files import checksum_of, read_lines, scratc
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import digest
 from bdsvd_dask.engine.execution.workers import Task
-from bdsvd_dask.engine.passes.statistics import gather
+from bdsvd_dask.engine.passes.statistics import column_statistics, gather
 from bdsvd_dask.io.storage.visibility import current_client, unseen
 
 #: Ranking sorts whole columns, and holds this much for each of their cells.
@@ -48,6 +48,20 @@ def rank_in_place(columns: Floats) -> None:
         last = np.minimum.accumulate(np.where(starts[:, 1:], position, n)[:, ::-1], axis=1)[:, ::-1]
         ranks = np.where(np.isnan(ordered), np.nan, (first + last) / 2)
         np.put_along_axis(columns[top : top + step], order, ranks, axis=1)
+
+
+def with_whole_columns(data: Dataset, change: Change) -> Dataset:
+    """Read a dataset once and alter its columns: in memory if they fit, else in scratch files."""
+    fits = data.shape[0] * data.shape[1] * data.dtype.itemsize <= data.budget / 4
+    return in_memory(data, change) if fits else ranked(data, change)
+
+
+def in_memory(data: Dataset, change: Change | None = None) -> Dataset:
+    """Read a dataset once and keep it. `change` may alter the values, shape (p, n), in place."""
+    columns = column_statistics(data, np.arange(data.shape[0])).kept
+    if change:
+        change(columns)
+    return replace(data, budget=data.budget - columns.nbytes).over_memory(columns)
 
 
 def ranked(data: Dataset, change: Change = rank_in_place) -> Dataset:
@@ -153,11 +167,10 @@ def _rank_panel(files: _RankFiles, start: int, parts: list[_Part], change: Chang
 def _is_whole(path: Path) -> bool:
     """Return whether an earlier run left this file, and it still has its checksum."""
     try:
-        return int.from_bytes(path.with_suffix(".crc.bin").read_bytes(), "little") == checksum_of(
-            path
-        )
+        saved = path.with_suffix(".crc.bin").read_bytes()
     except OSError:
         return False
+    return int.from_bytes(saved, "little") == checksum_of(path)
 
 
 def _write(path: Path, values: np.ndarray) -> None:

@@ -11,6 +11,7 @@ from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.stream import FLOAT32_ROWS, Stream
 from bdsvd_dask.engine.sparse.gram import sparse_tile_products
+from bdsvd_dask.io.chunked.spill import regrouped
 
 #: Slabs this tall keep the float64 sum cheap beside the product.
 TALL_SLAB = 2048
@@ -68,7 +69,7 @@ def tile_products(stream: Stream, tiles: Sequence[Tile]) -> list[Floats]:
         return sparse_tile_products((slab for _, slab in stream.product_slabs()), tiles)
     totals: list[Floats] = [np.zeros((len(tile.first), len(tile.second))) for tile in tiles]
     widest = max(len(tile.columns) for tile in tiles)
-    for slab in stream.tall_slabs(min(TALL_SLAB, widest // 2)):
+    for slab in regrouped((slab for _, slab in stream), min(TALL_SLAB, widest // 2)):
         for tile, total in zip(tiles, totals, strict=True):
             first = _take_columns(slab, tile.first)
             total += first.T @ (first if tile.on_diagonal else _take_columns(slab, tile.second))

@@ -48,6 +48,14 @@ def cut(length: int, step: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
+def by_chunk(wanted: Indices, edges: Indices) -> Iterator[tuple[int, Indices | None]]:
+    """Yield each chunk that holds wanted positions, with those positions, or None for all."""
+    borders = np.searchsorted(wanted, edges)
+    for chunk in np.flatnonzero(np.diff(borders)).tolist():
+        inside = wanted[borders[chunk] : borders[chunk + 1]] - edges[chunk]
+        yield chunk, None if len(inside) == edges[chunk + 1] - edges[chunk] else inside
+
+
 def band_height(width: int, itemsize: float) -> int:
     """Return how many whole rows make a chunk."""
     return max(1, int(STORED_CHUNK_BYTES // max(width * itemsize, 1)))
@@ -108,8 +116,7 @@ def mapped(
     for i, j in np.ndindex(*map(len, chunks)):
         origin, function = place(i, j)
         layer[name, i, j] = (function, (data.name, *origin))
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[data])  # type: ignore[list-item]
-    return da.Array(graph, name, chunks, meta=meta)
+    return _on_top_of(data, name, layer, chunks, meta)
 
 
 def transposed(data: da.Array) -> da.Array:
@@ -125,8 +132,7 @@ def take(data: da.Array, rows: Indices | None = None, columns: Indices | None = 
 
     Dask's own indexing would regroup the chunks, and fails on sparse ones.
     """
-    kept_rows = list(_kept(rows, data.chunks[0]))
-    kept_columns = list(_kept(columns, data.chunks[1]))
+    kept_rows, kept_columns = _kept(rows, data.chunks[0]), _kept(columns, data.chunks[1])
 
     def place(i: int, j: int) -> tuple[tuple[int, int], Callable[[Any], Any]]:
         (top, lines, _), (left, wanted, _) = kept_rows[i], kept_columns[j]
@@ -135,6 +141,23 @@ def take(data: da.Array, rows: Indices | None = None, columns: Indices | None = 
     chunks = tuple(tuple(size for *_, size in kept) for kept in (kept_rows, kept_columns))
     meta = sparse_meta(data.dtype) if is_sparse(data) else meta_from_array(data)
     return mapped(data, place, chunks, meta)
+
+
+def rearranged(data: da.Array, columns: Indices) -> da.Array:
+    """Index columns in any order. Dask's own indexing cannot join SciPy sparse chunks."""
+    edges, width = np.cumsum([0, *data.chunks[1]]), max(data.chunks[1])
+    panels = [columns[left : left + width] for left in range(0, len(columns), width)]
+    name = _fresh("columns")
+    layer: dict[Any, Any] = {}
+    for j, panel in enumerate(panels):
+        homes = np.searchsorted(edges, panel, side="right") - 1
+        wanted = {int(home): panel[homes == home] - edges[home] for home in np.unique(homes)}
+        order = np.argsort(np.argsort(homes, kind="stable"))
+        for i in range(data.numblocks[0]):
+            parts = [(_pick, None, inside, (data.name, i, home)) for home, inside in wanted.items()]
+            layer[name, i, j] = (_join, parts, order)
+    chunks = data.chunks[0], tuple(map(len, panels))
+    return _on_top_of(data, name, layer, chunks, meta_from_array(data))
 
 
 def to_numpy_or_csr(chunk: Any) -> Any:
@@ -170,28 +193,33 @@ def dense_values(data: da.Array, dtype: Any = np.float64) -> Floats:
     return values
 
 
+def _on_top_of(data: da.Array, name: str, layer: Any, chunks: Any, meta: Any) -> da.Array:
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=[data])  # type: ignore[list-item]
+    return da.Array(graph, name, chunks, meta=meta)
+
+
 def _read_slices(chunks: tuple[int, int], array: Any, index: tuple[slice, slice]) -> Any:
     place = tuple(span.start // size for span, size in zip(index, chunks, strict=True))
     return with_retries(partial(read_region, array, index), f"Chunk {place} of the matrix")
 
 
-def _kept(
-    wanted: Indices | None, sizes: Sequence[int]
-) -> Iterator[tuple[int, Indices | None, int]]:
-    """Yield the number of each chunk that is needed, the positions in it, and their count."""
-    for number, span in enumerate(spans(sizes)):
-        if wanted is None:
-            yield number, None, sizes[number]
-            continue
-        inside = wanted[slice(*np.searchsorted(wanted, [span.start, span.stop]))] - span.start
-        if len(inside):
-            yield number, None if len(inside) == sizes[number] else inside, len(inside)
+def _kept(wanted: Indices | None, sizes: Sequence[int]) -> list[tuple[int, Indices | None, int]]:
+    """Return the number of each chunk that is needed, the positions in it, and their count."""
+    if wanted is None:
+        return [(number, None, size) for number, size in enumerate(sizes)]
+    found = by_chunk(wanted, np.cumsum([0, *sizes]))
+    return [(k, inside, sizes[k] if inside is None else len(inside)) for k, inside in found]
 
 
 def _pick(rows: Indices | None, columns: Indices | None, chunk: Any) -> Any:
     chunk = to_numpy_or_csr(chunk)
     chunk = chunk if rows is None else chunk[rows]
     return chunk if columns is None else chunk[:, columns]
+
+
+def _join(parts: list[Any], order: Indices) -> Any:
+    is_sparse = any(map(sparse.issparse, parts))
+    return (sparse.hstack(parts, format="csr") if is_sparse else np.hstack(parts))[:, order]
 
 
 def _transpose(chunk: Any) -> Any:

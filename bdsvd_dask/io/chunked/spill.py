@@ -62,15 +62,23 @@ def spilled(bands: Iterable[NDArray[Any]]) -> da.Array:
 
 def regrouped(parts: Iterable[NDArray[Any]], length: int) -> Iterator[NDArray[Any]]:
     """Join consecutive arrays until each is at least `length` long."""
-    held, count = [], 0
+    held: list[NDArray[Any]] = []
+    count = 0
     for part in parts:
         held.append(part)
         count += len(part)
         if count >= length:
-            yield np.concatenate(held)
-            held, count = [], 0
+            yield _drained(held)
+            count = 0
     if held:
-        yield np.concatenate(held)
+        yield _drained(held)
+
+
+def _drained(held: list[NDArray[Any]]) -> NDArray[Any]:
+    """Join the arrays and empty the list, so that their values are not held twice."""
+    joined = np.concatenate(held) if len(held) > 1 else held[0]
+    held.clear()
+    return joined
 
 
 class _ScratchFile:

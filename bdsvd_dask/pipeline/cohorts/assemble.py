@@ -80,9 +80,9 @@ def _blank(records: Sequence[CohortRecord], used: Indices) -> Preprocessing:
     """Return a map that nothing can be scored with: no mean or scale serves all cohorts."""
     imputed = np.sum([record.preprocessing.imputed for record in records], axis=0)
     p, transforms = len(imputed), {record.preprocessing.transform for record in records}
-    scale, nothing = np.bincount(used, minlength=p).astype(float), np.zeros((0, p))
+    blank = Preprocessing._blank(np.bincount(used, minlength=p).astype(float))
     transform = transforms.pop() if len(transforms) == 1 else None
-    return Preprocessing(np.full(p, np.nan), scale, nothing, nothing, imputed, used[:0], transform)
+    return replace(blank, imputed=imputed, transform=transform)
 
 
 def _weakest_overview(cohorts: Cohorts, order: Indices) -> Overview:

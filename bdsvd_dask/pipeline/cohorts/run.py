@@ -13,13 +13,12 @@ import numpy as np
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
-from bdsvd_dask.base.protocols import Indices, Operator
+from bdsvd_dask.base.protocols import Indices, Operator, ResidentOperator
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.engine.execution.checkpoint import FolderCheckpoint
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.execution.workers import Task, Threads
 from bdsvd_dask.engine.operators.pooled import PooledOperator, Term
-from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.operators.spill import InTurn, Spill
 from bdsvd_dask.method.consensus.fit import Cohort, consensus_partition
 from bdsvd_dask.method.hierarchy.fit import Views
@@ -105,8 +104,9 @@ def _search(cohort: CohortJob, runtime: Runtime, plan: ConsensusPlan, spill: Spi
         blocks = verification.find_blocks(options.check_pairs, all_modules=False)
     variables: Indices = np.argsort(cohort.columns)[prepared.variables]
     prepared, operator = replace(prepared, variables=variables), prepared.operator
-    if isinstance(operator, ColumnOperator | GramOperator):  # all will hold subsets together
-        operator.spare_bytes = operator.spare_bytes * plan.at_once // len(plan.cohorts)
+    if operator.in_memory:  # all will hold subsets together
+        resident = cast(ResidentOperator, operator)
+        resident.spare_bytes = resident.spare_bytes * plan.at_once // len(plan.cohorts)
     if plan.spills:
         excerpts = [e._replace(values=spill.put([e.values])) for e in prepared.excerpts]
         views = operator, spill.move(operator, prepared.rows)
