@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.protocols import Floats, Indices, Mask
-from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.base.protocols import Floats, Mask
+from bdsvd_dask.base.wording import counted
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.runtime import Runtime
@@ -28,6 +28,12 @@ from bdsvd_dask.pipeline.depth import estimate_depth
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, Job
 from bdsvd_dask.pipeline.prepared import Prepared
 from bdsvd_dask.pipeline.samples.excerpts import excerpt_grids, prepared_excerpt
+from bdsvd_dask.pipeline.value_checks import (
+    check_gaps,
+    check_integers,
+    check_range,
+    look_like_counts,
+)
 from bdsvd_dask.pipeline.working_matrix import WorkingMatrix
 from bdsvd_dask.results.counts import CountModel
 from bdsvd_dask.results.design import Design
@@ -82,6 +88,10 @@ class _Preparation:
             doubtful_components=bool(self._doubtful_components),
         )
 
+    @property
+    def _names(self) -> Names:
+        return self._job.matrix.feature_names[self._working.variables]
+
     def _clean(self) -> bool:
         """Deal with gaps, rank, and drop constants. Returns whether the values look like counts."""
         working = self._working
@@ -93,11 +103,12 @@ class _Preparation:
         if self._options.counts:
             self._scale_counts(dropped_rows)
             return False
-        self._check_integers()
+        if self._job.matrix.data.dtype.kind in "iu":
+            check_integers(working.moments, self._names)
         self._leave_out(working.moments.high <= working.moments.low, CONSTANT)
         if not len(working.variables):
             return False
-        counts = _look_like_counts(working.moments)
+        counts = look_like_counts(working.moments)
         if self._options.correlation == "spearman":
             working.rank()
         if dropped_rows or self._options.correlation == "spearman":
@@ -110,8 +121,9 @@ class _Preparation:
         working, matrix = self._working, self._job.matrix
         if dropped_rows:
             working.measure("Measuring")
-        names = matrix.feature_names[working.variables]
-        depth = estimate_depth(working.data, working.moments.mean, names, self._covariate_basis())
+        depth = estimate_depth(
+            working.data, working.moments.mean, self._names, self._covariate_basis()
+        )
         share, weights, self._closure = np.zeros((3, matrix.shape[1]))
         share[working.variables], weights[working.variables] = depth.share, depth.weights
         self._closure[working.variables], empty = depth.closure, depth.of_samples == 0
@@ -155,29 +167,11 @@ class _Preparation:
         self._moments = self._moments.about_zero(shift)
         self._map = replace(self._map, mean=self._map.mean - shift / self._map.factor)
 
-    def _check_integers(self) -> None:
-        moments = self._working.moments
-        size = np.maximum(moments.high, -moments.low)
-        blurred = (size > 2.0**53) & (moments.high - moments.low < size * 2.0**-40)
-        if self._job.matrix.data.dtype.kind in "iu" and blurred.any():
-            names = self._job.matrix.feature_names[self._working.variables[blurred]]
-            raise InputError(
-                f"The integers in {first_few(names)} differ only in digits that floating point "
-                "cannot hold. Subtract their common offset first."
-            )
-
     def _handle_gaps(self, found: ColumnStatistics) -> bool:
         working, policy = self._working, self._options.missing
         n = len(working.samples)
         gaps = (n - found.moments.present).astype(np.intp)
-        if gaps.any() and self._options.counts and policy in ("raise", "mean"):
-            raise InputError(
-                f"Counts are missing in {first_few(self._job.matrix.feature_names[gaps > 0])}. Put "
-                "0 if none was seen, or set missing (--missing) to 'drop-variables' or "
-                "'drop-samples'."
-            )
-        if policy == "raise" and gaps.any():
-            raise InputError(_gaps_message(gaps, found.moments, self._job.matrix.feature_names))
+        check_gaps(gaps, found.moments, self._job.matrix.feature_names, self._options)
         empty = gaps == n
         self._leave_out(gaps > 0 if policy == "drop-variables" else empty, DROPPED)
         if not len(working.variables):
@@ -207,18 +201,9 @@ class _Preparation:
 
     def _centre(self) -> None:
         raw = self._working.moments
-        limits = np.finfo(self._job.dtype)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
             factor = 1 / np.sqrt(raw.squares)
-            # Unscaled, the variances themselves get squared on the way to a loading.
-            most = limits.max if self._options.scaled else limits.max**0.2
-            unusable = ~((factor > 1 / most) & (factor < limits.max) & (factor.min() < most))
-            if unusable.any():
-                names = self._job.matrix.feature_names[self._working.variables[unusable]]
-                raise InputError(
-                    f"The values of {first_few(names)} are too large or too small to square. "
-                    "Rescale them, and check that no huge number stands for a missing value."
-                )
+            check_range(factor, self._names, self._job.dtype, self._options.scaled)
             self._moments = raw._replace(
                 squares=np.ones(len(factor)),
                 fourths=raw.fourths * factor**4,
@@ -361,24 +346,3 @@ class _Preparation:
             self._design,
             self._counts,
         )
-
-
-def _gaps_message(gaps: Indices, moments: Moments, names: Names) -> str:
-    infinite = int(moments.infinite.sum())
-    kinds = {"missing (NaN) value": int(gaps.sum()) - infinite, "infinite value": infinite}
-    found = " and ".join(counted(count, kind) for kind, count in kinds.items() if count)
-    return (
-        f"The data has {found} in {counted(np.count_nonzero(gaps), 'variable')}: "
-        f"{first_few(names[gaps > 0])}. Set missing (--missing) to 'mean', 'drop-variables' or "
-        "'drop-samples', or fill them in first."
-    )
-
-
-def _look_like_counts(moments: Moments) -> bool:
-    """Whole numbers from zero up, with the long right tail that ratings and genotypes lack."""
-    ends = np.r_[moments.low, moments.high]
-    if ends.min() < 0 or (ends % 1).any() or ends.max() < 10:
-        return False
-    with np.errstate(all="ignore"):
-        skewness = moments.cubes * moments.present**0.5 / moments.squares**1.5
-        return bool(np.median(skewness) > 0.3 or moments.mean.max() > 100 * moments.mean.min())

@@ -16,7 +16,8 @@ from bdsvd_dask.analysis.cohorts.opening import (
     open_cohort,
 )
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
-from bdsvd_dask.analysis.scoring.scores import count_scaling, removed_scores
+from bdsvd_dask.analysis.scoring.counts import count_scaling
+from bdsvd_dask.analysis.scoring.scores import removed_scores
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few

@@ -11,38 +11,31 @@ from scipy.sparse import csr_array
 
 from bdsvd_dask.analysis.cohorts.measuring import measuring
 from bdsvd_dask.analysis.cohorts.opening import (
-    check_covariates,
     for_cohort,
     open_cohort,
 )
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
+from bdsvd_dask.analysis.scoring.counts import examined_variables, scaled_counts
+from bdsvd_dask.analysis.scoring.covariates import covariate_basis
 from bdsvd_dask.analysis.scoring.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.data.chunks import ChunkSource
-from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.runtime import running
-from bdsvd_dask.engine.passes.projection import project, score_rows
+from bdsvd_dask.engine.passes.projection import score_rows
 from bdsvd_dask.engine.passes.ranks import rank_in_place, with_whole_columns
 from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.io.matrix import Matrix, Names
-from bdsvd_dask.io.samples.cleaning import cleaned
-from bdsvd_dask.io.samples.matching import match_samples
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options
-from bdsvd_dask.pipeline.covariates import fitted_dates, incomplete_rows
-from bdsvd_dask.pipeline.depth import checked_counts
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, memory_budget
-from bdsvd_dask.results.counts import depth_of
-from bdsvd_dask.results.preprocessing import DROPPED
 from bdsvd_dask.results.result import Result, checked_result
 
 #: In standard deviations, for the median variable.
 _FAR_AWAY = 4
-_LEAST_COVERAGE = 0.5
 _LEAST_COHORT = 10
 
 
@@ -106,7 +99,7 @@ def score_samples(
             if result.options["missing"] == "drop-samples":
                 data = _complete_samples(result, data, columns, basis)
             if (model := result.preprocessing._counts) and len(data.rows):
-                data = _scaled_counts(result, data, columns)
+                data = scaled_counts(result, data, columns)
             if len(rows := data.rows):
                 basis = None if basis is None else basis[rows]
                 basis = model.basis(data.scaling.depth, basis) if model and data.scaling else basis
@@ -150,37 +143,6 @@ def _within_cohort(
     return scores, cohort.matrix, fitted.covariates
 
 
-def count_scaling(result: Result, data: Dataset, columns: Indices) -> CountScaling:
-    """Return what scales a cohort's counts by their depths as in the fit. One pass."""
-    model, variables = result.preprocessing._counts, _counted(result, columns)
-    assert model
-    share, weights = model.share[variables], model.weights[variables]
-    if (covered := weights @ share / (model.weights @ model.share)) < _LEAST_COVERAGE:
-        warn(
-            f"The variables in this data hold only {covered:.0%} of what depth was estimated from, "
-            "so it may be biased. Give all variables, not just those of the modules."
-        )
-    totals = project(data.select(columns=columns[variables]), weights[None], "Measuring depth")
-    of_columns = np.zeros(data.shape[1])
-    of_columns[columns[variables]] = share
-    return model.scaling(depth_of(totals[:, 0], share, weights), of_columns)
-
-
-def _scaled_counts(result: Result, data: Dataset, columns: Indices) -> Dataset:
-    variables = _counted(result, columns)
-    checked_counts(data.select(columns=columns[variables]), result.feature_names[variables])
-    scaling = count_scaling(result, data, columns)
-    if empty := np.count_nonzero(scaling.depth == 0):
-        warn(f"Scores are NaN for {counted(empty, 'sample')} without any count.")
-    return replace(data, scaling=scaling).select(rows=scaling.depth > 0)
-
-
-def _counted(result: Result, columns: Indices) -> Indices:
-    """Return the variables that are present and that the fit looked at, in the cohort's order."""
-    variables = np.flatnonzero((columns != NONE) & (result.notes != DROPPED))
-    return variables[np.argsort(columns[variables])]
-
-
 def removed_scores(result: Result, data: Dataset, columns: Indices) -> Floats:
     """Return the scores of the components that the fit removed, up to covariates: shape (n, c)."""
     if not len(result.preprocessing.component_weights):
@@ -188,39 +150,6 @@ def removed_scores(result: Result, data: Dataset, columns: Indices) -> Floats:
     mapping = ScoreMap.of(result, columns)
     mapping = replace(mapping, weights=mapping.weights[:, result.n_modules :])
     return _product(result, data.select(columns=mapping.columns), mapping)
-
-
-def covariate_basis(result: Result, matrix: Matrix, covariates: Any) -> Floats | None:
-    """Encode covariates as in the fit, shape (n, q). Samples that it would drop get NaN."""
-    check_covariates(result, covariates)
-    design = result.preprocessing._design
-    if design is None or covariates is None:
-        return None
-    drops_samples = result.options["missing"] == "drop-samples"
-    frame, unmatched = match_samples(covariates, matrix, "covariates", allow_absent=drops_samples)
-    frame, doubts = cleaned(frame.filter(list(design.levels)), design.levels)
-    for message in unmatched + doubts:
-        warn(message)
-    unusable = incomplete_rows(frame)
-    if unusable.any() and not drops_samples:
-        raise InputError(
-            f"The covariates have gaps for {counted(unusable.sum(), 'sample')}: "
-            f"{first_few(matrix.sample_names[unusable])}. Fill them in, or drop those samples."
-        )
-    for name, levels in design.levels.items():
-        if name not in frame:
-            continue
-        if levels is None and frame[name].dtype.kind not in "biufmM":
-            if (dates := fitted_dates(frame[name])) is None:
-                raise InputError(
-                    f"The covariate {name!r} was numeric in the fit. Give it as numbers."
-                )
-            frame[name] = dates
-        if levels is not None and drops_samples:  # a whole category may have been dropped
-            unusable = unusable | ~frame[name].astype(str).isin(levels).to_numpy()
-    basis = np.full((len(frame), design.to_basis.shape[1]), np.nan)
-    basis[~unusable] = design.basis(frame[~unusable])
-    return basis
 
 
 def _check_coverage(result: Result, present: Indices) -> None:
@@ -243,7 +172,7 @@ def _check_coverage(result: Result, present: Indices) -> None:
 def _complete_samples(
     result: Result, data: Dataset, columns: Indices, basis: Floats | None
 ) -> Dataset:
-    counted_columns = columns[_counted(result, columns)]
+    counted_columns = columns[examined_variables(result, columns)]
     complete = column_statistics(data.select(columns=counted_columns)).row_gaps == 0
     if basis is not None:
         complete &= np.isfinite(basis).all(axis=1)

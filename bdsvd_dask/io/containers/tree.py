@@ -17,8 +17,8 @@ from bdsvd_dask.io.containers.wrap import as_dask, check_form
 from bdsvd_dask.io.limits import check_chunk_count, check_shape
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.request import choose_one, option
+from bdsvd_dask.io.storage.inventory import check_chunks
 from bdsvd_dask.io.storage.location import Location
-from bdsvd_dask.io.storage.stores import check_chunks
 
 _SPARSE_PARTS = ("data", "indices", "indptr")
 _DEEPEST = 6
