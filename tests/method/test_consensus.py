@@ -93,6 +93,13 @@ def test_a_cohort_that_is_too_small_to_tell_removes_nothing_and_says_so():
     assert "neither confirmed nor ruled out" in results[0].summary()
 
 
+@pytest.mark.parametrize("n", [6, 12, 40])
+def test_a_strong_module_survives_a_small_cohort_that_has_it(n):
+    large = cohort(1000, THREE, 0, r=0.7)
+    found = [consensus([large, cohort(n, THREE, seed, r=0.7)]).n_modules for seed in (1, 2, 3)]
+    assert found == [3, 3, 3]
+
+
 def test_a_large_cohort_cannot_carry_what_a_small_one_clearly_lacks():
     result = consensus([cohort(5000, THREE, 0), cohort(30, np.where(THREE, THREE, -1), 1)])
     assert groups(result) == groups(result.recut(resolution=0.05)) == spans((12, 24), (24, 36))

@@ -109,7 +109,7 @@ def chain(size=100_000):
         _spectra=[Spectrum(np.array([0.3 * p]), np.full((p, 1), p**-0.5, np.float32), 1, 0.7)],
         _measured=Modules(modules, weights),
         _cross=weights * (1 + 0.5 * (size - 1)),
-        _discount=np.ones(p),
+        _robust=np.ones(p),
     )
     whole = {"labels": np.zeros(p, int), "tree": None, "options": small.options}
     return replace(enormous(), hierarchy=tree, **whole).recut(resolution="auto")

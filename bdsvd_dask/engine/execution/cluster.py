@@ -20,6 +20,7 @@ from distributed.comm import CommClosedError
 from bdsvd_dask.base.errors import BdsvdError, WorkerError
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.execution.cancel import stop_if_cancelled
 from bdsvd_dask.engine.execution.workers import Sums, Task, Threads, Tick, Workers, add_sums
 
 logger = logging.getLogger(__name__)
@@ -131,6 +132,7 @@ class Cluster(Workers):
                 self.client.cancel(unfinished)
 
     def _call(self, name: str, function: Any, *arguments: Any, worker: str | None = None) -> Future:
+        stop_if_cancelled()  # the thread of a cohort must not outlive its run
         key = f"bdsvd-{name.strip('_').replace('_', '-')}-{uuid.uuid4().hex}"
         with self._explained(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")

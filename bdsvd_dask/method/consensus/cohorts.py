@@ -12,7 +12,7 @@ from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.method.coherence import coherence
 from bdsvd_dask.method.consensus.rule import Rule, Verdict
 from bdsvd_dask.method.groups import NONE, labels_of, members
-from bdsvd_dask.method.hierarchy.evidence import Evidence, memberships
+from bdsvd_dask.method.hierarchy.evidence import Evidence, memberships, mostly
 from bdsvd_dask.method.hierarchy.factor_model import FactorModel
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.method.verified.significance import noise_edge
@@ -29,9 +29,10 @@ class CohortFit(NamedTuple):
     #: For each block (k, k), and (p,): its loadings are its eigenvectors times both.
     roots: list[Floats]
     gains: Floats
-    #: (p,) each, for the measured modules: as in `Evidence.holds`, and their coherence.
+    #: (p,) each, for the measured modules: each member's covariance with its score, whether that
+    #: is free of the suspicion of extreme values, and its module's coherence.
     cross: Floats
-    discount: Floats
+    robust: Mask
     coherence: Floats
 
 
@@ -69,18 +70,15 @@ class Cohorts:
             modules = pooled.first_components(np.where(staying, modules.labels, NONE))
         return modules
 
-    def judge(self, modules: Modules, discounts: Sequence[Floats], blocks: Indices) -> Verdict:
+    def judge(self, modules: Modules, robust: Sequence[Mask], blocks: Indices) -> Verdict:
         """Test whole modules, allowing for extreme values. The models must span the `blocks`."""
         cross = self.cross(modules)
         variances = _variances(modules, cross)
-        kept = [
-            evidence.kept(modules, own, discount)
-            for evidence, own, discount in zip(self._evidence, cross, discounts, strict=True)
-        ]
+        sound = np.array([mostly(modules, own) for own in robust])
         outside = [_outside(model, modules, blocks) for model in self._models]
         others = np.maximum(self._evidence[0].p - modules.totals(), 1)
         background = outside / np.maximum(variances, 1) / others
-        return self._rule.on_modules(variances, modules.totals(), np.array(kept), background)
+        return self._rule.on_modules(variances, modules.totals(), sound, background)
 
     def lack(self, links: Pairs, modules: Modules) -> Mask:
         """Mark the links, of variables to modules of their blocks, that a cohort clearly lacks."""

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bdsvd_dask.base.pairs import PairQuery, Pairs
-from bdsvd_dask.base.protocols import Floats, Indices, Operator
+from bdsvd_dask.base.protocols import Floats, Indices, Mask, Operator
 from bdsvd_dask.method.coherence import coherence
 from bdsvd_dask.method.consensus.cohorts import CohortFit, Cohorts
 from bdsvd_dask.method.eigen import eigenpairs, random_start
 from bdsvd_dask.method.groups import NONE, by_size, components, members
 from bdsvd_dask.method.hierarchy.embedding import Spectrum
-from bdsvd_dask.method.hierarchy.evidence import Evidence
+from bdsvd_dask.method.hierarchy.evidence import Evidence, memberships
 from bdsvd_dask.method.hierarchy.factor_model import FactorModel
 from bdsvd_dask.method.hierarchy.fit import Views, block_trees, measure
 from bdsvd_dask.method.hierarchy.grow import OWN_CUT
@@ -23,12 +23,13 @@ from bdsvd_dask.method.hierarchy.tree import Hierarchy, modules_at, only_where
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.products import run
 from bdsvd_dask.method.verified.modules import Modules
-from bdsvd_dask.method.verified.significance import LinkThresholds
+from bdsvd_dask.method.verified.significance import LinkThresholds, normal_chi2
 from bdsvd_dask.method.verified.verify import Blocks, Verification
 
 #: The components that stand for a branch in one cohort, and the steps that find a large one's.
 _WIDTH, _STEPS, _DENSE = 12, 3, 64
 _MOST_GAIN = 2
+_EASY_CHI2, _LEAST_FOR_ROBUST = 13, 30
 
 
 class Cohort(NamedTuple):
@@ -65,7 +66,7 @@ def consensus_partition(
     joins, spectra = block_trees(pooled, blocks, seed)
 
     nothing = Modules(np.full(p, NONE), np.zeros(p))
-    tree = Hierarchy(joins, spectra, nothing, np.zeros(p), np.ones(p), evidence)
+    tree = Hierarchy(joins, spectra, nothing, np.zeros(p), np.ones(p, bool), evidence)
     branches = tree._model.first_components(joins.cut(p, OWN_CUT))
     loadings, cross = zip(*(_within_branches(c, branches, seed) for c in cohorts), strict=True)
     models = [FactorModel(rows, branches, own) for rows, own in zip(loadings, cross, strict=True)]
@@ -73,8 +74,10 @@ def consensus_partition(
     together = FactorModel(side_by_side, branches, shares @ np.array(cross))
     modules = Cohorts(each, models).shared(branches.labels, together, evidence)
 
-    fits = tuple(_fit(c, own, tree, modules) for c, own in zip(cohorts, each, strict=True))
-    measured = shares @ [fit.cross for fit in fits], shares @ [fit.discount for fit in fits]
+    outcomes = (_fit(c, own, tree, modules) for c, own in zip(cohorts, each, strict=True))
+    fits, proven = zip(*outcomes, strict=True)
+    robust = np.any(proven, axis=0) | np.all([fit.robust for fit in fits], axis=0)
+    measured = shares @ [fit.cross for fit in fits], robust
     tree = Hierarchy(joins, spectra, modules, *measured, evidence, fits)
     tree = only_where(tree, evidence.holds(modules, *measured) & ~tree._judge(modules).lacking)
     return Partition(
@@ -168,21 +171,30 @@ def _cross(operator: Operator, weights: Floats) -> Floats:
     return operator.multiply(weights[None])[0] + (1 - operator.diagonal) * weights
 
 
-def _fit(cohort: Cohort, evidence: Evidence, tree: Hierarchy, modules: Modules) -> CohortFit:
-    """Measure the modules on all of a cohort's rows, and its blocks along their eigenvectors."""
-    cross, discount = measure(cohort.verification.rows, cohort.own_modules(modules))
+def _fit(
+    cohort: Cohort, evidence: Evidence, tree: Hierarchy, modules: Modules
+) -> tuple[CohortFit, Mask]:
+    """Measure the modules on all of a cohort's rows, and its blocks along their eigenvectors.
+
+    Also returns which members passed the test against extreme values.
+    """
+    cross, proven = measure(cohort.verification.rows, cohort.own_modules(modules))
+    cross, proven = cross[cohort.places], proven[cohort.places]
+    # To fail that test says something only of a member that should easily have passed it.
+    chi2 = normal_chi2(memberships(modules, cross)[0], evidence.n)
+    robust = proven | (chi2 < _EASY_CHI2) | (evidence.n < _LEAST_FOR_ROBUST)
     coherences = [value for _, value in _each_module(cohort, modules, _coherence)]
     requests = []
     for group, spectrum in tree._each_block():
         order = np.argsort(cohort.places[group])
         requests.append((cohort.places[group][order], spectrum.vectors[order].T))
     products = cohort.verification.search.multiply_each(requests) if requests else []
-    roots, gains = [], np.zeros(len(cross), np.float32)
+    roots, gains = [], np.zeros(len(cohort.blocks.labels), np.float32)
     for (columns, vectors), product in zip(requests, products, strict=True):
         root, gains[columns] = _along(vectors, product)
         roots.append(root)
-    own = (values[cohort.places] for values in (gains, cross, discount))
-    return CohortFit(evidence, roots, *own, np.append(coherences, np.nan)[modules.labels])
+    of_members = np.append(coherences, np.nan)[modules.labels]
+    return CohortFit(evidence, roots, gains[cohort.places], cross, robust, of_members), proven
 
 
 def _along(vectors: Floats, products: Floats) -> tuple[Floats, Floats]:

@@ -56,20 +56,20 @@ class Rule:
         self,
         variances: Floats,
         sizes: Indices,
-        kept: Floats | float = 1.0,
+        sound: Mask | bool = True,
         background: Floats | float = 0.0,
     ) -> Verdict:
         """Judge modules by the variances of their scores, whose weights have unit length.
 
-        `kept` is as in `Evidence.kept`. `background` is the mean squared correlation of a score
-        with the variables outside its module.
+        One that is not `sound` rests on extreme values, and counts as absent. `background` is the
+        mean squared correlation of a score with the variables outside its module.
         """
         coherence = (variances - 1) / (sizes - 1)
         positive = coherence.clip(0)
         membership = positive * np.sqrt((sizes - 1) / (1 + (sizes - 2) * positive))
         least = np.minimum(_ABOVE_BACKGROUND * background, _MUCH_WEAKER * coherence.max(axis=0))
         large = (membership > self._tolerance) & (coherence > least)
-        z = _intraclass_z(coherence, sizes) * np.sqrt(kept)
+        z = _intraclass_z(coherence, sizes) * sound
         errors = self._errors * np.sqrt(sizes / (2 * (sizes - 1)))
         return self._verdict(z, z[None], errors, large, tests=len(sizes))
 

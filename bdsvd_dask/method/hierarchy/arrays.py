@@ -15,7 +15,7 @@ from bdsvd_dask.method.hierarchy.tree import Hierarchy
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.method.verified.significance import LinkThresholds
 
-_MEASURED = ("gains", "cross", "discount", "coherence")
+_MEASURED = ("gains", "cross", "robust", "coherence")
 
 
 def hierarchy_to_arrays(tree: Hierarchy) -> dict[str, Any]:
@@ -32,7 +32,7 @@ def hierarchy_to_arrays(tree: Hierarchy) -> dict[str, Any]:
         "modules": tree._measured.labels,
         "weights": tree._measured.weights,
         "cross": tree._cross,
-        "discount": tree._discount,
+        "robust": tree._robust,
         **_evidence_arrays(tree._evidence),
     }
     for number, fit in enumerate(tree._fits):
@@ -68,7 +68,7 @@ def hierarchy_from_arrays(arrays: Mapping[str, Any]) -> Hierarchy:
         spectra,
         Modules(get("modules"), get("weights")),
         get("cross"),
-        get("discount"),
+        get("robust"),
         evidence(),
         tuple(fits),
     )

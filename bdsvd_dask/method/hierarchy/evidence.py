@@ -34,19 +34,20 @@ class Evidence:
         chance = critical_correlation(self.n, self.thresholds.level(n_modules * self.p))
         return max(self.thresholds.tolerance, float(chance))
 
-    def holds(self, modules: Modules, cross: Floats, discount: Floats) -> Mask:
+    def holds(self, modules: Modules, cross: Floats, robust: Mask) -> Mask:
         """Mark the modules that are stronger than the best set of their size in noise.
 
-        Half of their members must also pass the test that extreme values cannot fool. `discount`
-        is 0 for one that fails it and else 1, and `cross` is each one's covariance with its score.
+        Half of their members must also be `robust`: pass the test that extreme values cannot
+        fool. `cross` is each member's covariance with its score. Both have shape (p,).
         """
-        kept = self.kept(modules, cross, discount)
         variances = modules.totals(modules.weights * cross)
-        return self.thresholds.beyond_chance(variances, modules.totals(), self.n, self.p, kept)
+        strong = self.thresholds.beyond_chance(variances, modules.totals(), self.n, self.p)
+        return strong & mostly(modules, robust)
 
-    def kept(self, modules: Modules, cross: Floats, discount: Floats) -> Floats:
-        """Return 0 for each module that rests on extreme values, and 1 for the others."""
-        return (2 * modules.totals(discount) >= modules.totals()).astype(float)
+
+def mostly(modules: Modules, marked: Mask) -> Mask:
+    """Mark the modules of whose members at least half are marked."""
+    return 2 * modules.totals(marked) >= modules.totals()
 
 
 def memberships(modules: Modules, cross: Floats) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, Indices, Operator, RowStatistics
+from bdsvd_dask.base.protocols import Floats, Indices, Mask, Operator, RowStatistics
 from bdsvd_dask.method.groups import NONE, members
 from bdsvd_dask.method.hierarchy.embedding import Spectrum
 from bdsvd_dask.method.hierarchy.evidence import Evidence, memberships
@@ -78,14 +78,14 @@ def with_module_tree(verification: Verification, blocks: Blocks, min_module_size
     candidates = [g for g in members(np.where(settled, NONE, branches)) if len(g) > 1]
     score = partial(_score, evidence=evidence, seed=verification.seed)
     modules = Modules.of(views.map_groups(score, candidates), p)
-    cross, discount = measure(rows, modules)
-    real = evidence.holds(modules, cross, discount)
+    cross, robust = measure(rows, modules)
+    real = evidence.holds(modules, cross, robust)
     scored = [module for module, holds in zip(modules.groups(), real, strict=True) if holds]
     for group, fit in zip(confirmed, fits, strict=True):
         scored.append((group, fit.weights))
         cross[group] = fit.cross
 
-    hierarchy = Hierarchy(joins, spectra, Modules.of(scored, p), cross, discount, evidence)
+    hierarchy = Hierarchy(joins, spectra, Modules.of(scored, p), cross, robust, evidence)
     first = max([blocks.first_eigenvalue, *(spectrum.values[0] for spectrum in spectra)])
     return Partition(
         blocks.labels,
@@ -135,16 +135,16 @@ def _score(
     return group[staying], weights[staying]
 
 
-def measure(rows: RowStatistics, modules: Modules) -> tuple[Floats, Floats]:
-    """Return the `cross` and `discount` of `Evidence.holds`, from one pass over all rows."""
+def measure(rows: RowStatistics, modules: Modules) -> tuple[Floats, Mask]:
+    """Return the `cross` and `robust` of `Evidence.holds`, from one pass over all rows."""
     p, n = len(modules.labels), rows.operator.n_samples
-    cross, discount = np.zeros(p), np.ones(p)
+    cross, robust = np.zeros(p), np.ones(p, bool)
     if not len(inside := np.flatnonzero(modules.labels != NONE)):
-        return cross, discount
+        return cross, robust
     cross[inside], squares = rows.member_sums(*modules, inside, modules.labels[inside])
     correlation, variances = (values[inside] for values in memberships(modules, cross))
     largest = modules.totals(np.abs(modules.weights) * rows.max_abs)[modules.labels[inside]]
     reach = rows.max_abs[inside] * largest / np.sqrt(variances)
-    robust = robust_chi2(correlation, squares / variances, reach, n)
-    discount[inside] = robust > critical_chi2(_MEMBER_LEVEL)
-    return cross, discount
+    chi2 = robust_chi2(correlation, squares / variances, reach, n)
+    robust[inside] = chi2 > critical_chi2(_MEMBER_LEVEL)
+    return cross, robust

@@ -41,7 +41,7 @@ class Hierarchy:
     #: The modules of the tree's own cut, as measured on the data; see `Evidence.holds`.
     _measured: Modules
     _cross: Floats
-    _discount: Floats
+    _robust: Mask
     _evidence: Evidence
     #: For a consensus. The other fields are then of the pooled correlations.
     _fits: tuple[CohortFit, ...] = ()
@@ -96,7 +96,7 @@ class Hierarchy:
         return FactorModel(loadings, self._measured, cross)
 
     def _judge(self, modules: Modules) -> Verdict:
-        return self._cohorts.judge(modules, [fit.discount for fit in self._fits], self._blocks)
+        return self._cohorts.judge(modules, [fit.robust for fit in self._fits], self._blocks)
 
 
 def modules_at(tree: Hierarchy, resolution: float, min_size: int) -> Fitted:
@@ -115,7 +115,7 @@ def modules_at(tree: Hierarchy, resolution: float, min_size: int) -> Fitted:
         staying = evidence.follows(memberships(modules, tree._model.cross(modules))[0])
         modules = tree._model.first_components(np.where(staying, modules.labels, NONE))
     cross = tree._model.cross(modules)
-    holds = evidence.holds(modules, cross, tree._discount)
+    holds = evidence.holds(modules, cross, tree._robust)
     if tree._fits:
         holds &= ~tree._judge(modules).lacking
     return fitted + described(modules, cross, holds & (modules.totals() >= min_size))
@@ -227,11 +227,11 @@ def over_input(tree: Hierarchy, used: Indices, p: int) -> Hierarchy:
         return whole
 
     measured = Modules(spread(tree._measured.labels, NONE), spread(tree._measured.weights, 0))
-    cross, discount = spread(tree._cross, 0), spread(tree._discount, 1)
+    cross, robust = spread(tree._cross, 0), spread(tree._robust, 1)
     fits = tuple(
         CohortFit(fit.evidence, fit.roots, *map(spread, fit[2:], (0, 0, 1, np.nan)))
         for fit in tree._fits
     )
     return Hierarchy(
-        tree._joins.among(used), tree._spectra, measured, cross, discount, tree._evidence, fits
+        tree._joins.among(used), tree._spectra, measured, cross, robust, tree._evidence, fits
     )
