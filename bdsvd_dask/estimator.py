@@ -58,6 +58,10 @@ memory_limit, random_state
     (200, 2)
     """
 
+    # For an estimator that 0.2.0 pickled, or a subclass that sets only that release's parameters.
+    resolution: str | float = "broad"
+    counts: bool = False
+
     def __init__(
         self,
         method: str = "verified",

@@ -15,7 +15,10 @@ from bdsvd_dask.io.samples.cleaning import MOST_CODES, cleaned, stray_words
 from bdsvd_dask.io.samples.dates import as_dates, is_mostly_distinct
 from bdsvd_dask.io.samples.matching import match_samples
 from bdsvd_dask.io.text.numbers import looks_numeric
-from bdsvd_dask.results.design import levels_of
+from bdsvd_dask.results.design import (
+    Design,  # noqa: F401 (pickles of 0.2.0 look for it here)
+    levels_of,
+)
 
 
 class Covariates(NamedTuple):

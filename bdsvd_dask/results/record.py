@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -67,7 +67,7 @@ class Record:
     n_samples: int
     n_searched: int
     reading: tuple[str, ...]
-    _provenance: Provenance = field(default_factory=Provenance)
+    _provenance: Provenance = Provenance()  # noqa: RUF009 (frozen; pickles of 0.2.0 lack it)
     options: dict[str, Any]
     strategy: str
     passes: int

@@ -19,7 +19,11 @@ from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.options import Options
 from bdsvd_dask.results import notebook, storage, text
 from bdsvd_dask.results.cohort import OWN_FIELDS, OWN_OPTIONS
-from bdsvd_dask.results.record import Record, module_fields
+from bdsvd_dask.results.record import (
+    Record,
+    StrongestPair,  # noqa: F401 (pickles of 0.2.0 look for it here)
+    module_fields,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

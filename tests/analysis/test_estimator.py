@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse, stats
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -70,6 +71,16 @@ def test_parameters_are_those_of_the_function():
     for name in ("X", "covariates", "checkpoint", "progress"):
         del defaults[name]
     assert BDSVD().get_params() == defaults
+
+
+def test_an_estimator_that_the_last_release_pickled_predicts_and_refits(tmp_path):
+    with (Path(__file__).parents[1] / "data" / "estimator-0.2.0.pickle").open("rb") as file:
+        data, covariates, model, scores = pickle.load(file)
+    assert_allclose(model.transform(data, covariates=covariates), scores)
+    assert model.result_.strongest_between.exact
+    model.result_.save(tmp_path / "result.npz")
+    assert repr(model) == "BDSVD(resolution='broad')"
+    assert_allclose(clone(model).fit_transform(data, covariates=covariates), scores, atol=1e-6)
 
 
 def test_named_output_and_stored_input(tmp_path):
