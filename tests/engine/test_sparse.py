@@ -181,6 +181,13 @@ def test_more_nonzeros_than_planned_go_to_disk(X, caplog):
     assert_same(found, bdsvd(X))
 
 
+def test_a_disk_that_fails_costs_only_passes(X, monkeypatch, tmp_path, caplog):
+    monkeypatch.setattr(working_matrix, "scratch_folder", lambda *_: tmp_path / "gone")
+    found = bdsvd(in_sparse_chunks(X, (100, 300)), memory_limit="330kB")
+    assert "Cannot write to" in caplog.text
+    assert_same(found, bdsvd(X))
+
+
 def test_a_checkpoint_knows_the_data_in_either_form(X, tmp_path):
     first = bdsvd(X, checkpoint=tmp_path)
     assert_same(bdsvd(sparse.csr_array(X), checkpoint=tmp_path), first)

@@ -8,12 +8,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
-import dask
 import numpy as np
 
 from bdsvd_dask.base.files import writing_to
 from bdsvd_dask.base.protocols import Operator
 from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.data.scratch_files import temporary_directory
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
 from bdsvd_dask.io.containers.wrap import in_chunks
@@ -29,7 +29,7 @@ class Spill:
 
     def put(self, parts: Iterable[np.ndarray]) -> np.ndarray:
         """Return the arrays, one below the other, as a mapped file."""
-        folder = dask.config.get("temporary-directory", None) or tempfile.gettempdir()
+        folder = temporary_directory()
         with writing_to(f"{folder} (set by TMPDIR)"), tempfile.TemporaryFile(dir=folder) as file:
             for part in parts:  # written, as a full disk would kill a process that fills a map
                 file.write(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)

@@ -79,6 +79,8 @@ def column_statistics(
         row_gaps, checksum = np.zeros(n, np.intp), np.zeros(p, np.uint64)
         kept = np.empty((p, 0 if on_disk else len(keep)), data.dtype)
         excerpts = [np.empty((len(rows), len(columns)), data.dtype) for rows, columns in grids]
+        if on_disk:
+            on_disk.create()
         for row_range, panel, part in _parts(data, keep, grids, label, must_prove):
             for grid, excerpt, values in zip(grids, excerpts, part.excerpts, strict=True):
                 excerpt[grid.places(row_range.rows, panel)] = values
@@ -93,12 +95,12 @@ def column_statistics(
             checkpoint.confirm(digest([checksum]))
         found = {"moments": moments, "row_gaps": row_gaps, "kept": kept}
         if on_disk and checkpoint.folder:
-            found["file"] = np.array(checksum_of(on_disk.path))
+            found["written"] = np.array(checksum_of(on_disk.path))
         return found | dict(zip(names, excerpts, strict=True))
 
     with np.errstate(over="ignore", invalid="ignore"):  # the caller checks the outcome
         found = data.remember("sample" if on_disk else "survey", [keep], compute)
-        if on_disk and "file" in found and found["file"] != checksum_of(on_disk.path):
+        if on_disk and "written" in found and found["written"] != checksum_of(on_disk.path):
             compute()  # only for the file: later work is saved under the digits found before
         if not found.keys() >= set(names):  # saved by a release that kept none
             found = data.remember("excerpts", [keep], compute) | found
