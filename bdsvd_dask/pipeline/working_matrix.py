@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import logging
 import math
-from collections.abc import Sequence
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
+from bdsvd_dask.base.errors import WriteError
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.counts import CountScaling
@@ -24,6 +29,8 @@ from bdsvd_dask.engine.planning.plan import Plan
 from bdsvd_dask.engine.sparse.holding import held, scaled_in_place, with_only_rows
 from bdsvd_dask.io.chunked.lazy import cut, from_stored
 from bdsvd_dask.method.verified.sample import draw_rows
+
+logger = logging.getLogger(__name__)
 
 _STEP_CELLS = 1 << 21
 _BAND_BYTES = 16 << 20
@@ -68,13 +75,14 @@ class WorkingMatrix:
             return True
         if plan.on_disk:  # never in the checkpoint, as it is quicker read again than verified
             folder = scratch_folder(replace(data.runtime, checkpoint=Checkpoint()), "sparse", "")
-            self.data = held(data, plan.workload.disk_bytes, folder)
-        else:
-            self.data = data = held(data, expected + plan.task_budget / 2)
-            if not data.stored:
-                excess = max(int(math.prod(data.shape) * data.source.cell_bytes) - expected, 0)
-                self.data = replace(data, budget=data.budget - excess)
-        return not self.data.stored
+            with self._unless_disk_fails(folder):
+                self.data = held(data, plan.workload.disk_bytes, folder)
+            return not (self.data.stored and self.plan.on_disk)
+        self.data = data = held(data, expected + plan.task_budget / 2)
+        if not data.stored:
+            excess = max(int(math.prod(data.shape) * data.source.cell_bytes) - expected, 0)
+            self.data = replace(data, budget=data.budget - excess)
+        return not data.stored
 
     def measure(
         self, label: str = "Reading", grids: Sequence[Grid] = (), last: bool = True
@@ -84,7 +92,10 @@ class WorkingMatrix:
         A sample is kept only by the `last` measuring, as the values will change before.
         """
         if self.plan.on_disk and self.is_sampled and last:
-            return self._measure_to_disk(label, grids)
+            name = digest([self.data.tag, self.data.rows, self.data.columns])
+            folder = scratch_folder(self.data.runtime, "sample", name)
+            with self._unless_disk_fails(folder):
+                return self._measure_to_disk(folder, label, grids)
         keep = self.plan.keeps_rows and self.data.stored and not self.plan.workload.holds_sparse
         keep = keep and (last or not self.is_sampled)
         if keep:
@@ -105,7 +116,7 @@ class WorkingMatrix:
         # Ranks are in scratch files, and all else is as in the input.
         is_ranked = self.data.tag == "ranks"
         self.data = replace(self.data, budget=plan.task_budget) if is_ranked else self._in_storage()
-        if plan.keeps_rows and not plan.workload.holds_sparse:
+        if (plan.keeps_rows or plan.on_disk) and not plan.workload.holds_sparse:
             self.measure()
 
     def keep_columns(self, wanted: Mask) -> None:
@@ -192,9 +203,18 @@ class WorkingMatrix:
         data = self.through(standardizer).select(self.search_rows())
         return replace(self._on_disk, standardizer=data.standardizer) if self._on_disk else data
 
-    def _measure_to_disk(self, label: str, grids: Sequence[Grid]) -> ColumnStatistics:
+    @contextmanager
+    def _unless_disk_fails(self, folder: Path) -> Iterator[None]:
+        """Do without the disk if writing fails: a plan cannot see quotas, or other users."""
+        try:
+            yield
+        except WriteError as error:
+            logger.warning("%s This run goes on without that file, in more passes.", error)
+            shutil.rmtree(folder, ignore_errors=True)
+            self.plan, self._on_disk = replace(self.plan, on_disk=False), None
+
+    def _measure_to_disk(self, folder: Path, label: str, grids: Sequence[Grid]) -> ColumnStatistics:
         data, rows = self.data, self.search_rows()
-        folder = scratch_folder(data.runtime, "sample", digest([data.tag, data.rows, data.columns]))
         file = RowFile(folder / "rows.bin", (len(rows), data.shape[1]), data.dtype)
         found = column_statistics(data, rows, label, grids, file)
         height = min(_BAND_BYTES, data.budget // 32) // (file.shape[1] * data.dtype.itemsize)
