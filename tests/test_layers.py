@@ -1,11 +1,13 @@
-"""Imports point down the table in docs/architecture.md, and never go round in a circle."""
+"""Imports point down the table in docs/architecture.md, without circles, between small folders."""
 
 import ast
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
+
+from bdsvd_dask.options import METHODS
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "bdsvd_dask"
@@ -87,3 +89,23 @@ def test_the_method_knows_no_dask_engine_or_files():
     banned = ("dask", "distributed", "zarr", "fsspec", "bdsvd_dask.engine", "bdsvd_dask.io")
     used = {name for path in (PACKAGE / "method").rglob("*.py") for name in imports(path)}
     assert not [name for name in used if name.startswith(banned)]
+
+
+def test_a_folder_has_about_ten_modules_at_most():
+    paths = [*PACKAGE.rglob("[!_]*.py"), *(ROOT / "tests").rglob("test_*.py")]
+    counts = Counter(str(path.parent.relative_to(ROOT)) for path in paths)
+    assert {folder: count for folder, count in counts.items() if count > 12} == {}
+
+
+def modules_with(pattern):
+    paths = (path for path in PACKAGE.rglob("*.py") if re.search(pattern, path.read_text("utf-8")))
+    return {path.relative_to(PACKAGE) for path in paths}
+
+
+def test_only_the_engine_asks_which_kind_of_operator_it_has():
+    assert {path.parts[0] for path in modules_with(r"isinstance\([^)]*Operator")} == {"engine"}
+
+
+def test_no_module_asks_for_the_name_of_the_method():
+    name = f'"({"|".join(METHODS)})"'
+    assert not modules_with(rf"([=!]= |\bin [(\[{{]){name}|{name} ([=!]=|in\b)")
