@@ -14,8 +14,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from bdsvd_dask.analysis.cohorts.likelihood import likelihood_gain
 from bdsvd_dask.analysis.cohorts.opening import check_covariates
+from bdsvd_dask.analysis.scoring.covariates import covariate_basis
 from bdsvd_dask.analysis.scoring.lazy import lazy_scores
-from bdsvd_dask.analysis.scoring.scores import covariate_basis, score_samples
+from bdsvd_dask.analysis.scoring.scores import score_samples
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.wording import module_name
 from bdsvd_dask.detect import bdsvd
