@@ -1,7 +1,6 @@
 # Usage: Rscript wgcna_consensus.R P POWER COHORT.bin...
 # Prints the seconds, then each variable's module, 0 for none. All variables are in one block.
-# Operons are small, so modules may have five genes and are split finely, which scores better here
-# than the defaults do.
+# Operons are small, so modules may have five genes and are split finely.
 arguments <- commandArgs(trailingOnly = TRUE)
 p <- as.integer(arguments[1])
 suppressPackageStartupMessages(library(WGCNA))
