@@ -25,6 +25,14 @@ def study():
     return bdsvd(X, covariates=batch), X, batch
 
 
+def test_a_number_of_modules_gives_way_to_the_blocks_of_a_subsample():
+    X, _ = planted(200, (8, 8), loading=0.9)
+    X[:, :8] += 0.35 * X[:, 8:].mean(axis=1, keepdims=True)  # a link that 40 samples cannot show
+    whole = bdsvd(X).recut(n_modules=1)
+    found = stability(whole, X, n_resamples=2, fraction=0.2)
+    assert found.modules.min_jaccard.tolist() == [0.5]
+
+
 @settings(max_examples=25)
 @given(st.lists(st.tuples(st.integers(-1, 3), st.integers(-1, 3)), min_size=2, max_size=20))
 def test_each_module_is_compared_with_its_most_similar_one(pairs):

@@ -74,6 +74,18 @@ def test_a_number_of_modules_holds_every_linked_variable(result, count):
     assert (cut.to_frame().query("module >= 0").groupby("module").block.nunique() == 1).all()
 
 
+def test_any_number_of_modules_can_be_had_from_unlike_blocks():
+    X, truth = planted(500, (40, 4, 4))
+    X[:, 40:] += 0.5 * np.random.default_rng(1).standard_normal((500, 1))
+    result = bdsvd(X)
+    assert result.n_blocks == 2
+    assert ari(result.recut(n_modules=3).modules, truth) == 1
+    for count in range(2, 22):
+        cut = result.recut(n_modules=count)
+        assert set(cut.modules) == set(range(count))
+        assert not set(cut.modules[:40]) & set(cut.modules[40:])
+
+
 def test_nested_factors_come_out_at_their_levels():
     X, truth = planted(2000, [10] * 12)
     rng = np.random.default_rng(1)
@@ -129,6 +141,8 @@ def test_noise_has_a_tree_without_modules():
     result = bdsvd(planted(100, (), alone=2000)[0])
     assert result.recut(resolution=0.01).n_modules == 0
     assert result.memberships().empty
+    with pytest.raises(ValueError, match="No two variables are linked"):
+        result.recut(n_modules=1)
     assert len(hierarchy.dendrogram(result.hierarchy.to_linkage(), no_plot=True)["ivl"]) == 2000
 
 

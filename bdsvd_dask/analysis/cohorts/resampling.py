@@ -27,6 +27,7 @@ from bdsvd_dask.engine.passes.ranks import in_memory
 from bdsvd_dask.engine.passes.statistics import column_statistics, gather
 from bdsvd_dask.io.chunked.lazy import take
 from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.method.hierarchy.tree import module_range
 from bdsvd_dask.options import Options, whole_number
 from bdsvd_dask.options import fraction as checked_fraction
 from bdsvd_dask.pipeline.assemble import assemble
@@ -203,4 +204,11 @@ def _modules(
         job = make_job(X, options, runtime.workers, covariates, "auto", budget)
         prepared = prepare(job, runtime := replace(runtime, cleanup=cleanup))
         partition = job.method.run(prepared, runtime)
-        return assemble(job.matrix, options, prepared, partition, runtime).modules
+        result = assemble(
+            job.matrix, replace(options, n_modules=None), prepared, partition, runtime
+        )
+    if options.n_modules and result.hierarchy:
+        fewest, most = module_range(result.hierarchy)  # a subsample may have other blocks
+        if most:
+            result = result.recut(n_modules=min(max(options.n_modules, fewest), most))
+    return result.modules

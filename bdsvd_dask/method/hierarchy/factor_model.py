@@ -70,7 +70,9 @@ class FactorModel:
         """Return the model of some variables, which serves modules that lie among them."""
         model = copy(self)
         model.loadings, model._unique = self.loadings[variables], self._unique[variables]
-        model._measured = Modules(*(field[variables] for field in self._measured))
+        model._measured = Modules(
+            self._measured.labels[variables], self._measured.weights[variables]
+        )
         model._correction = self._correction[variables]
         return model
 

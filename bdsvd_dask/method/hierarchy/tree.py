@@ -136,8 +136,9 @@ def modules_in(tree: Hierarchy, count: int) -> Fitted:
     branches, cores = _branches_for(tree, count)
     for group, spectrum in tree._each_block():
         names, local = np.unique(branches[group], return_inverse=True)
+        if not (is_core := np.isin(names, cores)).any():
+            is_core[0] = True  # the block stays whole
         means, _ = aligned_means(spectrum.directions(), local)
-        is_core = np.isin(names, cores)
         closest, _ = nearest(means[~is_core], unit_rows(means[is_core]))
         names[~is_core] = names[is_core][closest]
         branches[group] = names[local]
@@ -145,29 +146,47 @@ def modules_in(tree: Hierarchy, count: int) -> Fitted:
     return described(modules, tree._model.cross(modules), np.ones(modules.n_modules, bool))
 
 
+def module_range(tree: Hierarchy) -> tuple[int, int]:
+    """Return the fewest and the most modules that `modules_in` can make."""
+    _, sizes = tree._joins.children(len(tree._cross))
+    found = _modules_by_join(tree, sizes, np.full(len(tree._cross), 2))
+    return len(tree._spectra), int(found.max(initial=0))
+
+
 def _branches_for(tree: Hierarchy, count: int) -> tuple[Indices, Indices]:
     """Cut at the coarsest level with `count` branches of some size. Returns labels, and those."""
     p, joins, blocks = len(tree._cross), tree._joins, np.bincount(tree._blocks)
-    if count < (fewest := len(tree._spectra)):
+    fewest, most = module_range(tree)
+    if not most:
+        raise InputError("No two variables are linked, so there is nothing to divide into modules.")
+    if count < fewest:
         raise InputError(
             f"The variables form {fewest:,} separate blocks of two or more, and no module spans "
             f"two. Ask for {fewest:,} modules or more."
         )
+    if count > most:
+        raise InputError(
+            f"The tree has {counted(most, 'module')} at most, not {count:,}. Ask for fewer."
+        )
     _, sizes = joins.children(p)
-    smallest = max(2, int(_SMALLEST_SHARE * blocks[blocks > 1].sum() / count))
-    while True:
-        least = np.clip(blocks[tree._blocks], 2, smallest)  # each block has a module
-        at_join = least[joins.first]
-        found = np.cumsum((sizes.sum(axis=1) >= at_join) - (at_join <= sizes.T).sum(axis=0))
-        if (found == count).any():
+    smallest = _SMALLEST_SHARE * blocks[blocks > 1].sum() / count
+    while True:  # ends by a size of 2, as the number changes by one at a time
+        least = np.clip(blocks[tree._blocks], 2, max(2, int(smallest)))
+        if len(places := np.flatnonzero(_modules_by_join(tree, sizes, least) == count)):
             break
-        if smallest == 2:
-            most = counted(found.max(initial=0), "module")
-            raise InputError(f"The tree has {most} at most, not {count:,}. Ask for fewer.")
-        smallest = max(2, int(0.8 * smallest))
-    first, second, _ = joins.select(slice(np.flatnonzero(found == count)[-1] + 1))
+        smallest = 0.8 * int(smallest)
+    first, second, _ = joins.select(slice(places[-1] + 1))
     branches = components(p, first, second)
     return branches, np.unique(branches[np.bincount(branches)[branches] >= least])
+
+
+def _modules_by_join(tree: Hierarchy, sizes: Indices, least: Indices) -> Indices:
+    """Count the branches of `least` variables after each join, and one for a block without any."""
+    at_join = least[tree._joins.first]
+    change = (sizes.sum(axis=1) >= at_join) - (at_join <= sizes.T).sum(axis=0)
+    new = np.flatnonzero(change > 0)
+    change[new[np.unique(tree._blocks[tree._joins.first[new]], return_index=True)[1]]] = 0
+    return len(tree._spectra) + np.cumsum(change)
 
 
 def further_memberships(tree: Hierarchy, modules: Modules) -> Pairs:
