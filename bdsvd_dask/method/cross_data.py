@@ -18,6 +18,7 @@ from bdsvd_dask.method.eigen import (
     random_start,
     with_fixed_signs,
 )
+from bdsvd_dask.method.products import serve
 
 _SPARE_VECTORS = 15
 
@@ -49,13 +50,12 @@ def cross_components(
     precision = full_precision(dtype)
     start = random_start(first.rows, count + _SPARE_VECTORS, seed, dtype)
     search = eigenpairs(start, wanted=count, tolerance=precision, depth=6)
-    try:
-        left = next(search)
-        while True:
-            right = second.to_rows(first.to_columns(left))
-            left = search.send(first.to_rows(second.to_columns(right)).astype(dtype))
-    except StopIteration as finished:
-        squares, left = finished.value
+
+    def multiply(left: Floats) -> Floats:
+        right = second.to_rows(first.to_columns(left))
+        return first.to_rows(second.to_columns(right)).astype(dtype)
+
+    squares, left = serve(multiply, search)
     real = np.count_nonzero(squares[:count] > precision * squares[0])
     from_first = first.to_columns(left[: max(real, 1)])
     if not real:

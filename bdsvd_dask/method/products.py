@@ -6,7 +6,7 @@ and in the end returns its result. It never learns where the data is, or who els
 
 from __future__ import annotations
 
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from typing import TypeVar
 
 from bdsvd_dask.base.protocols import Floats, Indices, Operator
@@ -17,10 +17,15 @@ Computation = Generator[Floats, Floats, T]
 
 def run(operator: Operator, computation: Computation[T]) -> T:
     """Serve one computation to its end and return its result."""
+    return serve(operator.multiply, computation)
+
+
+def serve(multiply: Callable[[Floats], Floats], computation: Computation[T]) -> T:
+    """Do the same for a matrix that is only a function."""
     try:
         vectors = next(computation)
         while True:
-            vectors = computation.send(operator.multiply(vectors))
+            vectors = computation.send(multiply(vectors))
     except StopIteration as finished:
         return finished.value
 

@@ -20,6 +20,7 @@ from bdsvd_dask.io.arrays import as_matrix
 from bdsvd_dask.io.chunked.lazy import dense_values
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.method.eigen import eigenpairs, random_start
+from bdsvd_dask.method.products import serve
 from bdsvd_dask.method.verified.normal_rows import NormalRowStatistics
 from bdsvd_dask.options import Options, whole_number
 from bdsvd_dask.pipeline.assemble import assemble
@@ -196,9 +197,4 @@ def _lowest_eigenvalue(operator: GramOperator) -> float:
     search = eigenpairs(
         random_start(p, 8, 0, operator.dtype), wanted=1, tolerance=1e-3, max_steps=20, depth=20
     )
-    try:
-        vectors = next(search)
-        while True:
-            vectors = search.send(vectors - operator.multiply(vectors))
-    except StopIteration as finished:
-        return 1 - float(finished.value.values[0])
+    return 1 - float(serve(lambda vectors: vectors - operator.multiply(vectors), search).values[0])
