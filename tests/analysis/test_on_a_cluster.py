@@ -4,7 +4,7 @@ import pytest
 from distributed import Client, get_task_stream
 from numpy.testing import assert_allclose
 
-from bdsvd_dask import BDSVD, analysis
+from bdsvd_dask import BDSVD, analysis, consensus
 from tests.support import planted, to_zarr
 
 X, _ = planted(120, (8, 6), alone=6, loading=0.6)
@@ -37,3 +37,12 @@ def test_a_grid_search_fits_inside_the_workers(client):
     selection = pytest.importorskip("dask_ml.model_selection")
     search = selection.GridSearchCV(BDSVD(), {"tolerance": [0.95, 0.1]}, cv=2)
     assert search.fit(da.from_array(X, (60, 20))).best_params_ == {"tolerance": 0.1}
+
+
+def test_workers_give_the_consensus_of_threads(cluster, tmp_path):
+    stores = [to_zarr(tmp_path / f"{k}.zarr", planted(600, seed=k)[0], (100, 60)) for k in (0, 1)]
+    expected = consensus(stores).module_table()
+    with Client(cluster), get_task_stream() as tasks:
+        pd.testing.assert_frame_equal(consensus(stores).module_table(), expected)
+    assert len(expected) == 3
+    assert tasks.data

@@ -212,13 +212,6 @@ def test_cohorts_of_one_shape_resume_each_from_its_own_checkpoint(tmp_path):
         consensus([b, a], **options)
 
 
-def test_a_cluster_gives_the_same_answer(tmp_path, request):
-    stores = [to_zarr(tmp_path / f"{k}.zarr", table(600, k).to_numpy(), (100, 42)) for k in (0, 1)]
-    local = consensus(stores)
-    request.getfixturevalue("client")
-    same(local, consensus(stores))
-
-
 def test_the_command_takes_options_for_each_cohort(study, tmp_path, monkeypatch, capsys):
     liver, fat, batches, result = study
     monkeypatch.chdir(tmp_path)
