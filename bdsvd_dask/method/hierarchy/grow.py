@@ -28,6 +28,8 @@ _CUT_RANGE = 0.25, 0.5
 #: Two branches are one module if their factors correlate above the first figure, and what tells
 #: them apart is a partial correlation below the second.
 _SAME_FACTOR, _PARTIAL = 0.8, 0.1
+#: Where noise keeps most correlations below the second, as in single cells, the first must be this.
+_SAME_WEAK_FACTOR = 0.9
 #: A branch of this size gets singular vectors of its own if the block has more than are kept. They
 #: replace the block's if they show this many times the variance beyond the branch's first factor.
 _LARGE_BRANCH, _GAIN = 20, 3
@@ -82,6 +84,8 @@ def _same_factor(loadings: Floats, joins: Joins) -> list[Joins]:
     """Join, just above the cut, branches that only the even weighting of components tells apart."""
     labels, found = joins.cut(len(loadings), OWN_CUT), []
     asking = np.arange(len(labels))
+    is_weak = np.median(np.vecdot(loadings, loadings)) < _PARTIAL
+    alike = _SAME_WEAK_FACTOR if is_weak else _SAME_FACTOR
     while labels.any():
         means, _ = aligned_means(loadings, labels)
         factors, lengths = unit_rows(means), np.linalg.norm(means, axis=1)
@@ -89,7 +93,7 @@ def _same_factor(loadings: Floats, joins: Joins) -> list[Joins]:
         others, cosines = nearest(factors[some], factors, some)
         within = lengths[some] * lengths[others]
         between = within * cosines
-        same = (cosines > _SAME_FACTOR) & (within - between < _PARTIAL * (1 - between))
+        same = (cosines > alike) & (within - between < _PARTIAL * (1 - between))
         if not same.any():
             break
         first = np.unique(labels, return_index=True)[1]
