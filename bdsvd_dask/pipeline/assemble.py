@@ -122,6 +122,11 @@ def input_warnings(
             yield f"Dropped {counted(len(samples), f'{kind} sample')}: {some}."
     if len(repeated := pd.unique(names[pd.Index(names).duplicated()])):
         yield f"Names that are repeated, and kept apart by position: {first_few(repeated)}."
+    if options.counts and not matrix._provenance.has_all_variables:
+        yield (
+            "Depths were estimated from the selected variables only, and may follow their "
+            "programs. With counts=True (--counts), it is best to give all variables."
+        )
     if prepared.looks_like_counts and not matrix.transform and options.correlation == "pearson":
         yield (
             "The values look like raw counts, in which library size and a few large values "

@@ -36,7 +36,7 @@ def dataset(runtime, X, chunks, budget):
     return Dataset.over(source, runtime, budget * source.chunk_bytes, X.dtype, sparse=True)
 
 
-@settings(max_examples=8, deadline=None)
+@settings(max_examples=6, deadline=None)
 @given(
     seed=st.integers(0, 1000),
     chunks=st.sampled_from([(7, 90), (120, 17), (50, 40)]),

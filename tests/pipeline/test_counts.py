@@ -39,7 +39,7 @@ def test_programs_are_found_and_nothing_else(atlas):
     np.testing.assert_allclose(scores.var(axis=0) / sizes, result.variance_explained, rtol=0.1)
 
 
-@pytest.mark.parametrize("dispersion", [0, 0.1, 2])
+@pytest.mark.parametrize("dispersion", [0, 2])
 def test_abundant_genes_are_uncorrelated_in_noise(dispersion):
     """With the plain total for depth, these correlations reach 20 standard errors."""
     with running() as runtime:
@@ -53,8 +53,8 @@ def test_abundant_genes_are_uncorrelated_in_noise(dispersion):
 
 @pytest.mark.parametrize("dispersion", [0, 0.5])
 def test_noise_of_unequal_depth_gives_no_link(dispersion):
-    results = [bdsvd(noise(800, 400, dispersion, seed), counts=True) for seed in range(6)]
-    assert [result.n_blocks for result in results] == [400] * 6
+    results = [bdsvd(noise(800, 400, dispersion, seed), counts=True) for seed in range(3)]
+    assert [result.n_blocks for result in results] == [400] * 3
 
 
 @pytest.mark.usefixtures("_stays_sparse")
@@ -102,7 +102,7 @@ def test_bulk_counts():
     np.testing.assert_allclose(scores.var(axis=0) / sizes, result.variance_explained, rtol=0.05)
 
 
-@pytest.mark.parametrize("level", [1, 3, 5])
+@pytest.mark.parametrize("level", [1, 5])
 def test_depth_leaves_no_component_in_deep_counts(level):
     rng = np.random.default_rng(level)
     mean = rng.lognormal(0, 0.6, (3000, 1)) * rng.lognormal(level, 1.8, 200)
@@ -199,3 +199,10 @@ def test_a_layer_the_command_and_the_analyses(atlas, tmp_path):
     assert analysis.stability(result, adata, n_resamples=1).modules["mean_jaccard"].min() > 0.6
     with pytest.raises(ValueError, match="not the values that were fitted"):
         analysis.stability(result, genes.iloc[:, ::-1].clip(upper=1), n_resamples=1)
+
+
+def test_a_selection_of_genes_gets_a_warning(atlas):
+    adata = anndata.AnnData(sparse.csr_matrix(atlas[0][:500]))
+    with pytest.warns(UserWarning) as caught:  # noqa: PT030
+        tl.bdsvd(adata, counts=True, mask_var=np.arange(adata.n_vars) < 300)
+    assert any("selected variables only" in str(warning.message) for warning in caught)

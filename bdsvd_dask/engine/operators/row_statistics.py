@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class DatasetRowStatistics:
     data: Dataset
     operator: Operator
     max_abs: Floats
-    fourths: Floats = field(default_factory=lambda: np.empty(0))
+    fourths: Floats
 
     def score_sums(  # noqa: D102
         self, module_labels: Indices, weights: Floats, batch: slice = slice(None)
