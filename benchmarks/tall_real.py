@@ -1,6 +1,6 @@
 """Speed and memory with real correlations: ``python -m benchmarks.tall_real DIR [CASE ...]``.
 
-Run it on an idle machine. It takes about a quarter of an hour on two cores, and 35 GB of disk.
+Run it on an idle machine. It takes about a quarter of an hour on two cores, and 25 GB of disk.
 """
 
 from __future__ import annotations
@@ -63,7 +63,7 @@ def wide(data: Path, scratch: Path) -> None:
     rng = np.random.default_rng(0)
     for part in np.array_split(X, 3, axis=1):  # so that no gene is a copy of another
         part[:] = rng.permutation(part)
-    store = real.resampled_store(scratch / "wide-40000.zarr", X, 40_000, (2000, 2500))
+    store = real.resampled_store(scratch / "wide-1000.zarr", X, 1000, (1000, 2500))
     measure("Wide", store, "8GB")
 
 
