@@ -199,7 +199,7 @@ def further_memberships(tree: Hierarchy, modules: Modules) -> Pairs:
     found, factors = [], tree._model.factors(modules) / np.sqrt(variances)[:, None]
     for group, spectrum in tree._each_block():
         placed = modules.labels[group] != NONE
-        if not placed.any():
+        if len(spectrum.values) == 1 or not placed.any():  # with one factor all point one way
             continue
         names, local = np.unique(modules.labels[group][placed], return_inverse=True)
         directions = spectrum.directions()

@@ -16,10 +16,12 @@ from bdsvd_dask.method.verified.sample import sample_serves
 from bdsvd_dask.method.verified.significance import LinkThresholds, critical_chi2, robust_chi2
 
 #: Variables whose correlations with all others are taken in one product.
-PIVOTS = 64
-MOST_ROUNDS = 3
+_PIVOTS = 64
+_MOST_ROUNDS = 3
 #: The share of the variables that a giant component has.
 _GIANT = 0.9
+#: From this many variables, searching it for the sake of a few others would be most of a run.
+_TOO_MANY_TO_SEARCH = 15_000
 
 
 class GiantComponent(NamedTuple):
@@ -34,9 +36,9 @@ class GiantComponent(NamedTuple):
 def giant_component(
     search: Operator, rows: RowStatistics, heavy: Indices, thresholds: LinkThresholds
 ) -> GiantComponent | None:
-    """Return a component that has all variables; with many samples, nearly all will do.
+    """Return a component that has all variables; in a large matrix, nearly all will do.
 
-    With few samples, which others are attached depends on the modules of a full search.
+    With few samples, the modules of a full search attach more of the others.
     """
     p, n = len(search.diagonal), rows.operator.n_samples
     if not sample_serves(n * rows.fourths):  # the bound would prove few links
@@ -46,10 +48,10 @@ def giant_component(
     labels, untried, closest = np.arange(p), np.ones(p, bool), RunningArgmax(p)
     untried[heavy] = False
     light, inside = untried.copy(), np.zeros(p, bool)
-    for _ in range(MOST_ROUNDS):
+    for _ in range(_MOST_ROUNDS):
         if not len(left := np.flatnonzero(untried & ~inside)):
             break
-        pivots = np.unique(left[np.arange(PIVOTS) * len(left) // PIVOTS])
+        pivots = np.unique(left[np.arange(_PIVOTS) * len(left) // _PIVOTS])
         units = np.zeros((len(pivots), p), search.dtype)
         units[np.arange(len(pivots)), pivots], untried[pivots] = 1, False
         for pivot, correlations in zip(pivots, search.multiply(units), strict=True):
@@ -65,7 +67,7 @@ def giant_component(
             return None
     if inside.all():
         return GiantComponent(inside, [])
-    if weakest > thresholds.tolerance or inside.mean() < _GIANT:
+    if inside.mean() < _GIANT or (weakest > thresholds.tolerance and p < _TOO_MANY_TO_SEARCH):
         return None
     groups = Modules.tidied(np.where(inside, closest.labels, NONE), closest.weights)
     near = _reached(search, groups, ~inside, thresholds.tolerance - margin)
