@@ -9,8 +9,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.core  ## find the modules of a real expression matrix
 	$(BIN)/python examples/demo.py --out out/demo
 
+# Each of the two processes keeps to one core; idle BLAS threads would spin against the other.
 test: $(VENV)/.dev  ## run the tests
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
 
 lint: $(VENV)/.dev  ## run ruff and mypy
 	$(BIN)/ruff check .

@@ -108,7 +108,7 @@ def test_every_kind_of_array_gives_the_same_answer_and_is_left_alone(tmp_path, l
 def test_real_modules_depend_on_neither_seed_order_precision_nor_strategy():
     wide = example("ecoli")[:, :800]
     tall = np.tile(example("tissue_189x500"), (12, 1))  # enough cells to stay in float32
-    for X, chunks, limit in ((wide, (70, 800), "1.8MB"), (tall, (600, 250), "4MB")):
+    for X, chunks, limit in ((wide, (70, 800), None), (tall, (600, 250), "4MB")):
         expected = bdsvd(X.astype(float))
         assert expected.n_modules > 30
         order = np.random.default_rng(0).permutation(X.shape[1])

@@ -9,7 +9,8 @@ from scipy.cluster import hierarchy
 
 from bdsvd_dask import bdsvd
 from bdsvd_dask.method.hierarchy import linkage
-from bdsvd_dask.method.hierarchy.embedding import unit_rows
+from bdsvd_dask.method.hierarchy.embedding import Spectrum, unit_rows
+from bdsvd_dask.method.hierarchy.grow import Tree
 from bdsvd_dask.method.verified.significance import LinkThresholds
 from bdsvd_dask.study import decouple, simulate
 from tests.support import ari, example, own_labels, planted
@@ -121,3 +122,13 @@ def test_a_variable_that_is_linked_only_to_a_score_joins_the_giant_block():
     X[:, -1] = 0.15 * factor[:, 0] + rng.standard_normal(30_000)
     assert np.abs(np.corrcoef(X.T)[-1, :-1]).max() < 0.1
     assert bdsvd(X.astype(np.float32)).n_blocks == 1
+
+
+def test_taking_variables_off_a_tree_leaves_the_others_where_they_are():
+    rng = np.random.default_rng(0)
+    rows, kept = unit_rows(rng.normal(size=(60, 4))), np.flatnonzero(rng.random(60) < 0.6)
+    tree = Tree(Spectrum(np.ones(4), rows, 1.0, 1.0), linkage.average_linkage(rows))
+    joins = tree.select(kept).joins
+    assert len(joins.level) == len(kept) - 1
+    for level in (0.3, 0.6, 0.9):
+        assert ari(joins.cut(len(kept), level), tree.joins.cut(60, level)[kept]) == 1

@@ -23,8 +23,8 @@ from bdsvd_dask.method.verified.verify import Blocks, Verification
 
 T = TypeVar("T")
 
-#: A block with this share of the variables takes the singular vectors of all of them. Then a
-#: variable on the border of being linked changes only its own branch.
+#: A block with this share of the variables takes its part of the tree of all of them. Then a
+#: variable on the border of being linked changes the place of no other.
 _NEARLY_ALL = 0.9
 #: The level of a member's test against extreme values. Chance is judged for the whole module.
 _MEMBER_LEVEL = 0.01
@@ -108,7 +108,7 @@ def block_trees(
     trees = views.map_groups(partial(_grow_block, seed=seed, tails=tails), others)
     for number in np.flatnonzero(large):
         block = blocks[number]
-        trees.insert(number, grow(views.search, seed, block, tails[block[0]]))
+        trees.insert(number, grow(views.search, seed, tails[block[0]]).select(block))
     joins = Joins.concatenate([t.joins.among(g) for g, t in zip(blocks, trees, strict=True)])
     return joins, [tree.spectrum for tree in trees]
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Indices, Operator
-from bdsvd_dask.method.groups import components, members
+from bdsvd_dask.method.groups import NONE, components, members
 from bdsvd_dask.method.hierarchy.embedding import (
     MOST_COMPONENTS,
     Spectrum,
@@ -41,28 +41,36 @@ class Tree(NamedTuple):
     spectrum: Spectrum
     joins: Joins
 
+    def select(self, variables: Indices) -> Tree:
+        """Return the tree of some ascending variables, with the others taken off."""
+        size = len(self.spectrum.vectors)
+        place = np.full(size, NONE)
+        place[variables] = np.arange(len(variables))
+        children, leaves = self.joins.children(size)[0], place.tolist()
+        for first, second in children.tolist():  # each node stands for one of its leaves
+            leaves.append(max(leaves[first], leaves[second]))
+        ends = np.array(leaves)[children]
+        joins = Joins(ends[:, 0], ends[:, 1], self.joins.level).select((ends != NONE).all(axis=1))
+        return Tree(self.spectrum.select(variables), joins)
 
-def grow(operator: Operator, seed: int, block: Indices | None = None, kurtosis: float = 3) -> Tree:
-    """Return the tree of an operator's variables, or of the `block` that has nearly all of them.
 
-    See `leading_spectrum` for the `kurtosis`.
-    """
-    return _grow(operator, leading_spectrum(operator, seed, kurtosis), seed, block)
+def grow(operator: Operator, seed: int, kurtosis: float = 3) -> Tree:
+    """Return the tree of an operator's variables. See `leading_spectrum` for the `kurtosis`."""
+    return _grow(operator, leading_spectrum(operator, seed, kurtosis), seed)
 
 
-def _grow(operator: Operator, spectrum: Spectrum, seed: int, block: Indices | None = None) -> Tree:
-    block = np.arange(len(operator.diagonal)) if block is None else block
-    size, own = len(block), spectrum.select(block)
+def _grow(operator: Operator, spectrum: Spectrum, seed: int) -> Tree:
+    size = len(operator.diagonal)
     if len(spectrum.values) == 1:
-        return Tree(own, _one_factor(own.vectors[:, 0]))
-    joins = average_linkage(smoothed(spectrum.directions())[block])
+        return Tree(spectrum, _one_factor(spectrum.vectors[:, 0]))
+    joins = average_linkage(smoothed(spectrum.directions()))
     levels = np.interp(joins.level, [0, _own_cut(joins, size), 1], [_JUST, OWN_CUT, 1 - _JUST])
     joins = joins._replace(level=levels)
-    loadings = own.loadings()
+    loadings = spectrum.loadings()
     joins = Joins.concatenate([joins, *_same_factor(loadings, joins)]).spanning(size)
     if len(spectrum.values) == MOST_COMPONENTS:
-        joins = _with_branches_regrown(operator.subset(block), loadings, joins, seed)
-    return Tree(own, joins)
+        joins = _with_branches_regrown(operator, loadings, joins, seed)
+    return Tree(spectrum, joins)
 
 
 def _one_factor(loadings: Floats) -> Joins:
