@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
+from scipy import sparse
 
 from bdsvd_dask.detect import run_job
 from bdsvd_dask.engine.data.chunks import ChunkSource
@@ -53,6 +54,14 @@ def test_the_peak_is_near_the_estimate(tmp_path, shape, chunks, method, strategy
     assert (job.plan.holding, ari(result.labels, truth)) == (holding, 1)
     assert job.plan.peak_bytes / 3 < peak < 1.2 * job.plan.peak_bytes
     assert peak < limit
+
+
+def test_the_estimate_for_sparse_data_in_memory_does_not_grow_with_the_limit():
+    X = sparse.random_array((4000, 9000), density=0.01, format="csr", dtype="f4", random_state=0)
+    with dask.config.set(num_workers=2), running() as runtime:
+        job = make_job(X, Options(), runtime.workers, None, "auto", "16GB")
+    assert job.plan.workload.holds_sparse
+    assert job.plan.peak_bytes < 800 * MB
 
 
 def test_hundreds_of_modules_keep_to_the_limit(monkeypatch):

@@ -18,13 +18,13 @@ from bdsvd_dask.engine.passes.group_loading import load_columns, load_grams, pla
 from bdsvd_dask.engine.passes.statistics import column_statistics
 from bdsvd_dask.engine.passes.sweep import Product, sweep
 from bdsvd_dask.engine.passes.tiles import (
-    TILE_WIDTH,
     Cover,
     Tile,
     even_panels,
     tile_product,
     upper_tiles,
 )
+from bdsvd_dask.engine.planning.layout import TILE_WIDTH
 
 T = TypeVar("T")
 #: The share of the budget for copies of subsets of loaded groups.

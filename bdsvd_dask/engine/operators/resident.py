@@ -17,13 +17,13 @@ from bdsvd_dask.engine.operators.base import TiledOperator, in_order, run_groups
 from bdsvd_dask.engine.operators.sample_gram import SampleGram
 from bdsvd_dask.engine.passes.pair_search import map_column_tiles
 from bdsvd_dask.engine.passes.tiles import (
-    TILE_WIDTH,
     Cover,
     Tile,
     even_panels,
     row_products,
     take_rows,
 )
+from bdsvd_dask.engine.planning.layout import TILE_WIDTH
 
 T = TypeVar("T")
 

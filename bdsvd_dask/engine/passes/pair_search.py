@@ -12,7 +12,6 @@ from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.execution.workers import Task, Workers
 from bdsvd_dask.engine.passes.tiles import (
-    TILE_WIDTH,
     Cover,
     Tile,
     even_panels,
@@ -20,6 +19,7 @@ from bdsvd_dask.engine.passes.tiles import (
     take_rows,
     upper_tiles,
 )
+from bdsvd_dask.engine.planning.layout import TILE_WIDTH
 
 T = TypeVar("T")
 

@@ -18,6 +18,8 @@ _MOST_READS_AHEAD = 16
 #: The share of a task's spare bytes for a tile, and what an entry costs: its float64 sum, the
 #: product being added, and the slabs behind that.
 TILE_SHARE, TILE_ENTRY_BYTES = 0.6, 24
+#: A tile this wide is an efficient product, and stays in the cache while it is searched.
+TILE_WIDTH = 2048
 _NARROWEST_TILE = 16
 
 

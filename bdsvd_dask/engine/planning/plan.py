@@ -10,7 +10,13 @@ from typing import Literal
 from bdsvd_dask.base.errors import BudgetError
 from bdsvd_dask.base.wording import byte_size, counted
 from bdsvd_dask.engine.data.stream import FLOAT32_ROWS
-from bdsvd_dask.engine.planning.layout import TILE_ENTRY_BYTES, Layout, lay_out, least_task_bytes
+from bdsvd_dask.engine.planning.layout import (
+    TILE_ENTRY_BYTES,
+    TILE_WIDTH,
+    Layout,
+    lay_out,
+    least_task_bytes,
+)
 from bdsvd_dask.engine.sparse.slab import BAND_ROWS
 
 Holding = Literal["gram", "memory", "chunks"]
@@ -171,7 +177,8 @@ def make_plan(workload: Workload) -> Plan:
     layout = lay_out(*geometry, task_budget, workload.slots, workload.slots_per_machine)
     tasks: float = layout.per_machine * layout.stream_bytes
     if workload.holds_sparse or not keeps_rows:
-        tasks += layout.per_machine * layout.tile_width(p) ** 2 * TILE_ENTRY_BYTES
+        width = min(layout.tile_width(p), TILE_WIDTH if keeps_rows else p)
+        tasks += layout.per_machine * width**2 * TILE_ENTRY_BYTES
     copies = min(task_budget / 2, {"gram": gram, "memory": rows, "chunks": 2 * rows}[holding] / 2)
     peak = min(max(tasks, copies), task_budget) + workload.working_bytes
     peak = held + max(peak, workload.largest_working_bytes) + workload.row_bytes
