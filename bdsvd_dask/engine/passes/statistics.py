@@ -81,7 +81,7 @@ def column_statistics(
         excerpts = [np.empty((len(rows), len(columns)), data.dtype) for rows, columns in grids]
         if on_disk:
             on_disk.create()
-        for row_range, panel, part in _parts(data, keep, grids, label, must_prove):
+        for row_range, panel, part in _parts(data, keep, grids, label, must_prove, bool(on_disk)):
             for grid, excerpt, values in zip(grids, excerpts, part.excerpts, strict=True):
                 excerpt[grid.places(row_range.rows, panel)] = values
             moments[:, panel] = Moments(*moments[:, panel]).merge(part.moments)
@@ -117,7 +117,12 @@ def gather(stream: Stream) -> Floats:
 
 
 def _parts(
-    data: Dataset, keep: Indices, grids: Sequence[Grid], label: str, with_checksum: bool
+    data: Dataset,
+    keep: Indices,
+    grids: Sequence[Grid],
+    label: str,
+    with_checksum: bool,
+    by_row: bool,
 ) -> Iterator[tuple[RowRange, slice, _Part]]:
     panels = data.narrow_panels()
     # Kept rows travel in the tasks' results, so the more are kept, the less a task may read.
@@ -128,7 +133,7 @@ def _parts(
     def task(row_range: RowRange, panel: Indices) -> Task:
         kept = keep[_within(keep, row_range.rows)] - row_range.rows.start
         inside = [grid.within(row_range.rows, slice(panel[0], panel[-1] + 1)) for grid in grids]
-        arguments = kept, inside, row_range.rows.start, with_checksum
+        arguments = kept, inside, row_range.rows.start, with_checksum, by_row
         return Task(_column_statistics, arguments, data.stream(row_range, panel))
 
     tasks = (task(*place) for place in places)
@@ -137,11 +142,16 @@ def _parts(
 
 
 def _column_statistics(
-    stream: Stream, keep: Indices, grids: list[Grid], first_row: int, with_checksum: bool
+    stream: Stream,
+    keep: Indices,
+    grids: list[Grid],
+    first_row: int,
+    with_checksum: bool,
+    by_row: bool,
 ) -> _Part:
     n, p = stream.shape
     moments, row_gaps, checksum = no_moments(p), np.zeros(n, np.intp), np.zeros(p, np.uint64)
-    kept = np.empty((p, len(keep)), stream.dtype)
+    kept = np.empty((p, len(keep)), stream.dtype, "F" if by_row else "C")  # as its keeper has it
     excerpts = [np.empty((len(rows), len(columns)), stream.dtype) for rows, columns in grids]
     with np.errstate(over="ignore", invalid="ignore"):
         for rows, slab in stream.slabs(reuse_buffer=True) if len(keep) else stream.product_slabs():

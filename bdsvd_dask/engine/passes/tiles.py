@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +17,6 @@ from bdsvd_dask.io.chunked.spill import regrouped
 
 #: Slabs this tall keep the float64 sum cheap beside the product.
 TALL_SLAB = 2048
-#: A tile this wide is an efficient product, and stays in the cache while it is searched.
-TILE_WIDTH = 2048
 
 
 class Tile(NamedTuple):
@@ -67,13 +67,19 @@ def tile_products(stream: Stream, tiles: Sequence[Tile]) -> list[Floats]:
     """Return tiles of Z'Z. Their positions count within the stream."""
     if stream.sparse_bytes:
         return sparse_tile_products((slab for _, slab in stream.product_slabs()), tiles)
-    totals: list[Floats] = [np.zeros((len(tile.first), len(tile.second))) for tile in tiles]
+    # Thousands of small tiles would spend their time in Python, so those of one shape go together.
+    by_shape = defaultdict(list)
+    for number, tile in enumerate(tiles):
+        by_shape[*map(len, tile), tile.on_diagonal].append(number)
+    stacks = [np.array([np.concatenate(tiles[k]) for k in some]) for some in by_shape.values()]
+    totals = [np.zeros((len(some), *shape[:2])) for shape, some in by_shape.items()]
     widest = max(len(tile.columns) for tile in tiles)
     for slab in regrouped((slab for _, slab in stream), min(TALL_SLAB, widest // 2)):
-        for tile, total in zip(tiles, totals, strict=True):
-            first = _take_columns(slab, tile.first)
-            total += first.T @ (first if tile.on_diagonal else _take_columns(slab, tile.second))
-    return totals
+        for (size, _, on_diagonal), stack, total in zip(by_shape, stacks, totals, strict=True):
+            first = _take_columns(slab, stack[:, :size])
+            total += first.mT @ (first if on_diagonal else _take_columns(slab, stack[:, size:]))
+    found = dict(zip(chain(*by_shape.values()), chain(*totals), strict=True))
+    return [found[number] for number in range(len(tiles))]
 
 
 def tile_product(stream: Stream, tile: Tile) -> Floats:
@@ -131,9 +137,11 @@ def strongest_of(parts: Iterable[Pairs], query: PairQuery) -> Pairs:
     return query.condense(Pairs.join(held))
 
 
-def _take_columns(slab: Floats, positions: Indices) -> Floats:
-    index = _as_index(positions)
-    return slab[:, index] if isinstance(index, slice) else slab.take(index, axis=1)
+def _take_columns(slab: Floats, sets: Indices) -> Floats:
+    """Return the columns of g sets of s ascending positions, shape (g, rows, s)."""
+    if len(sets) == 1 and isinstance(index := _as_index(sets[0]), slice):
+        return slab[None, :, index]
+    return slab.take(sets, axis=1).swapaxes(0, 1)
 
 
 def _as_index(positions: Indices) -> Indices | slice:

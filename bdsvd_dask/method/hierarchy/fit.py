@@ -28,6 +28,8 @@ T = TypeVar("T")
 _NEARLY_ALL = 0.9
 #: The level of a member's test against extreme values. Chance is judged for the whole module.
 _MEMBER_LEVEL = 0.01
+#: With this share of the variables in modules, measuring all is quicker than picking those out.
+_READ_ALL = 0.75
 
 
 class Views(NamedTuple):
@@ -141,7 +143,9 @@ def measure(rows: RowStatistics, modules: Modules) -> tuple[Floats, Mask]:
     cross, robust = np.zeros(p), np.ones(p, bool)
     if not len(inside := np.flatnonzero(modules.labels != NONE)):
         return cross, robust
-    cross[inside], squares = rows.member_sums(*modules, inside, modules.labels[inside])
+    asked = np.arange(p) if len(inside) > _READ_ALL * p else inside
+    sums = rows.member_sums(*modules, asked, np.maximum(modules.labels[asked], 0))
+    cross[inside], squares = (values[modules.labels[asked] != NONE] for values in sums)
     correlation, variances = (values[inside] for values in memberships(modules, cross))
     largest = modules.totals(np.abs(modules.weights) * rows.max_abs)[modules.labels[inside]]
     reach = rows.max_abs[inside] * largest / np.sqrt(variances)
