@@ -12,6 +12,7 @@ from bdsvd_dask.method.hierarchy import linkage
 from bdsvd_dask.method.hierarchy.embedding import Spectrum, unit_rows
 from bdsvd_dask.method.hierarchy.grow import Tree
 from bdsvd_dask.method.verified.significance import LinkThresholds
+from bdsvd_dask.structure import detect_from_covariance
 from bdsvd_dask.study import decouple, simulate
 from tests.support import ari, example, own_labels, planted
 
@@ -41,6 +42,15 @@ def test_small_modules_under_a_shared_factor_are_told_apart():
     result = bdsvd(X)
     assert result.n_blocks == 1
     assert ari(truth, own_labels(result)) == 1
+
+
+@pytest.mark.parametrize(("between", "n_modules"), [(0.85, 3), (0.95, 2)])
+def test_weak_modules_are_one_only_if_their_factors_agree_closely(between, n_modules):
+    factors = np.array([[1, between, 0.5], [between, 1, 0.5], [0.5, 0.5, 1]])
+    covariance = np.kron(0.08 * factors, np.ones((400, 400)))
+    np.fill_diagonal(covariance, 1)
+    result = detect_from_covariance(covariance, 10**6, tolerance=0.02)
+    assert result.n_modules == n_modules
 
 
 def test_modules_beyond_the_kept_components_get_their_own():

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import sparse
+from scipy.io import mmwrite
 
 from bdsvd_dask import BDSVD, analysis, bdsvd, cli, load, read, tl
 from bdsvd_dask.engine.data import chunks
@@ -78,6 +79,14 @@ def test_every_form_gives_the_same_modules(atlas, tmp_path, form, how):
     found = bdsvd(data, counts=True, **how)
     np.testing.assert_array_equal(found.modules, expected.modules)
     np.testing.assert_allclose(found.membership, expected.membership, atol=2e-3)
+
+
+def test_a_10x_folder_gives_the_same_modules(atlas, tmp_path):
+    X, _, expected = atlas
+    mmwrite(tmp_path / "matrix.mtx", X.T.astype(np.int32))
+    (tmp_path / "genes.tsv").write_text("".join(f"E{k}\tG{k}\n" for k in range(X.shape[1])))
+    (tmp_path / "barcodes.tsv").write_text("".join(f"cell{k}\n" for k in range(X.shape[0])))
+    np.testing.assert_array_equal(bdsvd(tmp_path, counts=True).modules, expected.modules)
 
 
 def test_a_batch_that_changes_rates_is_regressed_out():

@@ -47,6 +47,12 @@ def test_files_of_format_version_1_still_open(method):
     assert "2 modules" in result.summary()
 
 
+def test_a_file_of_format_version_2_opens_with_its_tree():
+    result = load(RELEASED / "v2-tree.npz")
+    assert np.bincount(result.modules).tolist() == [10, 10, 10]
+    assert np.bincount(result.recut(n_modules=2).modules).tolist() == [20, 10]
+
+
 def test_the_layer_and_selections_of_format_1_become_fields(tmp_path):
     result = load(RELEASED / "v1-selected.npz")
     selections = [("sample", "name", 30, 40), ("variable", "name", 1100, 1200)]
