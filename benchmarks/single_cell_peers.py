@@ -13,6 +13,7 @@ _HOTSPOT_GENES = 500
 
 def pca(path: str) -> None:
     adata = sc.read_h5ad(path)
+    adata.X.indptr = adata.X.indptr.astype(adata.X.indices.dtype)  # scikit-learn needs them alike
     sc.pp.normalize_total(adata)
     sc.pp.log1p(adata)
     sc.pp.pca(adata, 50)
