@@ -1,4 +1,5 @@
 import time
+from contextlib import ExitStack, closing
 
 import dask.array as da
 import numpy as np
@@ -11,7 +12,7 @@ from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.execution.cluster import Cluster
 from bdsvd_dask.engine.execution.runtime import running
-from bdsvd_dask.engine.execution.workers import Task
+from bdsvd_dask.engine.execution.workers import Task, Threads, _blas
 from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.engine.passes import pair_search
 from bdsvd_dask.engine.passes.tiles import strongest_of
@@ -97,3 +98,19 @@ def test_waiting_sub_blocks_share_their_passes():
             return runtime.passes
 
     assert passes(range(6)) == max(passes([block]) for block in range(6))
+
+
+def test_overlapping_passes_share_the_blas_threads_and_give_them_back():
+    def threads():
+        return min(library["num_threads"] for library in _blas().info())
+
+    if not _blas().info():
+        pytest.skip("this BLAS has no setting for threads")
+    with _blas().limit(limits=4), closing(Threads(4)) as workers, ExitStack() as later:
+        with workers.sharing_cores(2):
+            assert threads() == 2
+            later.enter_context(workers.sharing_cores(4))
+            assert threads() == 1
+        assert threads() == 1
+        later.close()
+        assert threads() == 4

@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from concurrent import futures
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -179,7 +179,7 @@ def one_blas_thread() -> AbstractContextManager[None]:
     return _fewer_blas_threads(sys.maxsize)
 
 
-_blas_lock = threading.Lock()
+_blas_lock, _blas_limit, _sharers = threading.Lock(), ExitStack(), [1]
 
 
 @cache
@@ -189,13 +189,20 @@ def _blas() -> ThreadpoolController:
 
 @contextmanager
 def _fewer_blas_threads(tasks: int) -> Iterator[None]:
-    # The setting belongs to the process, so only the first of overlapping runs touches it.
-    if not _blas_lock.acquire(blocking=False):
-        yield
-        return
+    _count_sharers(_sharers.append, tasks)
     try:
-        threads = min((library["num_threads"] for library in _blas().info()), default=1)
-        with _blas().limit(limits=max(1, threads // tasks)):
-            yield
+        yield
     finally:
-        _blas_lock.release()
+        _count_sharers(_sharers.remove, tasks)
+
+
+def _count_sharers(change: Callable[[int], None], tasks: int) -> None:
+    # The setting belongs to the process, so the overlapping pass with the most tasks decides.
+    with _blas_lock:
+        before = max(_sharers)
+        change(tasks)
+        if max(_sharers) != before:
+            _blas_limit.close()
+            if max(_sharers) > 1:
+                threads = min((library["num_threads"] for library in _blas().info()), default=1)
+                _blas_limit.enter_context(_blas().limit(limits=max(1, threads // max(_sharers))))

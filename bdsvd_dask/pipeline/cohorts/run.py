@@ -85,7 +85,7 @@ def _runtimes(plan: ConsensusPlan, runtime: Runtime, folder: PathLike | None) ->
 
 def _search_all(plan: ConsensusPlan, runtimes: list[Runtime], spill: Spill) -> list[_Searched]:
     """Run the cohorts in threads of their own, since each hands tasks to the workers and waits."""
-    with closing(Threads(plan.at_once)) as drivers:
+    with closing(Threads(plan.at_once)) as drivers, drivers.sharing_cores(plan.at_once):
         pending = [
             drivers.submit(Task(_search, (cohort, runtime, plan, spill)))
             for cohort, runtime in zip(plan.cohorts, runtimes, strict=True)
