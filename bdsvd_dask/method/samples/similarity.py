@@ -8,7 +8,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from bdsvd_dask.base.protocols import Floats, Indices
 
@@ -111,6 +111,6 @@ def _normal_scores(values: Floats) -> Floats:
 def _sample_components(values: Floats) -> Floats:
     """Return the left singular vectors, the leading one first: shape (n, min(n, p))."""
     if len(values) <= values.shape[1]:
-        return linalg.eigh(values @ values.T, driver="evd")[1][:, ::-1]
-    scores = values @ linalg.eigh(values.T @ values, driver="evd")[1][:, ::-1]
+        return np.linalg.eigh(values @ values.T)[1][:, ::-1]
+    scores = values @ np.linalg.eigh(values.T @ values)[1][:, ::-1]
     return scores / np.linalg.norm(scores, axis=0).clip(1e-12)
