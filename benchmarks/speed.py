@@ -1,6 +1,6 @@
 """Speed and memory on planted blocks: ``python -m benchmarks.speed [--quick] [CASE ...]``.
 
-Run it on an idle machine. The full sizes take about 50 minutes on two cores, and 40 GB of disk.
+Run it on an idle machine. The full sizes take about half an hour on two cores, and 40 GB of disk.
 """
 
 from __future__ import annotations

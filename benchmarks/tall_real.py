@@ -1,6 +1,6 @@
 """Speed and memory with real correlations: ``python -m benchmarks.tall_real DIR [CASE ...]``.
 
-Run it on an idle machine. It takes about a quarter of an hour on two cores, and 25 GB of disk.
+Run it on an idle machine. It takes about ten minutes on two cores, and 25 GB of disk.
 """
 
 from __future__ import annotations
