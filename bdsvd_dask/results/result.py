@@ -25,6 +25,10 @@ from bdsvd_dask.results.record import (
     module_fields,
 )
 
+_NOT_CHECKED_AGAIN = (
+    "The other notes are from the original run. Any module that they name is one of that run."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result(Record):
@@ -144,7 +148,10 @@ class Result(Record):
             height = OWN_CUT if isinstance(level, str) else level
             modules = modules_at(tree, height, self.options["min_module_size"])
         options = self.options | {"resolution": level, "n_modules": asked.n_modules}
-        return replace(self, **module_fields(modules, self.n_features), options=options)
+        fields = module_fields(modules, self.n_features)
+        if not np.array_equal(fields["modules"], self.modules) and self.warnings:
+            fields["warnings"] = tuple(dict.fromkeys((*self.warnings, _NOT_CHECKED_AGAIN)))
+        return replace(self, **fields, options=options)
 
     def memberships(self) -> pd.DataFrame:
         """Return each variable's module, and any others that it also belongs to.

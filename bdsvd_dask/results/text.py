@@ -6,7 +6,7 @@ import textwrap
 
 import numpy as np
 
-from bdsvd_dask.base.wording import counted
+from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.matrix import describe_shape
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.results.record import ATTACHED, Record
@@ -40,6 +40,8 @@ def finding(result: Record) -> str:
         return f"{blocks} No modules."
     inside = int((result.modules >= 0).sum())
     modules = f"{counted(result.n_modules, 'module')} with {inside:,} of the variables."
+    if 0 < (larger := int((np.bincount(result.modules + 1)[1:] >= 5).sum())) < result.n_modules:
+        modules += f" {counted(larger, 'module has', 'modules have')} five or more."
     return f"{blocks} {modules} {attachments(result)}".rstrip()
 
 
@@ -72,8 +74,10 @@ def unconfirmed(result: Record) -> str:
     counts = zip(result._cohorts, (~verdict.shown).sum(axis=1), strict=True)
     listed = ", ".join(f"{count:,} in {cohort.name!r}" for cohort, count in counts if count)
     if result.options["n_modules"] and verdict.lacking.any():
+        names = [f"module{number}" for number in np.flatnonzero(verdict.lacking)]
         return (
-            f"Of these modules, {verdict.lacking.sum():,} are clearly absent from some cohort. "
+            f"{counted(len(names), 'module is', 'modules are')} clearly absent from some cohort, "
+            f"as the coherence there shows: {first_few(names)}. "
             "Ask for a resolution in place of a number of modules, to have those removed."
         )
     return listed and (

@@ -103,7 +103,9 @@ def test_a_strong_module_survives_a_small_cohort_that_has_it(n):
 def test_a_large_cohort_cannot_carry_what_a_small_one_clearly_lacks():
     result = consensus([cohort(5000, THREE, 0), cohort(30, np.where(THREE, THREE, -1), 1)])
     assert groups(result) == groups(result.recut(resolution=0.05)) == spans((12, 24), (24, 36))
-    assert "clearly absent" in result.recut(n_modules=3).summary()
+    summary = " ".join(result.recut(n_modules=3).summary().split())
+    assert "1 module is clearly absent" in summary
+    assert "'module0'" in summary
 
 
 def test_a_module_that_is_merely_weaker_holds():

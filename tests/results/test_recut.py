@@ -160,3 +160,15 @@ def test_the_commands_agree_and_lose_nothing(tmp_path, capsys):
     assert main(["recut", own, "-o", later, "--n-modules", "3", "--no-report"]) == 0
     assert json.loads(Path(later, "summary.json").read_text())["n_modules"] == 3
     pd.testing.assert_frame_equal(load(later).to_frame(), load(first).to_frame())
+
+
+def test_another_cut_says_once_that_its_warnings_are_the_original_ones(result):
+    assert result.recut(resolution="auto").warnings == result.warnings
+    *original, added = result.recut(n_modules=5).recut(resolution=0.2).warnings
+    assert tuple(original) == result.warnings
+    assert "original run" in added
+
+
+def test_the_summary_counts_the_modules_of_five_or_more(result):
+    larger = (result.module_table()["size"] >= 5).sum()
+    assert f"{larger} modules have five or more" in " ".join(result.summary().split())
