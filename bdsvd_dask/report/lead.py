@@ -11,9 +11,6 @@ from bdsvd_dask.report.levels import is_estimated
 from bdsvd_dask.results import text
 from bdsvd_dask.results.result import Result
 
-#: Smaller modules are often most of the count, and few of the variables.
-_SIZEABLE = 5
-
 
 def headline(result: Result) -> str:
     """Return the finding in one line."""
@@ -60,11 +57,10 @@ def _modules(result: Result) -> str:
 
 
 def _small_modules(result: Result) -> str:
-    sizes = np.bincount(result.modules + 1)[1:]
-    sizeable = sizes[sizes >= _SIZEABLE]
-    if not 1 < len(sizeable) < len(sizes) - 1:
+    sizeable = text.sizeable(result)
+    if not 1 < len(sizeable) < result.n_modules - 1:
         return ""
-    return f"The {len(sizeable):,} modules of {_SIZEABLE} or more hold {sizeable.sum():,}."
+    return f"The {len(sizeable):,} modules of {text.SIZEABLE} or more hold {sizeable.sum():,}."
 
 
 def _cut(result: Result) -> str:

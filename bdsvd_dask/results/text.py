@@ -6,13 +6,16 @@ import textwrap
 
 import numpy as np
 
-from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.base.wording import counted, first_few, module_name
 from bdsvd_dask.io.matrix import describe_shape
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.results.record import ATTACHED, Record
 
 #: A block or module with this share of the usable variables leaves little to learn.
 _DOMINANT_BLOCK, _DOMINANT_MODULE = 0.9, 0.5
+#: Smaller modules are often most of the count, and few of the variables. `finding` spells it out.
+SIZEABLE = 5
 _SHOWN = 8
 _LINE = 96
 _OTHER_LEVELS = "For fewer or more of them, use recut (bdsvd recut)."
@@ -40,9 +43,15 @@ def finding(result: Record) -> str:
         return f"{blocks} No modules."
     inside = int((result.modules >= 0).sum())
     modules = f"{counted(result.n_modules, 'module')} with {inside:,} of the variables."
-    if 0 < (larger := int((np.bincount(result.modules + 1)[1:] >= 5).sum())) < result.n_modules:
+    if 0 < (larger := len(sizeable(result))) < result.n_modules:
         modules += f" {counted(larger, 'module has', 'modules have')} five or more."
     return f"{blocks} {modules} {attachments(result)}".rstrip()
+
+
+def sizeable(result: Record) -> Indices:
+    """Return the sizes of the modules that have `SIZEABLE` members or more."""
+    sizes = np.bincount(result.modules + 1)[1:]
+    return sizes[sizes >= SIZEABLE]
 
 
 def evidence(result: Record) -> str:
@@ -74,7 +83,7 @@ def unconfirmed(result: Record) -> str:
     counts = zip(result._cohorts, (~verdict.shown).sum(axis=1), strict=True)
     listed = ", ".join(f"{count:,} in {cohort.name!r}" for cohort, count in counts if count)
     if result.options["n_modules"] and verdict.lacking.any():
-        names = [f"module{number}" for number in np.flatnonzero(verdict.lacking)]
+        names = [module_name(number) for number in np.flatnonzero(verdict.lacking)]
         return (
             f"{counted(len(names), 'module is', 'modules are')} clearly absent from some cohort, "
             f"as the coherence there shows: {first_few(names)}. "
