@@ -83,7 +83,7 @@ def on_a_running_cluster(path: str, workers: int) -> float:
 
     where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with Client(n_workers=workers, threads_per_worker=1, **where) as client:
-        client.run(exec, "import bdsvd_dask.detect, bdsvd_dask.io.storage.stores")
+        client.run(exec, "import bdsvd_dask.detect, bdsvd_dask.storage.stores")
         started = time.perf_counter()
         bdsvd(path, memory_limit="2GB")
         return time.perf_counter() - started

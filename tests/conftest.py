@@ -15,7 +15,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def _short_pauses(monkeypatch):
-    monkeypatch.setattr("bdsvd_dask.io.storage.retries.FIRST_PAUSE", 1e-4)
+    monkeypatch.setattr("bdsvd_dask.storage.retries.FIRST_PAUSE", 1e-4)
 
 
 @pytest.fixture(scope="session")

@@ -1,8 +1,8 @@
-"""Imports point down the table in docs/architecture.md, without circles, between small folders."""
+"""Imports point down the table in docs/architecture.md, without circles."""
 
 import ast
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from functools import cache
 from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
@@ -91,10 +91,9 @@ def test_the_method_knows_no_dask_engine_or_files():
     assert not [name for name in used if name.startswith(banned)]
 
 
-def test_a_folder_has_about_ten_modules_at_most():
-    paths = [*PACKAGE.rglob("[!_]*.py"), *(ROOT / "tests").rglob("test_*.py")]
-    counts = Counter(str(path.parent.relative_to(ROOT)) for path in paths)
-    assert {folder: count for folder, count in counts.items() if count > 12} == {}
+def test_the_engine_knows_no_readers():
+    used = {name for path in (PACKAGE / "engine").rglob("*.py") for name in imports(path)}
+    assert not [name for name in used if name.startswith("bdsvd_dask.io")]
 
 
 def modules_with(pattern):

@@ -14,9 +14,9 @@ from bdsvd_dask.base.spreadsheet import as_text
 from bdsvd_dask.base.wording import module_name
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.request import Request
-from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.lines import Lines
 from bdsvd_dask.results.result import Result
+from bdsvd_dask.storage.location import Location
 
 _FORMAT_VERSION = 1
 _FORM = "Give each line a name, a description and the genes, separated by tabs."

@@ -39,7 +39,7 @@ class _Terminated(KeyboardInterrupt):
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         """Complain without repeating a credential that was among the arguments."""
-        from bdsvd_dask.io.storage.credentials import without_credentials
+        from bdsvd_dask.storage.credentials import without_credentials
 
         super().error(re.sub(r"=(?!VALUE\b)\S+", "=***", without_credentials(message)))
 

@@ -135,7 +135,7 @@ class SearchCommand:
             raise InputError("Say where the results go, with -o OUT.")
 
         from bdsvd_dask.cli.outputs import output_names
-        from bdsvd_dask.io.storage.location import Location
+        from bdsvd_dask.storage.location import Location
 
         def given(*names: str) -> list[str]:
             return [value for own in inputs for name in names if (value := getattr(own, name))]

@@ -10,7 +10,7 @@ import pandas as pd
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
-from bdsvd_dask.io.containers.wrap import CHUNK_BYTES, as_dask
+from bdsvd_dask.chunked.wrap import CHUNK_BYTES, as_dask
 from bdsvd_dask.io.labels.vocabulary import gene_example
 from bdsvd_dask.io.matrix import Matrix, labelled
 

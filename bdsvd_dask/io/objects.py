@@ -10,9 +10,9 @@ from zarr.storage import LocalStore
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
-from bdsvd_dask.io.chunked.lazy import good_chunk_shape
+from bdsvd_dask.chunked.lazy import good_chunk_shape
+from bdsvd_dask.chunked.wrap import as_dask, check_form
 from bdsvd_dask.io.containers.tree import Tree
-from bdsvd_dask.io.containers.wrap import as_dask, check_form
 from bdsvd_dask.io.formats.binary import anndata_tree, array_tree
 from bdsvd_dask.io.labels.orientation import by_dimensions
 from bdsvd_dask.io.matrix import Matrix, as_names, labelled

@@ -20,10 +20,10 @@ from bdsvd_dask.io.request import Request, listed
 from bdsvd_dask.io.steps.missing import with_codes_checked, without_codes
 from bdsvd_dask.io.steps.selection import drop_named, keep_most_variable, keep_named
 from bdsvd_dask.io.steps.transforms import TRANSFORMS, transformed
-from bdsvd_dask.io.storage.inventory import ABSENT_CHUNKS
-from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.tables.measures import measure_warnings
 from bdsvd_dask.options import choice, whole_number
+from bdsvd_dask.storage.inventory import ABSENT_CHUNKS
+from bdsvd_dask.storage.location import Location
 
 
 def read(

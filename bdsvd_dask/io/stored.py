@@ -9,7 +9,7 @@ import numpy as np
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Mask
-from bdsvd_dask.io.chunked.lazy import take, transposed
+from bdsvd_dask.chunked.lazy import take, transposed
 from bdsvd_dask.io.labels.orientation import Axis, choose_axis
 from bdsvd_dask.io.matrix import Matrix, Names, labelled
 

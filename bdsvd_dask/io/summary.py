@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from bdsvd_dask.base.wording import byte_size, counted, first_few
-from bdsvd_dask.io.chunked import lazy
+from bdsvd_dask.chunked import lazy
 from bdsvd_dask.io.matrix import Matrix, Names
 
 _CORNER, _NAME_WIDTH = 4, 24

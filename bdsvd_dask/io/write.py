@@ -15,8 +15,8 @@ import zarr
 
 from bdsvd_dask.base.errors import InputError, WriteError
 from bdsvd_dask.base.files import PathLike, writing_to
-from bdsvd_dask.io.chunked import lazy
-from bdsvd_dask.io.chunked.rechunk import rechunked
+from bdsvd_dask.chunked import lazy
+from bdsvd_dask.chunked.rechunk import rechunked
 from bdsvd_dask.io.matrix import Matrix, Names
 from bdsvd_dask.options import whole_number
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from bdsvd_dask.base.errors import WriteError
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
+from bdsvd_dask.chunked.lazy import cut, from_stored
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
@@ -27,7 +28,6 @@ from bdsvd_dask.engine.passes.ranks import rank_in_place, ranked
 from bdsvd_dask.engine.passes.statistics import ColumnStatistics, Grid, column_statistics
 from bdsvd_dask.engine.planning.plan import Plan
 from bdsvd_dask.engine.sparse.holding import held, scaled_in_place, with_only_rows
-from bdsvd_dask.io.chunked.lazy import cut, from_stored
 from bdsvd_dask.method.verified.sample import draw_rows
 
 logger = logging.getLogger(__name__)

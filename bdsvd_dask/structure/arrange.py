@@ -10,8 +10,8 @@ import numpy as np
 
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted
+from bdsvd_dask.chunked.lazy import rearranged
 from bdsvd_dask.io.arrays import as_matrix
-from bdsvd_dask.io.chunked.lazy import rearranged
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.structure.checks import checked_blocks
 

@@ -12,12 +12,12 @@ import numpy as np
 from bdsvd_dask.base.errors import BudgetError, InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import byte_size, counted, first_few
+from bdsvd_dask.chunked.lazy import dense_values
 from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.engine.execution.workers import Workers
 from bdsvd_dask.engine.operators.resident import GramOperator
 from bdsvd_dask.engine.planning.plan import Plan, Workload, make_plan
 from bdsvd_dask.io.arrays import as_matrix
-from bdsvd_dask.io.chunked.lazy import dense_values
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.method.eigen import eigenpairs, random_start
 from bdsvd_dask.method.products import serve

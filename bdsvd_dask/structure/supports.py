@@ -10,11 +10,11 @@ from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.chunked.lazy import to_numpy_or_csr
 from bdsvd_dask.io.arrays import as_matrix
-from bdsvd_dask.io.chunked.lazy import to_numpy_or_csr
 from bdsvd_dask.io.matrix import Matrix
-from bdsvd_dask.io.storage.visibility import scheduler_for
 from bdsvd_dask.method.groups import by_size, components
+from bdsvd_dask.storage.visibility import scheduler_for
 from bdsvd_dask.structure.checks import check_square, non_negative
 
 

@@ -12,9 +12,9 @@ from scipy.spatial.distance import squareform
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.chunked.lazy import dense_values
 from bdsvd_dask.engine.operators.resident import GramOperator
 from bdsvd_dask.io.arrays import as_matrix
-from bdsvd_dask.io.chunked.lazy import dense_values
 from bdsvd_dask.method.groups import by_size
 from bdsvd_dask.method.products import run
 from bdsvd_dask.method.published.loadings import sparse_loadings

@@ -14,10 +14,10 @@ import zarr
 from scipy import sparse
 
 from bdsvd_dask import InputError, bdsvd, read
+from bdsvd_dask.chunked import lazy, spill
 from bdsvd_dask.cli import main
 from bdsvd_dask.cli.inputs import storage_options
 from bdsvd_dask.io import write
-from bdsvd_dask.io.chunked import lazy, spill
 from bdsvd_dask.io.matrix import labelled
 from bdsvd_dask.io.text import lines, sheet, table
 from bdsvd_dask.io.write import write_zarr

@@ -5,7 +5,7 @@ import pytest
 import zarr
 
 from bdsvd_dask import InputError, read
-from bdsvd_dask.io import limits
+from bdsvd_dask.chunked import limits
 from tests.io.samples import read_text
 
 

@@ -23,9 +23,9 @@ from scipy import io, sparse
 
 from bdsvd_dask import analysis, bdsvd, load, read
 from bdsvd_dask.base.errors import InputError, ReadError, WorkerError
+from bdsvd_dask.chunked import spill
 from bdsvd_dask.cli import main
 from bdsvd_dask.engine.passes import pair_search
-from bdsvd_dask.io.chunked import spill
 from benchmarks.traffic import usage
 from tests.resilience.bucket import KEY, SECRET
 from tests.support import planted, to_zarr
@@ -109,7 +109,7 @@ def test_a_worker_without_the_package_is_named(store, client):
     def restore(name):
         sys.modules[name] = sys.modules.pop("hidden")
 
-    lacking, name = min(client.nthreads()), "bdsvd_dask.io.storage.visibility"
+    lacking, name = min(client.nthreads()), "bdsvd_dask.storage.visibility"
     client.run(hide, name, workers=[lacking])
     try:
         with pytest.raises(WorkerError, match=f"{lacking} cannot run bdsvd-dask"):

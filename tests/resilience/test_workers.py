@@ -98,7 +98,7 @@ def test_workers_that_die_faster_than_they_start_do_not_hang_the_closing():
 
 
 def test_workers_read_their_own_chunks(store, labels, web, client, monkeypatch):
-    from bdsvd_dask.io.storage import remote
+    from bdsvd_dask.storage import remote
 
     matrix = read(f"{web.url}/x.zarr")
     web.fault = lambda request: 503 if request.reads_chunk and not request.repeat else None
@@ -108,7 +108,7 @@ def test_workers_read_their_own_chunks(store, labels, web, client, monkeypatch):
 
 
 def log_to(path):
-    from bdsvd_dask.io.storage import retries
+    from bdsvd_dask.storage import retries
 
     retries.FIRST_PAUSE, logging.getLogger().handlers = 1e-4, [logging.FileHandler(path)]
     for name in ("", "distributed", "distributed.worker"):

@@ -19,13 +19,13 @@ from bdsvd_dask.analysis.cohorts.opening import (
 )
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.chunked.lazy import take
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.runtime import Runtime, running
 from bdsvd_dask.engine.execution.workers import Task, Threads
 from bdsvd_dask.engine.passes.ranks import in_memory
 from bdsvd_dask.engine.passes.statistics import column_statistics, gather
-from bdsvd_dask.io.chunked.lazy import take
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.hierarchy.tree import module_range
 from bdsvd_dask.options import Options, whole_number

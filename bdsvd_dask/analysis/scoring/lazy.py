@@ -12,9 +12,9 @@ from scipy import sparse
 from bdsvd_dask.analysis.scoring.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.chunked.lazy import to_numpy_or_csr
 from bdsvd_dask.engine.passes.projection import score_slab
 from bdsvd_dask.engine.passes.ranks import rank_in_place
-from bdsvd_dask.io.chunked.lazy import to_numpy_or_csr
 from bdsvd_dask.results.counts import CountModel, depth_of
 from bdsvd_dask.results.preprocessing import DROPPED
 from bdsvd_dask.results.result import Result

@@ -123,7 +123,7 @@ def _names(arguments: argparse.Namespace) -> list[str]:
     if count < 2:
         raise InputError("A consensus needs two or more inputs. For one, use bdsvd detect.")
 
-    from bdsvd_dask.io.storage.credentials import without_credentials
+    from bdsvd_dask.storage.credentials import without_credentials
 
     sources = (typed_name(without_credentials(source)) for source in arguments.inputs)
     paths = [PurePosixPath(source.replace("\\", "/").partition("?")[0]) for source in sources]

@@ -11,10 +11,10 @@ import dask.array as da
 import numpy as np
 from dask.optimization import cull
 
+from bdsvd_dask.chunked.lazy import is_sparse, to_numpy_or_csr
 from bdsvd_dask.engine.data.dask_internals import evaluate, has_exchange, with_summaries_computed
-from bdsvd_dask.io.chunked.lazy import is_sparse, to_numpy_or_csr
-from bdsvd_dask.io.storage.retries import with_retries
-from bdsvd_dask.io.storage.visibility import futures_in, scheduler_for
+from bdsvd_dask.storage.retries import with_retries
+from bdsvd_dask.storage.visibility import futures_in, scheduler_for
 
 #: Dense products are as fast for fuller data, and for smaller data done before Numba has loaded.
 _MOST_DENSITY, _LEAST_SPARSE_CELLS = 0.25, 1 << 22

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Indices, Selection
+from bdsvd_dask.chunked.lazy import by_chunk
+from bdsvd_dask.chunked.wrap import CHUNK_BYTES, in_chunks
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.standardizer import Standardizer
@@ -19,8 +21,6 @@ from bdsvd_dask.engine.execution.checkpoint import Arrays, digest
 from bdsvd_dask.engine.execution.runtime import Runtime, in_groups
 from bdsvd_dask.engine.execution.workers import Sums, Task, Workers
 from bdsvd_dask.engine.planning.layout import Layout, lay_out
-from bdsvd_dask.io.chunked.lazy import by_chunk
-from bdsvd_dask.io.containers.wrap import CHUNK_BYTES, in_chunks
 
 #: A task reads about this much: enough to hide its overhead, and little to lose with a worker.
 _TASK_BYTES = 512 << 20

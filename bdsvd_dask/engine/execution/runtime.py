@@ -12,7 +12,7 @@ from tqdm import tqdm
 
 from bdsvd_dask.engine.execution.checkpoint import Checkpoint
 from bdsvd_dask.engine.execution.workers import Threads, Workers
-from bdsvd_dask.io.storage.visibility import current_client, in_task
+from bdsvd_dask.storage.visibility import current_client, in_task
 
 
 @dataclass

@@ -12,11 +12,11 @@ import numpy as np
 
 from bdsvd_dask.base.files import writing_to
 from bdsvd_dask.base.protocols import Operator
+from bdsvd_dask.chunked.wrap import in_chunks
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.scratch_files import temporary_directory
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
-from bdsvd_dask.io.containers.wrap import in_chunks
 
 T = TypeVar("T")
 

@@ -20,7 +20,7 @@ from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import digest
 from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.passes.statistics import column_statistics, gather
-from bdsvd_dask.io.storage.visibility import current_client, unseen
+from bdsvd_dask.storage.visibility import current_client, unseen
 
 #: Ranking sorts whole columns, and holds this much for each of their cells.
 RANK_CELL_BYTES = 56

@@ -11,9 +11,9 @@ import numpy as np
 
 from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.chunked.spill import regrouped
 from bdsvd_dask.engine.data.stream import FLOAT32_ROWS, Stream
 from bdsvd_dask.engine.sparse.gram import sparse_tile_products
-from bdsvd_dask.io.chunked.spill import regrouped
 
 #: Slabs this tall keep the float64 sum cheap beside the product.
 TALL_SLAB = 2048

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 
 from bdsvd_dask.base.errors import require
-from bdsvd_dask.io.containers.hdf5 import is_hdf5
+from bdsvd_dask.chunked.hdf5 import is_hdf5
 from bdsvd_dask.io.matrix import Names, as_names
 
 _PACKING = ("scale_factor", "add_offset", "_Unsigned")

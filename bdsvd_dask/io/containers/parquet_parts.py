@@ -12,7 +12,7 @@ from urllib.parse import unquote
 import numpy as np
 
 from bdsvd_dask.base.errors import InputError, require
-from bdsvd_dask.io.storage.location import Location
+from bdsvd_dask.storage.location import Location
 
 #: What pandas calls an index without a name.
 _UNNAMED = "__index_level_0__"

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.io.chunked.lazy import take
+from bdsvd_dask.chunked.lazy import take
 from bdsvd_dask.io.labels.orientation import by_format
 from bdsvd_dask.io.matrix import Names
 from bdsvd_dask.io.request import Request, choose_one

@@ -9,16 +9,16 @@ import dask.array as da
 import numpy as np
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io.chunked.lazy import transposed
+from bdsvd_dask.chunked.compressed_rows import lazy_csr
+from bdsvd_dask.chunked.hdf5 import detached, is_hdf5
+from bdsvd_dask.chunked.lazy import transposed
+from bdsvd_dask.chunked.limits import check_chunk_count, check_shape
+from bdsvd_dask.chunked.wrap import as_dask, check_form
 from bdsvd_dask.io.containers.cf import unpacked
-from bdsvd_dask.io.containers.compressed_rows import lazy_csr
-from bdsvd_dask.io.containers.hdf5 import detached, is_hdf5
-from bdsvd_dask.io.containers.wrap import as_dask, check_form
-from bdsvd_dask.io.limits import check_chunk_count, check_shape
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.request import choose_one, option
-from bdsvd_dask.io.storage.inventory import check_chunks
-from bdsvd_dask.io.storage.location import Location
+from bdsvd_dask.storage.inventory import check_chunks
+from bdsvd_dask.storage.location import Location
 
 _SPARSE_PARTS = ("data", "indices", "indptr")
 _DEEPEST = 6

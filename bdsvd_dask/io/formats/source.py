@@ -12,17 +12,17 @@ from typing import Any, Literal
 from zipfile import BadZipFile, ZipFile
 
 from bdsvd_dask.base.errors import BdsvdError, InputError
-from bdsvd_dask.io.containers.hdf5 import SIGNATURE, open_hdf5
+from bdsvd_dask.chunked.hdf5 import SIGNATURE, open_hdf5
+from bdsvd_dask.chunked.limits import check_expansion
 from bdsvd_dask.io.containers.tree import Tree
 from bdsvd_dask.io.labels.codes import Codes
-from bdsvd_dask.io.limits import check_expansion
 from bdsvd_dask.io.request import Request, option
-from bdsvd_dask.io.storage.location import Location, local_files
-from bdsvd_dask.io.storage.stores import open_store
 from bdsvd_dask.io.text.sheet import Sheet, open_text
 from bdsvd_dask.io.text.splitting import Row
 from bdsvd_dask.io.text.table import Table
 from bdsvd_dask.io.text.workbook import MARKER, open_workbook
+from bdsvd_dask.storage.location import Location, local_files
+from bdsvd_dask.storage.stores import open_store
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 #: What the libraries that parse files raise when a file is not what it should be.

@@ -24,11 +24,11 @@ from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.request import Request, find_column, listed, option
 from bdsvd_dask.io.samples.cleaning import MOST_CODES, gaps_warning, stray_words
 from bdsvd_dask.io.samples.ids import find_id_column, is_across, is_other_id, pair_names
-from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.numbers import MISSING_TEXT, Notation, is_missing, looks_numeric
 from bdsvd_dask.io.text.splitting import Row
 from bdsvd_dask.io.text.table import Table, column_texts
 from bdsvd_dask.options import choice
+from bdsvd_dask.storage.location import Location
 
 logger = logging.getLogger(__name__)
 

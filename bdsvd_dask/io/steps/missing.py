@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io.chunked import lazy
+from bdsvd_dask.chunked import lazy
 from bdsvd_dask.io.labels.codes import code_warnings
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.io.request import option

@@ -16,7 +16,7 @@ from scipy import sparse
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.io.chunked import lazy
+from bdsvd_dask.chunked import lazy
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.io.provenance import Selection
 from bdsvd_dask.io.request import option

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
-from bdsvd_dask.io.chunked import lazy
+from bdsvd_dask.chunked import lazy
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.options import choice
 

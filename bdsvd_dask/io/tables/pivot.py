@@ -11,9 +11,9 @@ import numpy as np
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.io.chunked.entries import Band, entries, into_bands
-from bdsvd_dask.io.chunked.lazy import band_height
-from bdsvd_dask.io.chunked.spill import SpillBuffer, regrouped, spilled
+from bdsvd_dask.chunked.entries import Band, entries, into_bands
+from bdsvd_dask.chunked.lazy import band_height
+from bdsvd_dask.chunked.spill import SpillBuffer, regrouped, spilled
 from bdsvd_dask.io.labels import vocabulary
 from bdsvd_dask.io.labels.controls import is_control_kind, marks_controls
 from bdsvd_dask.io.labels.orientation import Axis

@@ -12,8 +12,8 @@ import numpy as np
 
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.io.chunked.lazy import band_height
-from bdsvd_dask.io.chunked.spill import regrouped, spilled
+from bdsvd_dask.chunked.lazy import band_height
+from bdsvd_dask.chunked.spill import regrouped, spilled
 from bdsvd_dask.io.labels.controls import is_control_kind
 from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.request import option

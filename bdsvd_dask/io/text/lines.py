@@ -11,10 +11,10 @@ from contextlib import ExitStack
 from typing import TypeVar
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io import limits
+from bdsvd_dask.chunked import limits
 from bdsvd_dask.io.request import option
-from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.unpacking import BrokenStreamError, open_unpacked
+from bdsvd_dask.storage.location import Location
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -8,8 +8,8 @@ from contextlib import ExitStack
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.io.labels.vocabulary import labels_names
-from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.lines import Lines
+from bdsvd_dask.storage.location import Location
 
 #: The header above row numbers and names, as R's write.csv and pandas write it.
 _INDEXED = re.compile(r'(?:"")?([,;])[^,;]+')

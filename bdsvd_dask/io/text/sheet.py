@@ -7,10 +7,10 @@ from contextlib import ExitStack
 from itertools import chain
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io import limits
-from bdsvd_dask.io.storage.location import Location
+from bdsvd_dask.chunked import limits
 from bdsvd_dask.io.text.lines import Lines
 from bdsvd_dask.io.text.splitting import SEPARATORS, Row, choose_separator, split_lines
+from bdsvd_dask.storage.location import Location
 
 #: How far to look ahead: so many rows, or fewer if they are long.
 _HEAD_ROWS, _HEAD_CELLS = 1000, 200_000

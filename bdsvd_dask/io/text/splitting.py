@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io import limits
+from bdsvd_dask.chunked import limits
 from bdsvd_dask.io.text.numbers import is_missing, looks_numeric
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}

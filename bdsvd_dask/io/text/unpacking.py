@@ -14,8 +14,8 @@ from typing import IO, Any
 
 from bdsvd_dask.base.errors import BdsvdError, InputError, require
 from bdsvd_dask.base.wording import first_few
-from bdsvd_dask.io.limits import check_expansion
-from bdsvd_dask.io.storage.location import Location
+from bdsvd_dask.chunked.limits import check_expansion
+from bdsvd_dask.storage.location import Location
 
 _BUFFER_BYTES = 1 << 16
 

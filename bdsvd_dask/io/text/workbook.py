@@ -11,9 +11,9 @@ from typing import Any
 
 from bdsvd_dask.base.errors import require
 from bdsvd_dask.io.request import choose_one
-from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.text.sheet import Sheet
 from bdsvd_dask.io.text.splitting import Row
+from bdsvd_dask.storage.location import Location
 
 #: The member of the zip archive that makes it a workbook.
 MARKER = "xl/workbook.xml"

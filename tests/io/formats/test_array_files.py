@@ -15,7 +15,7 @@ import zarr
 from scipy import sparse
 
 from bdsvd_dask import InputError, read
-from bdsvd_dask.io.chunked import lazy
+from bdsvd_dask.chunked import lazy
 from bdsvd_dask.io.write import write_zarr
 from tests.io.samples import COUNTS, GENES, SAMPLES, VALUES, by_gene, by_sample, check, is_sparse
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from bdsvd_dask import BdsvdError, bdsvd, read
-from bdsvd_dask.io.storage import remote
+from bdsvd_dask.storage import remote
 
 
 class Bucket(BaseHTTPRequestHandler):

@@ -13,10 +13,10 @@ from scipy import sparse
 from bdsvd_dask import BdsvdError, InputError, bdsvd, read
 from bdsvd_dask.base.errors import ReadError
 from bdsvd_dask.cli import main
-from bdsvd_dask.io.storage.inventory import check_chunks
-from bdsvd_dask.io.storage.location import Location
-from bdsvd_dask.io.storage.retries import ATTEMPTS
-from bdsvd_dask.io.storage.stores import open_store
+from bdsvd_dask.storage.inventory import check_chunks
+from bdsvd_dask.storage.location import Location
+from bdsvd_dask.storage.retries import ATTEMPTS
+from bdsvd_dask.storage.stores import open_store
 from tests.support import to_zarr
 
 FAULTS = [500, 503, 429, 403, "drop", "cut"]

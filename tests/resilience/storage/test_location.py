@@ -10,9 +10,9 @@ import zarr
 
 from bdsvd_dask import InputError, bdsvd, read
 from bdsvd_dask.base.errors import MissingExtraError, ReadError
-from bdsvd_dask.io.storage.inventory import check_chunks
-from bdsvd_dask.io.storage.location import Location
-from bdsvd_dask.io.storage.stores import open_store
+from bdsvd_dask.storage.inventory import check_chunks
+from bdsvd_dask.storage.location import Location
+from bdsvd_dask.storage.stores import open_store
 from tests.support import to_zarr
 
 

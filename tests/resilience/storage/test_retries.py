@@ -9,7 +9,7 @@ import pytest
 
 from bdsvd_dask import bdsvd, read
 from bdsvd_dask.base.errors import ReadError
-from bdsvd_dask.io.storage.retries import FEW_ATTEMPTS
+from bdsvd_dask.storage.retries import FEW_ATTEMPTS
 
 
 def failing(data, error, times):

@@ -7,7 +7,7 @@ import pytest
 from bdsvd_dask import BdsvdError, InputError, bdsvd, read
 from bdsvd_dask.base.errors import CheckpointError, ReadError
 from bdsvd_dask.cli import main
-from bdsvd_dask.io.storage.location import Location
+from bdsvd_dask.storage.location import Location
 from tests.resilience.bucket import KEY, SECRET
 from tests.support import to_zarr
 

@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.chunked.hdf5 import is_hdf5
 from bdsvd_dask.io.containers.cf import decoded_labels
 from bdsvd_dask.io.containers.companions import find_names
-from bdsvd_dask.io.containers.hdf5 import is_hdf5
 from bdsvd_dask.io.containers.tree import Tree, is_array, is_matrix, text_attribute
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_dimensions

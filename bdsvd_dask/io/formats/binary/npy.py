@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import byte_size
-from bdsvd_dask.io.chunked.lazy import band_height, cut, from_slices
-from bdsvd_dask.io.containers.wrap import check_form
+from bdsvd_dask.chunked.lazy import band_height, cut, from_slices
+from bdsvd_dask.chunked.limits import check_shape
+from bdsvd_dask.chunked.wrap import check_form
 from bdsvd_dask.io.formats.source import Source
-from bdsvd_dask.io.limits import check_shape
-from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.stored import Stored
+from bdsvd_dask.storage.location import Location
 
 NAME = "NumPy .npy"
 OPTIONS = ()

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io.chunked.spill import spilled
+from bdsvd_dask.chunked.limits import check_shape
+from bdsvd_dask.chunked.spill import spilled
+from bdsvd_dask.chunked.wrap import as_dask, check_form
 from bdsvd_dask.io.containers.companions import find_names
-from bdsvd_dask.io.containers.wrap import as_dask, check_form
 from bdsvd_dask.io.formats.binary.npy import Header
 from bdsvd_dask.io.formats.source import Source
-from bdsvd_dask.io.limits import check_shape
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.request import choose_one
 from bdsvd_dask.io.stored import Stored

@@ -13,13 +13,12 @@ import numpy as np
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
-from bdsvd_dask.io.chunked import lazy
+from bdsvd_dask.chunked import lazy
+from bdsvd_dask.chunked.limits import check_shape
 from bdsvd_dask.io.containers.parquet_parts import Part, open_parquet, open_parts, part_names
 from bdsvd_dask.io.formats.source import Source
-from bdsvd_dask.io.limits import check_shape
 from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.request import option
-from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.tables.columns import assign_roles
 from bdsvd_dask.io.tables.pivot import MOST_LONG_COLUMNS, LongColumns, find_long_columns, pivoted
@@ -28,6 +27,7 @@ from bdsvd_dask.io.tables.summary_rows import without_summary_rows
 from bdsvd_dask.io.tables.values import with_names
 from bdsvd_dask.io.text.bulk import Batch
 from bdsvd_dask.io.text.numbers import looks_numeric
+from bdsvd_dask.storage.location import Location
 
 NAME = "Parquet"
 OPTIONS = ("measure", "name_column", "annotation_columns", "value_columns", "long_columns")

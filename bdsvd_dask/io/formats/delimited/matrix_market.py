@@ -16,17 +16,17 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io.chunked import lazy
-from bdsvd_dask.io.chunked.entries import Band, entries, into_bands
+from bdsvd_dask.chunked import lazy
+from bdsvd_dask.chunked.entries import Band, entries, into_bands
+from bdsvd_dask.chunked.limits import check_shape
 from bdsvd_dask.io.containers.tenx_features import cells_by_features
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.vocabulary import labels_names
-from bdsvd_dask.io.limits import check_shape
 from bdsvd_dask.io.matrix import Names, as_names
-from bdsvd_dask.io.storage.location import Location
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.text.lines import Lines
 from bdsvd_dask.io.text.unpacking import open_unpacked
+from bdsvd_dask.storage.location import Location
 
 NAME = "Matrix Market or 10x folder"
 OPTIONS = ("key", "name_column", "encoding")

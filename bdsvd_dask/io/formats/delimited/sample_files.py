@@ -15,8 +15,8 @@ import pandas as pd
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.io.chunked.lazy import band_height
-from bdsvd_dask.io.chunked.spill import regrouped, spilled
+from bdsvd_dask.chunked.lazy import band_height
+from bdsvd_dask.chunked.spill import regrouped, spilled
 from bdsvd_dask.io.formats.delimited.wide_table import preview
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels import vocabulary

@@ -15,7 +15,7 @@ import aiohttp
 import yarl
 from fsspec.implementations.http import HTTPFileSystem
 
-from bdsvd_dask.io.storage.credentials import Credentials
+from bdsvd_dask.storage.credentials import Credentials
 
 _TIMEOUT = aiohttp.ClientTimeout(total=None, sock_connect=30, sock_read=60)
 _PIECE_BYTES = 1 << 20

@@ -10,8 +10,8 @@ import dask.array as da
 import numpy as np
 from scipy import sparse
 
-from bdsvd_dask.io.chunked import lazy
-from bdsvd_dask.io.chunked.spill import SpillBuffer, SpillHandle
+from bdsvd_dask.chunked import lazy
+from bdsvd_dask.chunked.spill import SpillBuffer, SpillHandle
 
 #: Where a part lies in its new chunk, and its arrays.
 _Part = tuple[tuple[slice, slice], list[SpillHandle]]

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io.chunked.lazy import band_height, from_stored, good_chunk_shape, to_numpy_or_csr
-from bdsvd_dask.io.containers.compressed_rows import check_indices, check_pointers
-from bdsvd_dask.io.containers.hdf5 import Hdf5Array, detached, is_hdf5
-from bdsvd_dask.io.limits import check_chunk_count
+from bdsvd_dask.chunked.compressed_rows import check_indices, check_pointers
+from bdsvd_dask.chunked.hdf5 import Hdf5Array, detached, is_hdf5
+from bdsvd_dask.chunked.lazy import band_height, from_stored, good_chunk_shape, to_numpy_or_csr
+from bdsvd_dask.chunked.limits import check_chunk_count
 
 CHUNK_BYTES = 8 << 20
 _WIDEST_CHUNK = 8192

@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 
 from bdsvd_dask.base.errors import ReadError
 from bdsvd_dask.base.files import writing_to
-from bdsvd_dask.io.chunked.lazy import from_bands
-from bdsvd_dask.io.storage.visibility import DriverOnly
+from bdsvd_dask.chunked.lazy import from_bands
+from bdsvd_dask.storage.visibility import DriverOnly
 
 MEMORY_BYTES = 64 << 20
 

@@ -13,7 +13,7 @@ import numpy as np
 from numcodecs import Blosc, Zstd
 from numpy.typing import NDArray
 
-from bdsvd_dask.io.storage.stores import DiskStore, RemoteStore
+from bdsvd_dask.storage.stores import DiskStore, RemoteStore
 
 _DECODERS = {"zstd": Zstd(), "blosc": Blosc()}
 _UNCOMPRESSED = ""

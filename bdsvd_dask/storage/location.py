@@ -15,8 +15,8 @@ from urllib.parse import unquote
 
 from bdsvd_dask.base.errors import InputError, ReadError
 from bdsvd_dask.base.files import PathLike
-from bdsvd_dask.io.storage import remote
-from bdsvd_dask.io.storage.credentials import Credentials
+from bdsvd_dask.storage import remote
+from bdsvd_dask.storage.credentials import Credentials
 
 T = TypeVar("T")
 

@@ -17,10 +17,10 @@ from zarr.abc.store import ByteRequest, RangeByteRequest
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.io.storage import remote
-from bdsvd_dask.io.storage.location import Location, local_files
-from bdsvd_dask.io.storage.shards import ShardIndex, absent_inner_chunks
 from bdsvd_dask.options import choice
+from bdsvd_dask.storage import remote
+from bdsvd_dask.storage.location import Location, local_files
+from bdsvd_dask.storage.shards import ShardIndex, absent_inner_chunks
 
 ABSENT_CHUNKS = ("report", "refuse")
 _METADATA = (*remote.ZARR_MARKERS, ".zattrs", ".zmetadata")

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from bdsvd_dask.io.chunked.lazy import cut
-from bdsvd_dask.io.chunked.spill import SpillBuffer, SpillHandle
+from bdsvd_dask.chunked.lazy import cut
+from bdsvd_dask.chunked.spill import SpillBuffer, SpillHandle
 
 
 def entries(rows: Any, columns: Any, values: NDArray[Any]) -> NDArray[Any]:

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Indices
-from bdsvd_dask.io.chunked import lazy
-from bdsvd_dask.io.limits import check_shape
+from bdsvd_dask.chunked import lazy
+from bdsvd_dask.chunked.limits import check_shape
 
 
 def lazy_csr(data: Any, indices: Any, indptr: Any, shape: tuple[int, int], place: str) -> da.Array:

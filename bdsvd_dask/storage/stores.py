@@ -14,10 +14,10 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 from zarr.storage import LocalStore
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.io.storage import remote
-from bdsvd_dask.io.storage.inventory import Inventory, is_metadata, probe_file
-from bdsvd_dask.io.storage.location import Location
-from bdsvd_dask.io.storage.retries import vanished
+from bdsvd_dask.storage import remote
+from bdsvd_dask.storage.inventory import Inventory, is_metadata, probe_file
+from bdsvd_dask.storage.location import Location
+from bdsvd_dask.storage.retries import vanished
 
 
 def open_store(location: Location) -> Store:

@@ -12,7 +12,7 @@ import zarr
 from numpy.typing import NDArray
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 
-from bdsvd_dask.io.storage.remote import wait_for
+from bdsvd_dask.storage.remote import wait_for
 
 _AT_ONCE = 32
 _NO_OFFSET = 2**64 - 1

@@ -9,8 +9,8 @@ from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, TypeVar
 
 from bdsvd_dask.base.errors import InputError, ReadError, require
-from bdsvd_dask.io.storage.credentials import Credentials
-from bdsvd_dask.io.storage.retries import ATTEMPTS, FEW_ATTEMPTS, Attempts
+from bdsvd_dask.storage.credentials import Credentials
+from bdsvd_dask.storage.retries import ATTEMPTS, FEW_ATTEMPTS, Attempts
 
 T = TypeVar("T")
 
@@ -113,7 +113,7 @@ def _connect(protocol: str, credentials: Credentials) -> Any:
                 options["config_kwargs"] = {"max_pool_connections": _MOST_CONNECTIONS, **settings}
     try:
         if protocol in WEB_PROTOCOLS:
-            from bdsvd_dask.io.storage.web import WebFileSystem
+            from bdsvd_dask.storage.web import WebFileSystem
 
             return WebFileSystem(credentials, ZARR_MARKERS)
         found = fsspec.filesystem(protocol, **options)

@@ -18,8 +18,8 @@ from zarr.storage import FsspecStore, LocalStore
 
 from bdsvd_dask.base.errors import ReadError, WorkerError
 from bdsvd_dask.base.wording import counted
-from bdsvd_dask.io.storage.location import Location
-from bdsvd_dask.io.storage.retries import MUST_BE_SHARED, vanished
+from bdsvd_dask.storage.location import Location
+from bdsvd_dask.storage.retries import MUST_BE_SHARED, vanished
 
 #: A graph that carries this share of the array's cells is the data, not the way to read it.
 _HELD_SHARE = 0.25

@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from bdsvd_dask.base.errors import InputError, require
-from bdsvd_dask.io.storage.location import Location
+from bdsvd_dask.storage.location import Location
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
 

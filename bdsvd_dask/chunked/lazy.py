@@ -17,9 +17,9 @@ from dask.highlevelgraph import HighLevelGraph
 from scipy import sparse
 
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.io.storage.decoding import read_region
-from bdsvd_dask.io.storage.retries import with_retries
-from bdsvd_dask.io.storage.visibility import scheduler_for
+from bdsvd_dask.storage.decoding import read_region
+from bdsvd_dask.storage.retries import with_retries
+from bdsvd_dask.storage.visibility import scheduler_for
 
 #: The size of the chunks that readers and the writer choose.
 STORED_CHUNK_BYTES = 16 << 20
