@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import re
 import zipfile
-import zlib
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
@@ -81,7 +80,14 @@ def read(path: PathLike, kind: type[R]) -> R:
     """Open a file of any format version, or the one in an output folder."""
     path = Path(path) / RESULT_FILE if Path(path).is_dir() else Path(path)
     try:
-        with path.open("rb") as file, np.lib.npyio.NpzFile(file) as arrays:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(
+            f"Cannot open {path}: {error.strerror or error}. Check the path."
+        ) from None
+    try:
+        with file, np.lib.npyio.NpzFile(file) as arrays:
+            _check_members(arrays.zip)
             document = json.loads(arrays["document"].tobytes())
             if document["format_version"] > FORMAT_VERSION:
                 raise InputError(
@@ -89,17 +95,20 @@ def read(path: PathLike, kind: type[R]) -> R:
                     f"reads up to {FORMAT_VERSION}. Upgrade bdsvd-dask."
                 )
             return kind(**_fields(document, arrays))
-    except InputError:
+    except (InputError, MemoryError):
         raise
-    except OSError as error:
-        raise InputError(
-            f"Cannot open {path}: {error.strerror or error}. Check the path."
-        ) from None
-    except (EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error):
+    except Exception:  # a changed byte can upset any layer of the format
         raise InputError(
             f"{path} is not a saved result, or is damaged. Pass a file that Result.save wrote, or "
             "the output folder of bdsvd detect."
         ) from None
+
+
+def _check_members(archive: Any) -> None:
+    """Notice damage that would otherwise drop an optional array, or part of one, in silence."""
+    # A wrong length in the zip's directory makes a comment of the entries that follow.
+    if archive.testzip() or any(member.comment for member in archive.infolist()):
+        raise zipfile.BadZipFile
 
 
 def _fields(document: dict[str, Any], arrays: Any) -> dict[str, Any]:
