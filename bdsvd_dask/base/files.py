@@ -5,10 +5,11 @@ from __future__ import annotations
 import errno
 import os
 import re
+import stat
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from bdsvd_dask.base.errors import WriteError
@@ -36,18 +37,42 @@ def writing_to(place: PathLike) -> Iterator[None]:
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path that takes the place of `path` if the body succeeds."""
+    """Yield a temporary path that takes the place, and mode, of `path` if the body succeeds."""
     path = Path(path)
     draft = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:
         with writing_to(path):
+            if path.exists():  # which may be private
+                draft.touch(0o600)
             yield draft
-            with draft.open("r+b") as file:
-                os.fsync(file.fileno())
+            sync(draft)
+            copy_permissions(path, draft)
             draft.replace(path)
     finally:
         if draft.exists():
             draft.unlink()
+
+
+def sync(file: Path) -> None:
+    """Wait until a file's content is on the disk."""
+    with file.open("r+b") as stream:
+        os.fsync(stream.fileno())
+
+
+def copy_permissions(source: Path, target: Path) -> None:
+    """Give `target` the mode and the group of `source`, if that exists."""
+    try:
+        wanted = source.stat()
+    except FileNotFoundError:
+        return
+    mode = stat.S_IMODE(wanted.st_mode)
+    if wanted.st_gid != target.stat().st_gid:
+        try:
+            os.chown(target, -1, wanted.st_gid)
+        except OSError:  # one group's rights must not pass to another
+            mode &= ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+    with suppress(OSError):  # some disks have no modes
+        target.chmod(mode)
 
 
 def check_writable(folder: PathLike) -> None:

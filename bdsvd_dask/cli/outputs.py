@@ -1,81 +1,80 @@
-"""The files that ``bdsvd detect`` leaves in its output folder, written and read back."""
+"""The files that a run leaves in its output folder, written and read back."""
 
 from __future__ import annotations
 
-import json
+import argparse
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bdsvd_dask import analysis
 from bdsvd_dask.analysis.origin import origin, with_origin
-from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.spreadsheet import as_text, write_csv
 from bdsvd_dask.base.wording import module_name
-from bdsvd_dask.cli.folder import (
-    ASSIGNMENTS,
-    DIFFERENTIAL,
-    ENRICHMENT,
-    GMT,
-    MODULES,
-    REPORT,
-    SCORES,
-    SUMMARY,
-    SUSPECTS,
-    TRAITS,
-    OutputFolder,
-    Writer,
-)
+from bdsvd_dask.cli.folder import REPORT, SUMMARY, OutputFolder, Writer, not_as_left
 from bdsvd_dask.cli.follow_up import Outcome
 from bdsvd_dask.results.cohort import OWN_OPTIONS
-from bdsvd_dask.results.result import load
+from bdsvd_dask.results.result import Result, load
 from bdsvd_dask.results.storage import RESULT_FILE
 
-SUMMARY_FORMAT_VERSION = 1
 
-_ALWAYS = (ASSIGNMENTS, MODULES, GMT, SUMMARY, RESULT_FILE)
-_OPTIONAL = {
-    "scores": SCORES,
-    "traits": TRAITS,
-    "enrichment": ENRICHMENT,
-    "report": REPORT,
-    "differential": DIFFERENTIAL,
-}
+class Output(NamedTuple):
+    """One file of the output folder."""
+
+    name: str
+    #: Returns a table, or a function that writes to a path, or None if the run has no such file.
+    content: Callable[[Outcome], pd.DataFrame | Writer | None]
+    #: The arguments of which any one asks for the file. Without any, every run may write it.
+    asked_by: tuple[str, ...] = ()
+
+
+def _scores(outcome: Outcome) -> pd.DataFrame | None:
+    scores = outcome.scores
+    return None if scores is None else scores.rename(columns=module_name).reset_index()
+
+
+def _suspects(outcome: Outcome) -> pd.DataFrame | None:
+    suspects = outcome.result.suspect_samples
+    return suspects if len(suspects) else None
+
+
+#: All files but the summary, which lists them.
+OUTPUTS = (
+    Output("assignments.csv", lambda run: run.result.to_frame()),
+    Output("modules.csv", lambda run: run.result.module_table().reset_index()),
+    Output("modules.gmt", lambda run: partial(analysis.write_gmt, run.result)),
+    Output(RESULT_FILE, lambda run: run.result.save),
+    Output("scores.csv", _scores, ("scores", "traits")),
+    Output("traits.csv", lambda run: run.traits, ("traits",)),
+    Output("enrichment.csv", lambda run: run.enrichment, ("gene_sets",)),
+    Output("differential.csv", lambda run: run.differential, ("differential",)),
+    Output("suspect_samples.csv", _suspects),
+    Output(REPORT, lambda run: partial(write_report, run), ("report",)),
+)
+#: The tables that the page is made from: fields of `Outcome`, and their files.
+_IN_REPORT = {field: f"{field}.csv" for field in ("traits", "enrichment", "differential")}
 _TEXT_COLUMNS = ("trait", "level", "test", "gene_set", "features")
 
 
-def output_names(**parts: bool) -> list[str]:
-    """Return the files that a run may write, given which of the optional parts it has."""
-    return [*_ALWAYS, *(name for part, name in _OPTIONAL.items() if parts.get(part)), SUSPECTS]
+def output_names(arguments: Sequence[argparse.Namespace]) -> list[str]:
+    """Return the files that a run may write, given the arguments for each of its inputs."""
+    given = {name for own in arguments for name, value in vars(own).items() if value}
+    return [file.name for file in OUTPUTS if not file.asked_by or given & set(file.asked_by)]
 
 
 def write_outputs(outcome: Outcome, folder: OutputFolder, report: bool) -> list[str]:
     """Put a run's files in place of any earlier run's, and return their names."""
-    result, scores, suspects = outcome.result, outcome.scores, outcome.result.suspect_samples
-    tables = {
-        ASSIGNMENTS: result.to_frame(),
-        MODULES: result.module_table().reset_index(),
-        SCORES: None if scores is None else scores.rename(columns=module_name).reset_index(),
-        TRAITS: outcome.traits,
-        ENRICHMENT: outcome.enrichment,
-        DIFFERENTIAL: outcome.differential,
-        SUSPECTS: suspects if len(suspects) else None,
-    }
-    writers: dict[str, Writer] = {
-        GMT: partial(analysis.write_gmt, result),
-        SUMMARY: lambda path: path.write_text(
-            json.dumps(_summary(outcome, names), indent=2) + "\n"
-        ),
-        RESULT_FILE: result.save,
-    }
-    writers |= {name: partial(write_csv, t) for name, t in tables.items() if t is not None}
-    if report:
-        writers[REPORT] = partial(write_report, outcome)
-    names = [name for name in (*_ALWAYS, *_OPTIONAL.values(), SUSPECTS) if name in writers]
-    folder.replace_run({name: writers[name] for name in names})
+    writers: dict[str, Writer] = {}
+    for file in OUTPUTS:
+        if (report or file.name != REPORT) and (content := file.content(outcome)) is not None:
+            is_table = isinstance(content, pd.DataFrame)
+            writers[file.name] = partial(write_csv, content) if is_table else content
+    names = [*writers, SUMMARY]
+    folder.replace_run(writers, _summary(outcome, names))
     return names
 
 
@@ -92,30 +91,38 @@ def write_report(outcome: Outcome, path: Path) -> None:
     )
 
 
+def read_result(path: Path) -> Result:
+    """Open a saved result; from an output folder, only if it is that run's."""
+    return _checked(path, [])[0]
+
+
 def read_outputs(path: Path) -> Outcome:
     """Open a saved result; from an output folder, with the run's tests."""
-    result, summary = load(path), path / SUMMARY
-    if not summary.is_file():
-        return Outcome(result)
-    try:
-        facts = json.loads(summary.read_bytes())
-        listed = set(facts["files"])
-        traits, enrichment, differential = (
-            _read_table(path / name) if name in listed else None
-            for name in (TRAITS, ENRICHMENT, DIFFERENTIAL)
-        )
-    except (KeyError, OSError, TypeError, ValueError) as error:
-        raise InputError(
-            f"The files in {path} are not as the run left them ({error}). Run it again, or pass "
-            f"{path / RESULT_FILE} for a page without traits and gene sets."
-        ) from None
-    if traits is not None:
-        with_origin(
-            traits, correlation="pearson", adjusted_for=facts.get("traits_adjusted_for", [])
-        )
-    if differential is not None:
-        with_origin(differential, **facts.get("differential") or {})
-    return Outcome(result, None, traits, enrichment, differential)
+    result, facts = _checked(path, list(_IN_REPORT.values()))
+    tables = {}
+    for field, name in _IN_REPORT.items():
+        if name in facts.get("files", ()):
+            try:
+                tables[field] = _read_table(path / name)
+            except (KeyError, OSError, TypeError, ValueError):
+                raise not_as_left(path, f"{name} cannot be read") from None
+    if "traits" in tables:
+        adjusted_for = facts.get("traits_adjusted_for", [])
+        with_origin(tables["traits"], correlation="pearson", adjusted_for=adjusted_for)
+    if "differential" in tables:
+        with_origin(tables["differential"], **facts.get("differential") or {})
+    return Outcome(result, **tables)
+
+
+def _checked(path: Path, tables: Sequence[str]) -> tuple[Result, dict[str, Any]]:
+    """Return a result, and its folder's summary if the result and these tables belong to that."""
+    result = load(path)
+    facts = OutputFolder(path).verified_summary([RESULT_FILE, *tables]) if path.is_dir() else {}
+    # All that ties a summary without checksums to its result.
+    sizes = ("n_samples", "n_features", "n_blocks", "n_modules")
+    if facts and any(facts.get(size) != getattr(result, size) for size in sizes):
+        raise not_as_left(path, f"{SUMMARY} describes another result")
+    return result, facts
 
 
 def _read_table(path: Path) -> pd.DataFrame:
@@ -133,7 +140,6 @@ def _summary(outcome: Outcome, names: list[str]) -> dict[str, Any]:
     result, pair = outcome.result, outcome.result.strongest_between
     parts = result.cohorts.values() or [result]
     return {
-        "format_version": SUMMARY_FORMAT_VERSION,
         "version": result.version,
         "n_samples": result.n_samples,
         "n_features": result.n_features,

@@ -7,15 +7,16 @@ import logging
 import sys
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bdsvd_dask.base.errors import BdsvdError, InputError
+from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.cli.cluster import add_cluster_arguments
 from bdsvd_dask.cli.commands.recut import add_level_arguments
-from bdsvd_dask.cli.folder import REPORT, OutputFolder
+from bdsvd_dask.cli.folder import REPORT, FileInTheWayError, OutputFolder
 from bdsvd_dask.options import CHOICES, Options
 
 if TYPE_CHECKING:
@@ -148,10 +149,7 @@ class SearchCommand:
         self.shows_progress = progress and not arguments.quiet
         self._folder = OutputFolder(arguments.out, given(*_INPUTS))
         if arguments.out is not None:
-            parts = {"traits": given("traits"), "enrichment": given("gene_sets")}
-            parts |= {"differential": given("differential"), "report": given("report")}
-            wanted = {part: bool(values) for part, values in parts.items()}
-            self._folder.check(output_names(scores=self.scored, **wanted))
+            self._folder.check(output_names(inputs))
 
     def say(self, text: str) -> None:
         """Print, unless the run is to be quiet."""
@@ -168,29 +166,38 @@ class SearchCommand:
     def follow_up(self, result: Result, tables: Callable[[Result], Outcome]) -> Outcome:
         """Cut the tree into as many modules as were asked for, if any, and compute the tables."""
         from bdsvd_dask.cli.follow_up import Outcome
-        from bdsvd_dask.cli.outputs import write_outputs
 
         try:
             if count := self._arguments.n_modules:
                 result = result.recut(n_modules=count)
             return tables(result)
-        except (BdsvdError, MemoryError, KeyboardInterrupt):  # the long work is worth keeping
-            write_outputs(Outcome(result), self._folder, self._arguments.report)
-            logger.error("Wrote only the blocks and modules to %s.", self._folder.path)
+        except BaseException:
+            self._rescue(Outcome(result), "only the blocks and modules")
             raise
 
     def finish(self, outcome: Outcome) -> None:
         """Write the files, and say what was found."""
         from bdsvd_dask.cli.outputs import write_outputs
 
-        names, path = (
-            write_outputs(outcome, self._folder, self._arguments.report),
-            self._folder.path,
-        )
-        seconds = time.perf_counter() - self._started
+        try:
+            names = write_outputs(outcome, self._folder, self._arguments.report)
+        except FileInTheWayError:  # it came during the search
+            self._rescue(outcome, "the results")
+            raise
+        path, seconds = self._folder.path, time.perf_counter() - self._started
         passes = counted(outcome.result.passes, "pass", "passes")
         self.say(f"\n{outcome.result.summary()}")
         self.say(f"\nDone in {seconds:.1f} s. The search took {passes} over the data.")
         self.say(f"Wrote {', '.join(names)} to {path}")
         if self._arguments.report:
             self.say(f"Open {path / REPORT} in a browser.")
+
+    def _rescue(self, outcome: Outcome, what: str) -> None:
+        """Keep the long work of a run that has failed, and replace nothing."""
+        from bdsvd_dask.cli.outputs import write_outputs
+
+        for folder in self._folder.places_for_rescue():
+            with suppress(FileInTheWayError):
+                write_outputs(outcome, folder, self._arguments.report)
+                break
+        logger.error("Wrote %s to %s, and replaced no file.", what, folder.path)

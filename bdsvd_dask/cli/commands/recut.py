@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.transaction import locked
 from bdsvd_dask.cli.folder import OutputFolder
 
 NAME = "recut"
@@ -51,18 +52,19 @@ def run(arguments: argparse.Namespace) -> None:
     """Load, cut and write."""
     from bdsvd_dask import analysis
     from bdsvd_dask.cli.follow_up import LEAST_GENES, Outcome
-    from bdsvd_dask.cli.outputs import output_names, write_outputs
-    from bdsvd_dask.results.result import load
+    from bdsvd_dask.cli.outputs import output_names, read_result, write_outputs
 
     source, sets = arguments.result, arguments.gene_sets
-    result = load(source).recut(resolution=arguments.resolution, n_modules=arguments.n_modules)
+    with locked(source):
+        result = read_result(source)
+    result = result.recut(resolution=arguments.resolution, n_modules=arguments.n_modules)
     if arguments.out.resolve() == (source if source.is_dir() else source.parent).resolve():
         raise InputError(
             f"{arguments.out} holds the result that is being cut, whose files would be replaced. "
             "Choose another folder with -o."
         )
     folder = OutputFolder(arguments.out, [sets] if sets else [])
-    folder.check(output_names(enrichment=bool(sets), report=arguments.report))
+    folder.check(output_names([arguments]))
     enrichment = None
     if sets:
         enrichment = analysis.enrichment(result, analysis.read_gmt(sets), min_size=LEAST_GENES)

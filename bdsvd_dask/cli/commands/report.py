@@ -7,7 +7,8 @@ from pathlib import Path
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import check_writable, writing_to
-from bdsvd_dask.cli.folder import REPORT
+from bdsvd_dask.base.transaction import locked
+from bdsvd_dask.cli.folder import REPORT, is_report
 
 NAME = "report"
 HELP = "make report.html from a saved result, without the data"
@@ -35,13 +36,26 @@ def run(arguments: argparse.Namespace) -> None:
     """Load and write."""
     from bdsvd_dask.cli.outputs import read_outputs, write_report
 
-    source, outcome = arguments.result, read_outputs(arguments.result)
-    page = arguments.out or (source / REPORT if source.is_dir() else source.with_suffix(".html"))
+    source = arguments.result
+    with locked(source):  # to the end, or this run's page could land among the next run's files
+        outcome = read_outputs(source)
+        page = arguments.out or (
+            source / REPORT if source.is_dir() else source.with_suffix(".html")
+        )
+        _make_room(page, source)
+        write_report(outcome, page)
+    if not arguments.quiet:
+        print(f"Wrote {page}")
+
+
+def _make_room(page: Path, source: Path) -> None:
     if page.suffix.lower() not in (".html", ".htm") or page.resolve() == source.resolve():
         raise InputError(f"{page} cannot be the page. Name another file, ending in .html, with -o.")
     check_writable(page.parent)
     with writing_to(page):
+        if page.is_file() and page.stat().st_size and not is_report(page):
+            raise InputError(
+                f"{page} does not look like an earlier report, and would be overwritten. Rename "
+                "it, or name another file with -o."
+            )
         page.parent.mkdir(parents=True, exist_ok=True)
-    write_report(outcome, page)
-    if not arguments.quiet:
-        print(f"Wrote {page}")
