@@ -24,6 +24,11 @@ class Method(ABC):
         """Return how many of n rows the search looks at."""
         return n
 
+    @property
+    def samples_any_tails(self) -> bool:
+        """Whether a row sample serves it for counts, and for heavy-tailed values, too."""
+        return False
+
     def gains_from_sparse(self, dense: Plan) -> bool:
         """Return whether sparse data had better stay sparse than be run by this plan."""
         return True

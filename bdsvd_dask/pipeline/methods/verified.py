@@ -27,6 +27,10 @@ class Verified(Method):
     def search_rows(self, n: int) -> int:  # noqa: D102
         return sample_size(n, self.options.tolerance)
 
+    @property
+    def samples_any_tails(self) -> bool:  # noqa: D102
+        return self.options.resolution != "broad"
+
     def working_entries(self, p: int) -> int:  # noqa: D102
         return p * POOL_WIDTH * _BATCHES_HELD
 
