@@ -12,9 +12,11 @@ import os
 import pkgutil
 import re
 import signal
+import stat
 import sys
 import threading
 from collections.abc import Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from typing import NoReturn
 
@@ -33,7 +35,10 @@ _ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
 
 
 class _Terminated(KeyboardInterrupt):
-    """SIGTERM, with which batch systems end a job. It is cleaned up after like Ctrl-C."""
+    """A batch system has ended the job, or the terminal is gone. Cleaned up after like Ctrl-C."""
+
+    def __init__(self, number: int) -> None:
+        self.number = number
 
 
 class _Parser(argparse.ArgumentParser):
@@ -47,7 +52,7 @@ class _Parser(argparse.ArgumentParser):
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status.
 
-    Without `argv` it acts as the whole program: it handles SIGTERM, and sees to a prompt exit.
+    Without `argv` it acts as the whole program: it handles signals, and sees to a prompt exit.
     """
     if isinstance(sys.stdout, io.TextIOWrapper):
         codecs.register_error("bdsvd", _escaped)
@@ -55,7 +60,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parse(argv)
     if argv is not None:
         return _run(arguments)
-    signal.signal(signal.SIGTERM, _terminate)
+    for number in (signal.SIGTERM, *worker_template.HANG_UP):
+        if signal.getsignal(number) != signal.SIG_IGN:  # as nohup leaves it
+            signal.signal(number, _terminate)
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
     status = _run(arguments, own_process=True)
     gc.freeze()  # spares the exit a last search through all modules
@@ -100,8 +107,9 @@ def _run(arguments: argparse.Namespace, own_process: bool = False) -> int:
     except KeyboardInterrupt as stop:
         resumable = getattr(arguments, "checkpoint", None)
         advice = "; the same command resumes from the checkpoint" if resumable else ""
-        print(f"bdsvd: interrupted{advice}", file=sys.stderr)
-        return _SIGNALLED + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+        with suppress(OSError):  # the terminal may be gone
+            print(f"bdsvd: interrupted{advice}", file=sys.stderr)
+        return _SIGNALLED + (stop.number if isinstance(stop, _Terminated) else signal.SIGINT)
     except BrokenPipeError:  # whoever read our output, such as head, has seen enough
         _drop_output()
         return 1
@@ -132,8 +140,15 @@ def _drop_output() -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _terminate(*_: object) -> NoReturn:
-    raise _Terminated
+def _terminate(number: int, _: object) -> NoReturn:
+    if number in worker_template.HANG_UP:
+        # A hang-up comes from the shell and again from the system, and writing to a terminal that
+        # is gone fails. Neither may cut the cleaning up short.
+        signal.signal(number, signal.SIG_IGN)
+        for descriptor in (1, 2):
+            if stat.S_ISCHR(os.fstat(descriptor).st_mode):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+    raise _Terminated(number)
 
 
 def _parser() -> argparse.ArgumentParser:

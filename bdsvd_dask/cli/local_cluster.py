@@ -83,7 +83,7 @@ def _signals_deferred() -> Iterator[None]:
         held.append(number)
         restore()
 
-    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    numbers = (signal.SIGINT, signal.SIGTERM, *worker_template.HANG_UP) if is_main else ()
     handlers = {number: signal.getsignal(number) for number in numbers}
     try:
         for number in numbers:

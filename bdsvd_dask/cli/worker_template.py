@@ -12,6 +12,9 @@ import sys
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _IMPORTS = ["distributed", "zarr", "bdsvd_dask.detect", "bdsvd_dask.engine.execution.cluster"]
 
+#: What a dropped connection sends, where the system has such a signal.
+HANG_UP = (signal.SIGHUP,) if sys.platform != "win32" else ()
+
 #: How `multiprocessing` is to start workers.
 start_method = "spawn"
 
@@ -23,12 +26,14 @@ def start() -> None:
         return
     from multiprocessing import forkserver, resource_tracker
 
+    # Ctrl-C and a hang-up reach every process of the terminal. Ours inherit a mask, and leave them
+    # to us. The tracker ignores Ctrl-C itself, and unblocks it as it starts.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, HANG_UP)
     resource_tracker.ensure_running()
+    signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     forkserver.set_forkserver_preload(_IMPORTS)
     environment = dict(os.environ)
     os.environ.update(ONE_THREAD)
-    # Ctrl-C reaches every process of the terminal. Workers inherit this mask and leave it to us.
-    mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         forkserver.ensure_running()
         start_method = "forkserver"

@@ -116,9 +116,10 @@ def launch(tmp_path_factory):
     started, scratch = [], tmp_path_factory.mktemp("t")
 
     def start(*arguments):
-        # A background job inherits an ignored SIGINT, which a terminal's job does not have.
+        # A background job can inherit ignored signals, which a terminal's job does not have.
         script = (
             "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler); "
+            "signal.signal(signal.SIGHUP, signal.SIG_DFL); "
             "from bdsvd_dask.cli import main; sys.exit(main())"
         )
         program = psutil.Popen(

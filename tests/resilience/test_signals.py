@@ -17,6 +17,7 @@ pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs process g
 
 #: Only a guard against hanging. A held read would keep the program for ever.
 PATIENCE = 60
+SIGHUP = getattr(signal, "SIGHUP", None)
 
 
 def hold_reads_after(web, count):
@@ -45,8 +46,8 @@ def survivors(processes):
 
 @pytest.mark.parametrize(
     ("number", "where"),
-    [(signal.SIGINT, ["--workers", 2]), (signal.SIGTERM, [])],
-    ids=["ctrl-c with workers", "terminated on threads"],
+    [(signal.SIGINT, ["--workers", 2]), (signal.SIGTERM, []), (SIGHUP, ["--workers", 1])],
+    ids=["ctrl-c with workers", "terminated on threads", "hung up with a worker"],
 )
 def test_a_stopped_program_leaves_nothing_behind(store, web, tmp_path, launch, number, where):
     hold_reads_after(web, 10)
@@ -54,7 +55,7 @@ def test_a_stopped_program_leaves_nothing_behind(store, web, tmp_path, launch, n
     program = launch(f"{web.url}/x.zarr", "-o", tmp_path / "out", *options)
     children = wait_until_held(web, program)
     assert list(launch.scratch.glob("bdsvd-*"))
-    (os.killpg if number == signal.SIGINT else os.kill)(program.pid, number)
+    (os.kill if number == signal.SIGTERM else os.killpg)(program.pid, number)
     _, errors = program.communicate(timeout=PATIENCE / 2)
     assert (program.returncode, errors) == (128 + number, "bdsvd: interrupted\n")
     assert not survivors(children)
