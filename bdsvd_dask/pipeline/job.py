@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import psutil
 from dask.utils import parse_bytes
 
+from bdsvd_dask.base.allowance import Allowance, free_memory
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.wording import byte_size, counted
@@ -51,6 +51,8 @@ class Job:
     plan: Plan
     workers: str
     covariates_digest: str | None = None
+    #: Where the budget came from.
+    limit: str = ""
 
     @property
     def method(self) -> Method:
@@ -85,6 +87,7 @@ class Job:
             "strategy": f"{plan.strategy}: {plan.reason}",
             "passes": self._passes(),
             "memory": f"about {byte_size(plan.peak_bytes)} of {byte_size(workload.budget)} allowed",
+            "limit": self.limit,
             "workers": self.workers,
         }
         if plan.peak_bytes > workload.budget:
@@ -93,7 +96,7 @@ class Job:
             lines["workers"] += f", with room for {counted(plan.layout.at_once, 'task')} at once"
         if workload.search_rows < n:
             lines["method"] += f", searched on {workload.search_rows:,} rows, decided on all {n:,}"
-        return "\n".join(f"  {name:<9} {text}" for name, text in lines.items())
+        return "\n".join(f"  {name:<9} {text}" for name, text in lines.items() if text)
 
     def _passes(self) -> str:
         plan, options, workload = self.plan, self.options, self.plan.workload
@@ -115,7 +118,7 @@ def make_job(
 ) -> Job:
     """Check the input and plan the run, without a pass over the data."""
     choice("strategy", strategy, CHOICES["strategy"])
-    budget = memory_budget(memory_limit, workers)
+    budget, limit = explained_budget(memory_limit, workers)
     matrix = as_matrix(X, min(CHUNK_BYTES, budget // 32))
     n, p = matrix.shape
     if n < LEAST_SAMPLES:
@@ -167,13 +170,28 @@ def make_job(
     ):
         # Most sparse data turns out too heavy-tailed for a row sample.
         plan = make_plan(replace(workload, density=source.density, search_rows=n))
-    return Job(matrix, source, frame, options, strategy, dtype, plan, workers.description, digest)
+    where = workers.description
+    return Job(matrix, source, frame, options, strategy, dtype, plan, where, digest, limit)
 
 
 def memory_budget(memory_limit: str | float | None, workers: Workers) -> int:
     """Return the bytes that a run may hold on one machine."""
+    return explained_budget(memory_limit, workers)[0]
+
+
+def explained_budget(memory_limit: str | float | None, workers: Workers) -> tuple[int, str]:
+    """Return those bytes, and where they come from."""
+    free = free_memory()
+    if workers.machine_memory:
+        free = min(free, Allowance(workers.machine_memory, "the workers' own limits"))
+    room = f"the {byte_size(free.amount)} free" + (f" under {free.source}" if free.source else "")
     if memory_limit is None:
-        return int(_DEFAULT_SHARE * min(_free_memory(), workers.machine_memory or np.inf))
+        return int(_DEFAULT_SHARE * free.amount), f"{_DEFAULT_SHARE:.0%} of {room}"
+    budget = _parsed_size(memory_limit)
+    return budget, "as you set it" + f", which is more than {room}" * (budget > free.amount)
+
+
+def _parsed_size(memory_limit: str | float) -> int:
     try:
         is_number = isinstance(memory_limit, Real) and not isinstance(memory_limit, bool)
         if not (is_number or any(character.isdigit() for character in str(memory_limit))):
@@ -184,9 +202,3 @@ def memory_budget(memory_limit: str | float | None, workers: Workers) -> int:
     if budget <= 0:
         raise InputError(f'memory_limit is {memory_limit!r}; use a size such as "2GB" or "500MB".')
     return budget
-
-
-def _free_memory() -> int:
-    from bdsvd_dask.engine.execution.distributed_internals import MACHINE_MEMORY
-
-    return min(psutil.virtual_memory().available, MACHINE_MEMORY)

@@ -7,6 +7,7 @@ import pytest
 from distributed import get_task_stream, get_worker
 
 from bdsvd_dask import bdsvd
+from bdsvd_dask.base.allowance import cores
 from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
@@ -106,6 +107,8 @@ def test_overlapping_passes_share_the_blas_threads_and_give_them_back():
 
     if not _blas().info():
         pytest.skip("this BLAS has no setting for threads")
+    if cores().source:
+        pytest.skip("BLAS is held to the cores of this job")
     with _blas().limit(limits=4), closing(Threads(4)) as workers, ExitStack() as later:
         with workers.sharing_cores(2):
             assert threads() == 2

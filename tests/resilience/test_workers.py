@@ -204,3 +204,9 @@ def test_a_cluster_that_goes_away_ends_the_run(store, web, monkeypatch, lost, me
             web.fault = lambda request: None
             web.released.set()
             thread.join()
+
+
+def test_a_nanny_s_process_tells_when_it_is_running_as_ours_expects(client):
+    for nanny in client.cluster.workers.values():
+        assert nanny.process.status.name in ("starting", "running")
+        assert callable(nanny.process.running.wait)

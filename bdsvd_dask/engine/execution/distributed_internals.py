@@ -1,6 +1,6 @@
 """All that we use of `distributed` beyond its documented interface.
 
-``tests/resilience/test_internals.py`` fails when one of these moves, or when an override can go.
+``tests/resilience/test_internals.py`` fails when one of these moves.
 """
 
 from __future__ import annotations
@@ -11,10 +11,6 @@ from typing import Any
 
 import psutil
 from distributed import LocalCluster, Nanny, Status
-from distributed.system import MEMORY_LIMIT
-
-#: This machine's memory, or less if a container or a batch system sets a limit.
-MACHINE_MEMORY: int = MEMORY_LIMIT
 
 
 class BriskNanny(Nanny):

@@ -63,6 +63,7 @@ def running(show_progress: bool = False) -> Iterator[Runtime]:
     """Find the workers, and abandon their tasks if the body fails or is interrupted."""
     with ExitStack() as cleanup:
         workers = current_workers()
+        cleanup.enter_context(workers.threads.sharing_cores(1))  # BLAS overlooks a job's limits
         try:
             yield Runtime(workers, cleanup, show_progress)
         finally:

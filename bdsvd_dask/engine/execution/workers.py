@@ -15,9 +15,9 @@ from functools import cache
 from typing import Any
 
 import dask
-from dask.system import CPU_COUNT
 from threadpoolctl import ThreadpoolController
 
+from bdsvd_dask.base.allowance import cores
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution import cancel
@@ -143,14 +143,17 @@ class Workers(ABC):
 
 
 class Threads(Workers):
-    """Threads in this process, as many as Dask's threaded scheduler would use."""
+    """Threads in this process, one for each core that it may use, or Dask's ``num_workers``."""
 
     local = True
 
     def __init__(self, count: int | None = None) -> None:
-        self.slots = count or dask.config.get("num_workers", None) or CPU_COUNT
+        count, self._cores = count or dask.config.get("num_workers", None), cores()
+        self.slots = count or self._cores.amount
         self.slots_per_machine = self.slots
         self.description = f"{self.slots} thread{'s' * (self.slots != 1)}"
+        if self._cores.source and not count:
+            self.description += f" (limited by {self._cores.source})"
         self.threads = self
         self._abandoned = threading.Event()
         self._pool = futures.ThreadPoolExecutor(
@@ -171,7 +174,7 @@ class Threads(Workers):
         self._pool.shutdown(wait=False, cancel_futures=True)
 
     def sharing_cores(self, tasks: int) -> AbstractContextManager[None]:  # noqa: D102
-        return _fewer_blas_threads(tasks) if tasks > 1 else nullcontext()
+        return _fewer_blas_threads(tasks) if tasks > 1 or self._cores.source else nullcontext()
 
 
 def one_blas_thread() -> AbstractContextManager[None]:
@@ -179,7 +182,7 @@ def one_blas_thread() -> AbstractContextManager[None]:
     return _fewer_blas_threads(sys.maxsize)
 
 
-_blas_lock, _blas_limit, _sharers = threading.Lock(), ExitStack(), [1]
+_blas_lock, _blas_limit, _sharers = threading.Lock(), ExitStack(), [0]
 
 
 @cache
@@ -203,6 +206,8 @@ def _count_sharers(change: Callable[[int], None], tasks: int) -> None:
         change(tasks)
         if max(_sharers) != before:
             _blas_limit.close()
-            if max(_sharers) > 1:
+            if max(_sharers):
                 threads = min((library["num_threads"] for library in _blas().info()), default=1)
+                if (allowed := cores()).source:
+                    threads = min(threads, allowed.amount)
                 _blas_limit.enter_context(_blas().limit(limits=max(1, threads // max(_sharers))))

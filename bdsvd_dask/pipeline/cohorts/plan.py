@@ -5,7 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from bdsvd_dask.base.errors import BdsvdError, BudgetError, InputError
@@ -15,7 +15,7 @@ from bdsvd_dask.engine.execution.workers import Workers
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.cohorts.matching import match_cohorts
-from bdsvd_dask.pipeline.job import Job, make_job, memory_budget
+from bdsvd_dask.pipeline.job import Job, explained_budget, make_job
 
 
 class CohortInput(NamedTuple):
@@ -43,6 +43,8 @@ class ConsensusPlan:
     #: How many are prepared at the same time, each with that share of the budget.
     at_once: int
     budget: int
+    #: Where that came from.
+    limit: str
 
     @property
     def spills(self) -> bool:
@@ -54,6 +56,7 @@ class ConsensusPlan:
         count, limit = counted(len(self.cohorts), "cohort"), byte_size(self.budget)
         waiting = "; the others wait in scratch files" * self.spills
         lines = [f"  {count}, {self.at_once} at a time within {limit}{waiting}"]
+        lines.append(f"  limit: {self.limit}")
         for name, job, *_ in self.cohorts:
             lines += [f"  {name}", textwrap.indent(job.describe(), "  ")]
         return "\n".join(lines)
@@ -74,7 +77,7 @@ def plan_consensus(
                 'A consensus is cut from the module tree, which neither method="published" nor '
                 'resolution="broad" makes. For large modules use a low resolution, such as 0.1.'
             )
-    budget, matrices, cohorts = memory_budget(memory_limit, workers), {}, []
+    (budget, limit), matrices, cohorts = explained_budget(memory_limit, workers), {}, []
     for name, given in inputs.items():
         with in_cohort(name):
             matrices[name] = as_matrix(given.X, min(CHUNK_BYTES, budget // 32))
@@ -82,13 +85,13 @@ def plan_consensus(
         _, covariates, options = inputs[name]
         with in_cohort(name):
             job = make_job(matrix, options, workers, covariates, strategy, budget)
-        cohorts.append(CohortJob(name, job, columns, unshared))
+        cohorts.append(CohortJob(name, replace(job, limit=""), columns, unshared))
     for at_once in range(min(len(cohorts), workers.slots), 1, -1):
         with suppress(BudgetError):
             shared = [c._replace(job=c.job.replanned(budget=budget // at_once)) for c in cohorts]
             if all(map(_loses_nothing, cohorts, shared)):
-                return ConsensusPlan(shared, at_once, budget)
-    return ConsensusPlan(cohorts, 1, budget)
+                return ConsensusPlan(shared, at_once, budget, limit)
+    return ConsensusPlan(cohorts, 1, budget, limit)
 
 
 @contextmanager
