@@ -37,6 +37,7 @@ def rechunked(
                 size = rows.stop - rows.start, columns.stop - columns.start
                 if (to_rows.stop, to_columns.stop) == size:  # its last corner comes last
                     yield rows, columns, _joined(waiting.pop((top, left)), size, data, buffer)
+    buffer.scratch.close()
 
 
 def _overlaps(span: slice, step: int) -> Iterator[tuple[int, slice, slice]]:

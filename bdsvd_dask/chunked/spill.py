@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-import os
-import tempfile
-import weakref
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +10,8 @@ import dask.array as da
 import numpy as np
 from numpy.typing import NDArray
 
-from bdsvd_dask.base.errors import ReadError
-from bdsvd_dask.base.files import writing_to
 from bdsvd_dask.chunked.lazy import from_bands
+from bdsvd_dask.storage.scratch import DiskArray, Scratch
 from bdsvd_dask.storage.visibility import DriverOnly
 
 MEMORY_BYTES = 64 << 20
@@ -26,23 +21,17 @@ SpillHandle = Callable[[], NDArray[Any]]
 
 
 class SpillBuffer:
-    """Its file, in `folder` or the system's temporary one, goes when the last handle does."""
+    """Its file, in `folder` or the temporary directory, goes when the last handle does."""
 
     def __init__(self, folder: str | None = None) -> None:
-        self._folder, self._room = folder, MEMORY_BYTES
-        self._file: _ScratchFile | None = None
+        self.scratch, self._room = Scratch(folder), MEMORY_BYTES
 
     def put(self, values: NDArray[Any]) -> SpillHandle:
         """Keep an array."""
         if values.nbytes <= self._room:
             self._room -= values.nbytes
             return _Held(values if values.flags.owndata else values.copy())
-        with writing_to(self._folder or f"{tempfile.gettempdir()} (set by TMPDIR)"):
-            self._file = self._file or _ScratchFile(self._folder)
-            with open(self._file.path, "ab") as file:
-                handle = _Filed(self._file, file.tell(), values.dtype, values.shape)
-                file.write(np.ascontiguousarray(values).reshape(-1).view(np.uint8).data)
-        return handle
+        return _Filed(self.scratch.put(values))
 
     def take(self, handle: SpillHandle) -> NDArray[Any]:
         """Return an array for the last time, which makes room for others."""
@@ -81,21 +70,6 @@ def _drained(held: list[NDArray[Any]]) -> NDArray[Any]:
     return joined
 
 
-class _ScratchFile:
-    """Copies in other processes can read the file, and do not delete it."""
-
-    def __init__(self, folder: str | None) -> None:
-        handle, self.path = tempfile.mkstemp(prefix="bdsvd-", suffix=".tmp", dir=folder)
-        os.close(handle)
-        weakref.finalize(self, _remove, self.path, os.getpid())
-
-
-def _remove(path: str, creator: int) -> None:
-    if os.getpid() == creator:
-        with suppress(OSError):
-            os.unlink(path)
-
-
 @dataclass(frozen=True, eq=False)
 class _Held(DriverOnly):
     values: NDArray[Any]
@@ -106,17 +80,7 @@ class _Held(DriverOnly):
 
 @dataclass(frozen=True, eq=False)
 class _Filed(DriverOnly):
-    file: _ScratchFile
-    offset: int
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
+    array: DiskArray
 
     def __call__(self) -> NDArray[Any]:
-        try:
-            values = np.fromfile(self.file.path, self.dtype, np.prod(self.shape), "", self.offset)
-            return values.reshape(self.shape)
-        except (OSError, ValueError):
-            raise ReadError(
-                f"The parsed input was kept in {self.file.path}, which is gone. Set TMPDIR to a "
-                "folder that is not cleared during a run, or run bdsvd convert first."
-            ) from None
+        return self.array.read()

@@ -15,7 +15,6 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.wording import byte_size, counted
 from bdsvd_dask.engine.data.chunks import ChunkSource
-from bdsvd_dask.engine.data.scratch_files import free_scratch_bytes
 from bdsvd_dask.engine.execution.checkpoint import FolderCheckpoint
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.execution.workers import Workers
@@ -27,6 +26,7 @@ from bdsvd_dask.io.steps.transforms import with_transform_checked
 from bdsvd_dask.options import CHOICES, Options, choice
 from bdsvd_dask.pipeline.covariates import checked_covariates, encoded_width
 from bdsvd_dask.pipeline.methods import Method, method_for
+from bdsvd_dask.storage.scratch import free_scratch_bytes
 
 LEAST_SAMPLES = 3
 #: Up to this many cells double precision costs nothing that anyone would notice.

@@ -18,9 +18,8 @@ from bdsvd_dask.chunked.lazy import cut, from_stored
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
-from bdsvd_dask.engine.data.scratch_files import RowFile, scratch_folder
 from bdsvd_dask.engine.data.standardizer import Standardizer
-from bdsvd_dask.engine.execution.checkpoint import Checkpoint, digest
+from bdsvd_dask.engine.execution.checkpoint import digest
 from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.passes.moments import Moments
@@ -29,6 +28,7 @@ from bdsvd_dask.engine.passes.statistics import ColumnStatistics, Grid, column_s
 from bdsvd_dask.engine.planning.plan import Plan
 from bdsvd_dask.engine.sparse.holding import held, scaled_in_place, with_only_rows
 from bdsvd_dask.method.verified.sample import draw_rows
+from bdsvd_dask.storage.scratch import DiskArray
 
 logger = logging.getLogger(__name__)
 
@@ -74,9 +74,9 @@ class WorkingMatrix:
         if not (plan.workload.holds_sparse and data.stored and (plan.keeps_rows or plan.on_disk)):
             return True
         if plan.on_disk:  # never in the checkpoint, as it is quicker read again than verified
-            folder = scratch_folder(replace(data.runtime, checkpoint=Checkpoint()), "sparse", "")
-            with self._unless_disk_fails(folder):
-                self.data = held(data, plan.workload.disk_bytes, folder)
+            scratch = data.runtime.scratch()
+            with self._unless_disk_fails(scratch.folder):
+                self.data = held(data, plan.workload.disk_bytes, scratch)
             return not (self.data.stored and self.plan.on_disk)
         self.data = data = held(data, expected + plan.task_budget / 2)
         if not data.stored:
@@ -93,7 +93,7 @@ class WorkingMatrix:
         """
         if self.plan.on_disk and self.is_sampled and last:
             name = digest([self.data.tag, self.data.rows, self.data.columns])
-            folder = scratch_folder(self.data.runtime, "sample", name)
+            folder = self.data.runtime.folder(f"sample-{name}")
             with self._unless_disk_fails(folder):
                 return self._measure_to_disk(folder, label, grids)
         keep = self.plan.keeps_rows and self.data.stored and not self.plan.workload.holds_sparse
@@ -215,7 +215,7 @@ class WorkingMatrix:
 
     def _measure_to_disk(self, folder: Path, label: str, grids: Sequence[Grid]) -> ColumnStatistics:
         data, rows = self.data, self.search_rows()
-        file = RowFile(folder / "rows.bin", (len(rows), data.shape[1]), data.dtype)
+        file = DiskArray(folder / "rows.bin", (len(rows), data.shape[1]), data.dtype)
         found = column_statistics(data, rows, label, grids, file)
         height = min(_BAND_BYTES, data.budget // 32) // (file.shape[1] * data.dtype.itemsize)
         source = ChunkSource(from_stored(file, (max(height, 1), file.shape[1])))

@@ -25,6 +25,7 @@ from bdsvd_dask.engine.passes.statistics import Grid, column_statistics
 from bdsvd_dask.engine.sparse import slab
 from bdsvd_dask.engine.sparse.holding import held
 from bdsvd_dask.pipeline import working_matrix
+from bdsvd_dask.storage.scratch import Scratch
 
 
 def in_sparse_chunks(X, chunks, form=sparse.csr_array):
@@ -182,7 +183,7 @@ def test_more_nonzeros_than_planned_go_to_disk(X, caplog):
 
 
 def test_a_disk_that_fails_costs_only_passes(X, monkeypatch, tmp_path, caplog):
-    monkeypatch.setattr(working_matrix, "scratch_folder", lambda *_: tmp_path / "gone")
+    monkeypatch.setattr(Scratch, "folder", tmp_path / "gone")
     found = bdsvd(in_sparse_chunks(X, (100, 300)), memory_limit="330kB")
     assert "Cannot write to" in caplog.text
     assert_same(found, bdsvd(X))

@@ -110,10 +110,10 @@ def test_worker_processes_read_the_scratch_file_which_goes_with_the_matrix(tmp_p
     np.savetxt(tmp_path / "a.txt", X)
     matrix = read(tmp_path / "a.txt")
     np.testing.assert_array_equal(bdsvd(matrix).labels, truth)
-    assert len(list(tmp_path.glob("bdsvd-*.tmp"))) == 1
+    assert len(list(tmp_path.glob("bdsvd-*"))) == 1
     del matrix
     gc.collect()
-    assert not list(tmp_path.glob("bdsvd-*.tmp"))
+    assert not list(tmp_path.glob("bdsvd-*"))
 
 
 def test_storage_options_are_parsed_and_never_shown():

@@ -13,11 +13,10 @@ from scipy import sparse
 
 from bdsvd_dask import bdsvd
 from bdsvd_dask.base.errors import ReadError
-from bdsvd_dask.engine.data import scratch_files
-from bdsvd_dask.engine.data.scratch_files import RowFile
 from bdsvd_dask.engine.execution.runtime import current_workers
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import make_job
+from bdsvd_dask.storage.scratch import DiskArray, temporary_directory
 from tests.support import ari, own_labels, planted, to_zarr
 
 N = 34_000
@@ -123,7 +122,7 @@ def test_a_disk_without_room_is_not_planned_for(store, monkeypatch):
 def test_a_file_that_cannot_be_finished_costs_only_passes(
     store, in_memory, monkeypatch, caplog, mishap
 ):
-    write, opened = RowFile.write, Path.open
+    write, opened = DiskArray.write, Path.open
 
     def no_room(path, mode="r", *args, **kwargs):
         if mode == "r+b":
@@ -134,21 +133,21 @@ def test_a_file_that_cannot_be_finished_costs_only_passes(
         write(self, *rectangle)
         self.path.unlink() if mishap == "deleted" else monkeypatch.setattr(Path, "open", no_room)
 
-    monkeypatch.setattr(RowFile, "write", write_once)
+    monkeypatch.setattr(DiskArray, "write", write_once)
     assert_same(bdsvd(store, memory_limit="2MB"), in_memory)
     assert "Cannot write to" in caplog.text
 
 
 @pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_bytes(bytes(400))])
 def test_a_file_that_is_lost_during_the_search_is_named(store, monkeypatch, damage):
-    read = RowFile.__getitem__
+    read = DiskArray.__getitem__
 
     def damage_and_read(self, index):
         if index[0].start == 0:
             damage(self.path)
         return read(self, index)
 
-    monkeypatch.setattr(RowFile, "__getitem__", damage_and_read)
+    monkeypatch.setattr(DiskArray, "__getitem__", damage_and_read)
     with pytest.raises(ReadError, match=r"rows\.bin was deleted or cut short"):
         bdsvd(store, **TIGHT)
 
@@ -161,7 +160,7 @@ def test_a_temporary_directory_that_is_memory_is_passed_over(monkeypatch, kind, 
     monkeypatch.setattr("tempfile.tempdir", "/tmp")
     monkeypatch.delenv("TMPDIR", raising=False)
     with dask.config.set({"temporary-directory": None}):
-        assert scratch_files.temporary_directory() == expected
+        assert temporary_directory() == expected
 
 
 # Last, since the client stays the default one until the module ends.

@@ -122,7 +122,7 @@ class FolderCheckpoint(Checkpoint):
             saved = {name: value for name, value in defaults if name in settings}
             self._compare(saved | self._manifest["settings"], json.loads(json.dumps(settings)))
         with writing_to(self.folder):
-            self.folder.mkdir(parents=True, exist_ok=True)
+            self.folder.mkdir(0o700, parents=True, exist_ok=True)
             self._unlock = weakref.finalize(self, os.close, self._lock())
             self._remove_drafts()
         if self._manifest:
@@ -153,6 +153,7 @@ class FolderCheckpoint(Checkpoint):
 
     def save(self, name: str, arrays: Mapping[str, Any]) -> None:  # noqa: D102
         with replacing(self.folder / f"{name}.npz") as draft:
+            draft.touch(0o600)  # some passes keep rows of the data
             np.savez(draft, **{**arrays, _CONTENTS: np.array(sorted(arrays), str)})
 
     def forget(self, kind: str) -> None:  # noqa: D102
@@ -174,7 +175,7 @@ class FolderCheckpoint(Checkpoint):
 
     def _lock(self) -> int:
         """Return a file descriptor that keeps other processes out until it closes or we die."""
-        descriptor = os.open(self.folder / _LOCK, os.O_RDWR | os.O_CREAT, 0o666)
+        descriptor = os.open(self.folder / _LOCK, os.O_RDWR | os.O_CREAT, 0o600)
         if sys.platform == "win32":
             return descriptor
         import fcntl
@@ -233,6 +234,7 @@ class FolderCheckpoint(Checkpoint):
     def _write_manifest(self, **entries: str | None) -> None:
         self._manifest.update(entries)
         with replacing(self.folder / _MANIFEST) as draft:
+            draft.touch(0o600)
             draft.write_text(json.dumps(self._manifest, indent=2), encoding="utf-8")
 
 

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
+from bdsvd_dask.base.files import writing_to
 from bdsvd_dask.engine.execution.checkpoint import Checkpoint
 from bdsvd_dask.engine.execution.workers import Threads, Workers
+from bdsvd_dask.storage.scratch import Scratch
 from bdsvd_dask.storage.visibility import current_client, in_task
 
 
@@ -37,6 +40,18 @@ class Runtime:
         """Passes over storage so far, rounded up."""
         return math.ceil(self.reads - 1e-9)
 
+    def scratch(self) -> Scratch:
+        """Return a place for arrays, which goes when the run ends if not before."""
+        return self.cleanup.enter_context(closing(Scratch()))
+
+    def folder(self, name: str) -> Path:
+        """Return a folder that a resumed run finds again, or else one of `scratch`."""
+        if self.checkpoint.folder is None:
+            return self.scratch().folder
+        with writing_to(folder := self.checkpoint.folder.absolute() / name):
+            folder.mkdir(0o700, exist_ok=True)
+        return folder
+
     def bar(self, label: str, total: int, items: Any = None, visible: bool = True) -> tqdm[Any]:
         """Return a progress bar on standard error, which draws only if progress was asked for."""
         return tqdm(
@@ -61,7 +76,8 @@ def current_workers() -> Workers:
 @contextmanager
 def running(show_progress: bool = False) -> Iterator[Runtime]:
     """Find the workers, and abandon their tasks if the body fails or is interrupted."""
-    with ExitStack() as cleanup:
+    # Only the main thread can watch for signals, and this does so for the run's other threads.
+    with closing(Scratch()), ExitStack() as cleanup:
         workers = current_workers()
         cleanup.enter_context(workers.threads.sharing_cores(1))  # BLAS overlooks a job's limits
         try:

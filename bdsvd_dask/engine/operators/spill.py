@@ -3,40 +3,38 @@
 from __future__ import annotations
 
 import mmap
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 import numpy as np
 
-from bdsvd_dask.base.files import writing_to
 from bdsvd_dask.base.protocols import Operator
 from bdsvd_dask.chunked.wrap import in_chunks
 from bdsvd_dask.engine.data.chunks import ChunkSource
-from bdsvd_dask.engine.data.scratch_files import temporary_directory
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
+from bdsvd_dask.storage.scratch import Scratch
 
 T = TypeVar("T")
 
 
 class Spill:
-    """Arrays in files that have no name, so that they go with the last reference to them."""
+    """Arrays in files that are removed once mapped, so that they go with the last reference."""
 
     def __init__(self) -> None:
         self._maps: list[mmap.mmap] = []
 
     def put(self, parts: Iterable[np.ndarray]) -> np.ndarray:
         """Return the arrays, one below the other, as a mapped file."""
-        folder = temporary_directory()
-        with writing_to(f"{folder} (set by TMPDIR)"), tempfile.TemporaryFile(dir=folder) as file:
+        with closing(Scratch()) as scratch:
             for part in parts:  # written, as a full disk would kill a process that fills a map
-                file.write(np.ascontiguousarray(part).reshape(-1).view(np.uint8).data)
-            file.flush()
-            if not file.tell():
+                path = scratch.put(part).path
+            if not path.stat().st_size:
                 return part
-            self._maps.append(mapped := mmap.mmap(file.fileno(), 0))
+            with path.open("r+b") as file:
+                self._maps.append(mapped := mmap.mmap(file.fileno(), 0))
         return np.frombuffer(mapped, part.dtype).reshape(-1, *part.shape[1:])
 
     def move(self, search: Operator, rows: DatasetRowStatistics) -> DatasetRowStatistics:

@@ -6,20 +6,21 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import dask.array as da
 import numpy as np
 
-from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.files import replacing
+from bdsvd_dask.base.errors import InputError, ReadError
 from bdsvd_dask.base.protocols import Floats
+from bdsvd_dask.chunked.lazy import cut
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
-from bdsvd_dask.engine.data.scratch_files import checksum_of, read_lines, scratch_folder
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import digest
 from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.passes.statistics import column_statistics, gather
+from bdsvd_dask.storage.scratch import DiskArray
 from bdsvd_dask.storage.visibility import current_client, unseen
 
 #: Ranking sorts whole columns, and holds this much for each of their cells.
@@ -73,22 +74,25 @@ def ranked(data: Dataset, change: Change = rank_in_place) -> Dataset:
     n, p = data.shape
     room = min(data.layout.spare_bytes // 4, _PANEL_BYTES)
     width = int(np.clip(room // (n * data.dtype.itemsize), 1, -(-p // data.layout.at_once)))
-    folder = scratch_folder(data.runtime, "ranks", digest([data.rows, data.columns, width]))
+    folder = data.runtime.folder(f"ranks-{digest([data.rows, data.columns, width])}")
     if not data.workers.local and (finding := unseen([str(folder)], current_client())):
         raise InputError(
             f"{finding} Ranking a matrix this large needs a folder that all workers share. Put "
             "the checkpoint, or Dask's temporary-directory, on a shared disk."
         )
-    files = _RankFiles(folder, (n, p), data.dtype, width)
-    starts = [start for start in range(0, p, width) if not _is_whole(files.path(start))]
-    if starts:
+    panels = []
+    for columns in cut(p, width):
+        path, shape = folder / f"ranks-{columns.start}.bin", (n, columns.stop - columns.start)
+        panels.append(_Piece(DiskArray(path, shape, data.dtype), slice(0, n), columns))
+    if undone := [panel for panel in panels if not _is_whole(panel.file)]:
         parts = _turn_around(data, folder, room)
-        tasks = (Task(_rank_panel, (files, start, parts, change)) for start in starts)
+        tasks = (Task(_rank_panel, (panel, parts, change)) for panel in undone)
         machines = data.layout.at_once // data.layout.per_machine
         at_once = machines * max(1, data.budget // (n * RANK_CELL_BYTES))
-        list(data.each("Ranking", tasks, len(starts), at_once))
+        list(data.each("Ranking", tasks, len(undone), at_once))
         for part in parts:
-            part.path.unlink()
+            part.file.path.unlink(missing_ok=True)
+    files = _SideBySide([panel.file for panel in panels], (n, p), data.dtype)
     chunk_cells = min(_CHUNK_BYTES, data.budget // 16) // data.dtype.itemsize
     chunks = (max(1, chunk_cells // p), p)
     array = da.from_array(files, chunks, name=False, meta=np.empty((0, 0), data.dtype), fancy=False)
@@ -97,82 +101,69 @@ def ranked(data: Dataset, change: Change = rank_in_place) -> Dataset:
     return replace(data, source=source, rows=np.arange(n), columns=np.arange(p), tag="ranks")
 
 
-@dataclass(frozen=True)
-class _Part:
-    """A scratch file with some rows of some columns, column after column."""
+class _Piece(NamedTuple):
+    """A scratch file, and the rows and columns that it holds."""
 
-    path: Path
+    file: DiskArray
     rows: slice
     columns: slice
 
 
 @dataclass(frozen=True)
-class _RankFiles:
-    """An array made of one file for each panel of columns, row after row."""
+class _SideBySide:
+    """An array made of one file for each panel of columns."""
 
-    folder: Path
+    files: list[DiskArray]
     shape: tuple[int, int]
     dtype: np.dtype[np.floating]
-    width: int
     ndim: int = 2
 
-    def path(self, start: int) -> Path:
-        return self.folder / f"ranks-{start}.bin"
-
     def __getitem__(self, index: tuple[slice, slice]) -> Floats:
-        rows, p = range(self.shape[0])[index[0]], self.shape[1]
-        band = np.empty((len(rows), p), self.dtype)
-        for start in range(0, p, self.width):
-            panel = band[:, start : start + self.width]
-            panel[:] = read_lines(self.path(start), self.dtype, rows.start, panel.shape)
-        return band[:, index[1]]
+        return np.hstack([file.read(index[0]) for file in self.files])[:, index[1]]
 
 
-def _turn_around(data: Dataset, folder: Path, room: int) -> list[_Part]:
+def _turn_around(data: Dataset, folder: Path, room: int) -> list[_Piece]:
+    """Copy the data into files that hold their values column after column."""
     panels = data.narrow_panels()
     row_ranges = data.row_ranges(len(panels), room * data.source.cell_bytes / data.dtype.itemsize)
     places = [(row_range, panel) for row_range in row_ranges for panel in panels]
-    parts = [
-        _Part(
-            folder / f"part-{number}.bin", row_range.rows, slice(int(panel[0]), int(panel[-1]) + 1)
-        )
-        for number, (row_range, panel) in enumerate(places)
-    ]
+    parts = []
+    for number, ((_, rows), panel) in enumerate(places):
+        shape = len(panel), rows.stop - rows.start
+        file = DiskArray(folder / f"part-{number}.bin", shape, data.dtype)
+        parts.append(_Piece(file, rows, slice(int(panel[0]), int(panel[-1]) + 1)))
     tasks = (
-        Task(_write_part, (part.path,), data.stream(*place))
+        Task(_write_part, (part.file,), data.stream(*place))
         for part, place in zip(parts, places, strict=True)
     )
     list(data.each("Sorting out columns", tasks, len(parts)))
     return parts
 
 
-def _write_part(stream: Stream, path: Path) -> None:
-    _write(path, gather(stream))
+def _write_part(stream: Stream, file: DiskArray) -> None:
+    file.create().write(0, 0, gather(stream))
 
 
-def _rank_panel(files: _RankFiles, start: int, parts: list[_Part], change: Change) -> None:
-    stop = min(start + files.width, files.shape[1])
-    columns = np.empty((stop - start, files.shape[0]), files.dtype)
-    for part in parts:
-        low, high = max(start, part.columns.start), min(stop, part.columns.stop)
-        if low < high:
-            target = columns[low - start : high - start, part.rows]
-            target[:] = read_lines(part.path, files.dtype, low - part.columns.start, target.shape)
+def _rank_panel(panel: _Piece, parts: list[_Piece], change: Change) -> None:
+    start, stop = panel.columns.start, panel.columns.stop
+    columns = np.empty(panel.file.shape[::-1], panel.file.dtype)
+    for file, rows, held in parts:
+        if (low := max(start, held.start)) < (high := min(stop, held.stop)):
+            lines = slice(low - held.start, high - held.start)
+            columns[low - start : high - start, rows] = file.read(lines)
     change(columns)
     ranks = np.ascontiguousarray(columns.T)
-    _write(files.path(start), ranks)
-    _write(files.path(start).with_suffix(".crc.bin"), np.array([zlib.crc32(ranks.data)], "<u4"))
+    panel.file.create().write(0, 0, ranks)
+    _checksum_beside(panel.file).create().write(0, 0, np.array([zlib.crc32(ranks.data)]))
 
 
-def _is_whole(path: Path) -> bool:
+def _is_whole(file: DiskArray) -> bool:
     """Return whether an earlier run left this file, and it still has its checksum."""
     try:
-        saved = path.with_suffix(".crc.bin").read_bytes()
-    except OSError:
+        return bool(_checksum_beside(file).read()[0] == file.checksum())
+    except ReadError:
         return False
-    return int.from_bytes(saved, "little") == checksum_of(path)
 
 
-def _write(path: Path, values: np.ndarray) -> None:
-    with replacing(path) as draft:
-        draft.write_bytes(values.data)
+def _checksum_beside(file: DiskArray) -> DiskArray:
+    return DiskArray(file.path.with_suffix(".crc.bin"), (1,), np.dtype("<u4"))

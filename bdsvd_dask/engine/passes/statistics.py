@@ -10,12 +10,12 @@ from scipy.sparse import csc_array
 
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.dataset import Dataset, RowRange
-from bdsvd_dask.engine.data.scratch_files import RowFile, checksum_of
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import Arrays, digest
 from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.passes.moments import Moments, moments_of, no_moments
 from bdsvd_dask.engine.sparse.slab import SparseSlab
+from bdsvd_dask.storage.scratch import DiskArray
 
 _NO_ROWS = np.empty(0, np.intp)
 
@@ -62,7 +62,7 @@ def column_statistics(
     keep: Indices = _NO_ROWS,
     label: str = "Reading",
     grids: Sequence[Grid] = (),
-    on_disk: RowFile | None = None,
+    on_disk: DiskArray | None = None,
 ) -> ColumnStatistics:
     """Read everything once, keeping the ascending rows `keep`, and raw values at `grids`.
 
@@ -95,12 +95,12 @@ def column_statistics(
             checkpoint.confirm(digest([checksum]))
         found = {"moments": moments, "row_gaps": row_gaps, "kept": kept}
         if on_disk and checkpoint.folder:
-            found["written"] = np.array(checksum_of(on_disk.path))
+            found["written"] = np.array(on_disk.checksum())
         return found | dict(zip(names, excerpts, strict=True))
 
     with np.errstate(over="ignore", invalid="ignore"):  # the caller checks the outcome
         found = data.remember("sample" if on_disk else "survey", [keep], compute)
-        if on_disk and "written" in found and found["written"] != checksum_of(on_disk.path):
+        if on_disk and "written" in found and found["written"] != on_disk.checksum():
             compute()  # only for the file: later work is saved under the digits found before
         if not found.keys() >= set(names):  # saved by a release that kept none
             found = data.remember("excerpts", [keep], compute) | found

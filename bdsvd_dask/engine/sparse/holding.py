@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from pathlib import Path
 from typing import Any, cast
 
 import numpy as np
 from scipy import sparse
 
-from bdsvd_dask.base.files import writing_to
 from bdsvd_dask.base.protocols import Mask
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.counts import CountScaling
@@ -18,7 +17,8 @@ from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import digest
 from bdsvd_dask.engine.execution.workers import Task
-from bdsvd_dask.engine.sparse.slab import band_bytes, side_by_side
+from bdsvd_dask.engine.sparse.slab import as_band, band_bytes, side_by_side
+from bdsvd_dask.storage.scratch import DiskArray, Scratch
 
 #: What a task reads travels to the driver as its result.
 _TASK_BYTES = 32 << 20
@@ -26,25 +26,27 @@ _TASK_BYTES = 32 << 20
 
 @dataclass
 class _Band:
-    """A band in CSC form, in memory unless it has a path."""
+    """A band in CSC form, in memory unless it has a place on disk."""
 
-    path: Path | None
+    scratch: Scratch | None
+    _arrays: Sequence[DiskArray] = ()
     key = ("held",)
 
     def put(self, band: sparse.csc_array) -> None:
+        """Keep a band, in place of one that was no smaller."""
         self.shape, self.nbytes = band.shape, band_bytes(band)
-        if self.path is None:
+        parts = band.data, band.indices, band.indptr
+        if self.scratch is None:
             self._band = band
-            return
-        with writing_to(self.path), self.path.open("wb") as file:
-            for array in (band.data, band.indices, band.indptr):
-                np.save(file, array)
+        elif self._arrays:
+            self._arrays = list(map(DiskArray.overwritten, self._arrays, parts))
+        else:
+            self._arrays = list(map(self.scratch.put, parts))
 
     def fetch(self, _: object = None) -> sparse.csc_array:
-        if self.path is None:
+        if self.scratch is None:
             return self._band
-        with self.path.open("rb") as file:
-            return sparse.csc_array(tuple(np.load(file) for _ in range(3)), self.shape)
+        return sparse.csc_array(tuple(array.read() for array in self._arrays), self.shape)
 
 
 class _HeldBands(ChunkSource):
@@ -58,13 +60,13 @@ class _HeldBands(ChunkSource):
         self.shape, self.chunk_shape = (sum(heights), p), (max(heights), p)
         self.row_edges, self.column_edges = np.cumsum([0, *heights]), np.array([0, p])
         self.cell_bytes = sum(band.nbytes for band in bands) / (sum(heights) * p)
-        self.in_memory = bands[0].path is None
+        self.in_memory = bands[0].scratch is None
 
     def chunk_graph(self, row: int, column: int) -> Any:
         return self.bands[row]
 
 
-def held(data: Dataset, room: float, folder: Path | None = None) -> Dataset:
+def held(data: Dataset, room: float, scratch: Scratch | None = None) -> Dataset:
     """Keep unstandardized values after one pass, or return `data` if they exceed `room` bytes."""
     panels = data.narrow_panels()
     row_ranges = data.row_ranges(len(panels), min(data.layout.spare_bytes / 8, _TASK_BYTES))
@@ -76,7 +78,7 @@ def held(data: Dataset, room: float, folder: Path | None = None) -> Dataset:
         if room < 0:
             return data
         while across[0]:
-            bands.append(_Band(folder and folder / f"{len(bands)}.bin"))
+            bands.append(_Band(scratch))
             bands[-1].put(side_by_side([parts.pop(0) for parts in across]))
     rest = {"stored": False, "sparse": True, "tag": "held"}
     return Dataset.over(_HeldBands(bands), data.runtime, data.budget, data.dtype, **rest)
@@ -87,7 +89,7 @@ def with_only_rows(data: Dataset, wanted: Mask) -> Dataset:
     source = cast(_HeldBands, data.source)
     for top, band in zip(source.row_edges, source.bands, strict=False):
         if not (rows := wanted[top : top + band.shape[0]]).all():
-            band.put(band.fetch()[rows])
+            band.put(as_band(band.fetch()[rows], data.dtype))
     source = _HeldBands([band for band in source.bands if band.shape[0]])
     return replace(data, source=source, rows=np.arange(source.shape[0]))
 

@@ -7,83 +7,72 @@ holds the GIL, so tasks on threads run side by side.
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numba
-import numpy as np
-from llvmlite import ir
-from numba.core.cgutils import alloca_once
-from numba.extending import intrinsic
+from scipy.sparse import csc_array
+
+logger = logging.getLogger(__name__)
 
 LANES = 32
+Loop = Callable[..., None]
 
 
-def _compiled(function: Callable[..., None]) -> Callable[..., None]:
-    try:
-        return numba.njit(function, nogil=True, fastmath=True, cache=True)
-    except RuntimeError:  # no folder for the cache is writable
-        return numba.njit(function, nogil=True, fastmath=True)
+class _Kernel:
+    """A loop compiled with Numba's cache, else without it, else replaced by its `plain` form.
 
-
-@intrinsic
-def _axpy(_: Any, target: Any, line: Any, scale: Any, source: Any, source_line: Any) -> Any:
-    """Do ``target[line] += scale * source[source_line]`` on whole vectors of `LANES` numbers.
-
-    As a plain loop it takes nearly three times as long, since Numba keeps no sum in registers.
+    Compiling and caching fail before the loop starts, so the next form finds `out` untouched.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        vector = ir.VectorType(arguments[2].type, LANES)
+    def __init__(self, loop: Loop | None, plain: Loop | None = None) -> None:
+        self.plain = plain
+        self.forms: list[Loop] = [plain] if plain else []
+        if loop:
+            compiled = partial(numba.njit, loop, nogil=True, fastmath=True)
+            self.forms.insert(0, compiled())
+            with suppress(RuntimeError):  # no folder for the cache is writable
+                self.forms.insert(0, compiled(cache=True))
 
-        def address(k: int) -> Any:
-            array = context.make_array(signature.args[k])(context, builder, arguments[k])
-            start = builder.mul(arguments[k + 1], arguments[k + 1].type(LANES))
-            return builder.bitcast(builder.gep(array.data, [start]), vector.as_pointer())
-
-        first = builder.insert_element(vector(None), arguments[2], ir.IntType(32)(0))
-        scales = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
-        term = builder.fmul(scales, builder.load(address(3), align=4), flags=["contract"])
-        total = builder.fadd(builder.load(address(0), align=4), term, flags=["contract"])
-        builder.store(total, address(0), align=4)
-
-    return numba.void(target, numba.intp, target.dtype, source, numba.intp), generate
-
-
-@intrinsic
-def _on_stack(_: Any, like: Any) -> Any:
-    """Return room for `LANES` numbers of an array's type, which the compiler makes registers."""
-
-    def generate(context: Any, builder: Any, *_: Any) -> Any:
-        return alloca_once(builder, context.get_value_type(like.dtype), LANES)
-
-    return numba.types.CPointer(like.dtype)(like), generate
+    def __call__(self, *arguments: Any) -> None:
+        while len(forms := self.forms) > 1:
+            try:
+                return forms[0](*arguments)
+            except Exception as error:  # a damaged cache can upset any layer of unpickling
+                self.forms = forms[1:]
+                with suppress(Exception):  # this empties the cache, for the next run's sake
+                    forms[0].recompile()  # type: ignore[attr-defined]
+                if forms[1] is self.plain:
+                    logger.warning("Sparse products will be slow, as Numba failed: %s", error)
+        return forms[0](*arguments)
 
 
-@_compiled
+def _with_vector_form(plain: Loop) -> _Kernel:
+    """Prefer the loop of the same name in `numba_internals`, which is several times faster."""
+    try:
+        from bdsvd_dask.engine.sparse import numba_internals
+    except ImportError:
+        return _Kernel(None, plain)
+    return _Kernel(getattr(numba_internals, plain.__name__), plain)
+
+
+@_with_vector_form
 def scatter(starts: Any, rows: Any, values: Any, columns: Any, vectors: Any, out: Any) -> None:
     """Add ``band[:, columns] @ vectors`` to `out`, for one group."""
-    held = numba.carray(_on_stack(values), LANES)  # type: ignore[call-arg]
-    for j in range(len(columns)):
-        for lane in range(LANES):
-            held[lane] = vectors[j, lane]
-        for k in range(np.uint64(starts[columns[j]]), np.uint64(starts[columns[j] + 1])):
-            _axpy(out, rows[k], values[k], held, 0)  # type: ignore[call-arg]
+    out += csc_array((values, rows, starts), (len(out), len(starts) - 1))[:, columns] @ vectors
 
 
-@_compiled
+@_with_vector_form
 def gather(starts: Any, rows: Any, values: Any, columns: Any, vectors: Any, out: Any) -> None:
     """Add ``band[:, columns].T @ vectors`` to `out`, for one group."""
-    held = numba.carray(_on_stack(values), LANES)  # type: ignore[call-arg]
-    for j in range(len(columns)):
-        for lane in range(LANES):
-            held[lane] = 0
-        for k in range(np.uint64(starts[columns[j]]), np.uint64(starts[columns[j] + 1])):
-            _axpy(held, 0, values[k], vectors, rows[k])  # type: ignore[call-arg]
-        _axpy(out, j, 1, held, 0)  # type: ignore[call-arg]
+    band = csc_array((values, rows, starts), (len(vectors), len(starts) - 1))
+    out += band[:, columns].T @ vectors
 
 
-@_compiled
+@_with_vector_form
 def cross(
     starts: Any, rows: Any, values: Any, dense: Any, others: Any, skips: Any, work: Any, out: Any
 ) -> None:
@@ -91,18 +80,13 @@ def cross(
 
     `work` has a line of zeros for each row, before and after.
     """
-    for group in range(len(skips)):
-        for keep in (1, 0):
-            for lane in range(min(LANES, len(dense) - group * LANES)):
-                column = dense[group * LANES + lane]
-                for k in range(np.uint64(starts[column]), np.uint64(starts[column + 1])):
-                    work[np.uint32(rows[k]), lane] = values[k] if keep else 0
-            if keep:
-                skip = skips[group]
-                gather(starts, rows, values, others[skip:], work, out[group][skip:])
+    band = csc_array((values, rows, starts), (len(work), len(starts) - 1))
+    for group, skip in enumerate(skips):
+        vectors = band[:, dense[group * LANES :][:LANES]].toarray()
+        out[group, skip:, : vectors.shape[1]] += band[:, others[skip:]].T @ vectors
 
 
-@_compiled
+@_Kernel
 def unfold(
     sums: Any, mirrored: Any, ranks: Any, other_ranks: Any, down: Any, across: Any, out: Any
 ) -> None:
@@ -116,7 +100,7 @@ def unfold(
                     out[down[a], across[b]] += mirrored[top // LANES, b, a - top]
 
 
-@_compiled
+@_Kernel
 def entry_fits(starts: Any, rows: Any, columns: Any, left: Any, right: Any, out: Any) -> None:
     """Set `out` to ``left @ right.T`` at the stored entries of `columns`."""
     for j in range(len(columns)):
@@ -127,7 +111,7 @@ def entry_fits(starts: Any, rows: Any, columns: Any, left: Any, right: Any, out:
             out[k] = total
 
 
-@_compiled
+@_Kernel
 def moments(
     starts: Any, rows: Any, values: Any, columns: Any, left: Any, right: Any, work: Any, out: Any
 ) -> None:

@@ -169,9 +169,13 @@ def as_bands(arrays: list[Any], dtype: np.dtype[Any]) -> Iterator[sparse.csc_arr
     step = -(-height // -(-height // BAND_ROWS))
     for top in range(0, height, step):
         parts = [sparse.csc_array(a if step == height else a[top : top + step]) for a in arrays]
-        band = side_by_side(parts)
-        places = (array.astype(np.int32, copy=False) for array in (band.indices, band.indptr))
-        yield sparse.csc_array((band.data.astype(dtype, copy=False), *places), band.shape)
+        yield as_band(side_by_side(parts), dtype)
+
+
+def as_band(band: sparse.csc_array, dtype: np.dtype[Any]) -> sparse.csc_array:
+    """Give a band the types that the kernels take."""
+    places = (array.astype(np.int32, copy=False) for array in (band.indices, band.indptr))
+    return sparse.csc_array((band.data.astype(dtype, copy=False), *places), band.shape)
 
 
 def side_by_side(parts: list[sparse.csc_array]) -> sparse.csc_array:

@@ -49,7 +49,8 @@ class ConsensusPlan:
     @property
     def spills(self) -> bool:
         """Whether a cohort must leave memory once its blocks are known."""
-        return self.at_once < len(self.cohorts)
+        held = sum(cohort.job.plan.peak_bytes for cohort in self.cohorts)
+        return self.at_once < len(self.cohorts) and held > self.budget
 
     def describe(self) -> str:
         """Return the plan as a few lines of text."""

@@ -1,0 +1,65 @@
+"""The compiled loops equal their plain forms, and neither Numba nor its cache can stop a run."""
+
+import errno
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from bdsvd_dask.engine.sparse import kernels, numba_internals
+from bdsvd_dask.engine.sparse.slab import arrays_of, as_band
+
+LANES = kernels.LANES
+LOOP = "def add_one(out):\n    out[0] += 1\n"
+
+
+@pytest.mark.parametrize("name", ["scatter", "gather", "cross"])
+def test_the_vector_form_still_compiles_and_equals_the_plain_one(name):
+    assert numba_internals.LANES == LANES
+    rng = np.random.default_rng(0)
+    band = as_band(sparse.csc_array(rng.poisson(0.3, (50, 90))), np.dtype(float))
+    some, others = np.arange(5, 45), np.arange(40, 90)
+    arguments, shape = {
+        "scatter": ((some, rng.normal(size=(40, LANES))), (50, LANES)),
+        "gather": ((some, rng.normal(size=(50, LANES))), (40, LANES)),
+        "cross": ((some, others, np.array([0, 7]), np.zeros((64, LANES))), (2, 50, LANES)),
+    }[name]
+    kernel, (found, expected) = getattr(kernels, name), np.ones((2, *shape))
+    kernel(*arrays_of(band), *arguments, found)
+    assert kernel.forms[0] is not kernel.plain
+    kernel.plain(*arrays_of(band), *arguments, expected)
+    assert (expected != 1).any()
+    np.testing.assert_allclose(found, expected)
+
+
+def test_a_loop_that_does_not_compile_gives_way_to_its_plain_form(caplog):
+    kernel, out = kernels._Kernel(lambda out: Path(), lambda out: out.fill(1)), np.zeros(1)
+    kernel(out)
+    assert out[0] == 1
+    assert "will be slow" in caplog.text
+
+
+@pytest.mark.parametrize("mishap", ["emptied", "full disk"])
+def test_a_broken_cache_is_done_without(tmp_path, monkeypatch, mishap):
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    (source := tmp_path / "loop.py").write_text(LOOP)
+    out = np.zeros(1)
+
+    def run():
+        kernels._Kernel(runpy.run_path(str(source))["add_one"])(out)
+
+    def no_room(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    run()
+    (index,) = tmp_path.rglob("*.nbi")
+    if mishap == "emptied":
+        index.write_bytes(b"")
+    else:
+        index.unlink()
+        monkeypatch.setattr("os.replace", no_room)
+    run()
+    assert out[0] == 2
+    assert mishap == "full disk" or index.stat().st_size
