@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _PASSED_ON = (
     *("variables", "key", "layer", "absent_chunks", "transform", "top_variable", "name_column"),
     *("annotation_columns", "value_columns", "long_columns", "header", "decimal", "encoding"),
-    *("measure", "missing_values", "drop_samples", "drop_variables"),
+    *("measure", "missing_values", "drop_samples", "drop_variables", "gene_names"),
 )
 
 
@@ -28,7 +28,7 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
 
 def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options of `read`."""
-    add = parser.add_argument_group("reading").add_argument
+    add = (group := parser.add_argument_group("reading")).add_argument
     name = partial(add, type=typed_name)
     add(
         "--variables",
@@ -38,7 +38,12 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     )
     name("--key", metavar="NAME", help="the array, sheet or feature type, where there are several")
     name("--layer", metavar="NAME", help="the layer of an AnnData or loom file")
-    add("--transform", choices=("log1p", "log-cpm"), help="for counts")
+    add(
+        "--transform",
+        choices=("log1p", "log-cpm"),
+        help="take logarithms (for raw counts, use --counts)",
+    )
+    add_gene_names_argument(group)
     add("--top-variable", type=int, metavar="N", help="keep the N variables of largest variance")
     add("--keep-variables", metavar="FILE", help="keep the variables named in FILE, one a line")
     add("--keep-samples", metavar="FILE", help="keep the samples named in FILE, one a line")
@@ -81,6 +86,15 @@ def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is names")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: '.' or ','")
     name("--encoding", metavar="NAME", help="of text that is not Unicode, such as cp1251")
+
+
+def add_gene_names_argument(group: argparse._ActionsContainer) -> None:
+    """Add the file that gives gene ids their symbols."""
+    group.add_argument(
+        "--gene-names",
+        metavar="FILE",
+        help="a GTF file, or a table of gene ids and symbols: call the genes by their symbols",
+    )
 
 
 def typed_name(argument: str) -> str:

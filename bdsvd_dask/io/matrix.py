@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import hashlib
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.io.annotations import Annotations
 from bdsvd_dask.io.provenance import Provenance
 
 Names = NDArray[np.object_]
@@ -74,6 +76,7 @@ class Matrix:
     #: Whether the values were searched for numbers that stand for a missing one.
     _codes_checked: bool = field(default=False, repr=False)
     _provenance: Provenance = field(default_factory=Provenance, repr=False)
+    _annotations: Annotations = field(default_factory=Annotations, repr=False)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -88,6 +91,11 @@ class Matrix:
         """Return a changed matrix, whose notes and stamp record the change."""
         stamp = partial(extended_stamp, self._stamp, note + detail)
         return self._with(notes=(*self.notes, note), _stamp=stamp, **changes)
+
+    def _sample_columns(self, names: Sequence[str] | None = None) -> pd.DataFrame:
+        """Return columns that came with the samples, as a sample table; by default all."""
+        frame = self._annotations.samples.read(names)
+        return frame.set_axis(self.sample_names) if self.has_sample_names and len(frame) else frame
 
     def __repr__(self) -> str:
         return f"<Matrix: {describe_shape(self.shape)}, {self.data.dtype}>"

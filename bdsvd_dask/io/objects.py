@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as da
+import pandas as pd
 from zarr.storage import LocalStore
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.chunked.lazy import good_chunk_shape
 from bdsvd_dask.chunked.wrap import as_dask, check_form
+from bdsvd_dask.io.annotations import Annotations, Columns
+from bdsvd_dask.io.containers.features import feature_types, gene_type
 from bdsvd_dask.io.containers.tree import Tree
 from bdsvd_dask.io.formats.binary import anndata_tree, array_tree
 from bdsvd_dask.io.labels.orientation import by_dimensions
@@ -46,12 +49,35 @@ def _from_node(node: Any, request: Request) -> Matrix:
 
 
 def _from_anndata(adata: Any, chunk_bytes: int, layer: str | None) -> Matrix:
+    """Keep every variable, since callers put what they get beside ``.var``."""
+    layers = [name for name in getattr(adata, "layers", ()) if name is not None]
     if layer is not None or adata.X is None:
-        layers = [name for name in getattr(adata, "layers", ()) if name is not None]
         layer = choose_one(layer, layers, "layer", "layer", "The AnnData object")
     values = adata.X if layer is None else adata.layers[layer]
     part = "X" if layer is None else f"layers/{layer}"
-    return labelled(_values(values, chunk_bytes), adata.var_names, adata.obs_names, part=part)
+    others = [f"adata.layers[{name!r}]" for name in layers if name != layer]
+    others += ["adata.raw.to_adata()"] * (getattr(adata, "raw", None) is not None)
+    tables = (getattr(adata, name, pd.DataFrame()) for name in ("obs", "var"))
+    samples, variables = map(Columns.of, tables)
+    return labelled(
+        _values(values, chunk_bytes),
+        adata.var_names,
+        adata.obs_names,
+        part=part,
+        warnings=_if_mixed(variables),
+        _annotations=Annotations(samples, variables, tuple(others)),
+    )
+
+
+def _if_mixed(variables: Columns) -> tuple[str, ...]:
+    types = feature_types(variables)
+    if types is None or len(kinds := dict.fromkeys(types)) == 1:
+        return ()
+    return (
+        f"By .var, the variables are of several types: {first_few(kinds)}. Each assay has a depth "
+        f"of its own, which makes false modules. Keep those of the type {gene_type(types)!r}, as "
+        "tl.bdsvd does.",
+    )
 
 
 def _values(values: Any, chunk_bytes: int) -> da.Array:

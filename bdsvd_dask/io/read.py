@@ -13,6 +13,7 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.io.formats.registry import find_reader
 from bdsvd_dask.io.formats.source import Source
+from bdsvd_dask.io.gene_names import renamed
 from bdsvd_dask.io.labels.codes import Codes
 from bdsvd_dask.io.labels.controls import control_warnings
 from bdsvd_dask.io.matrix import Matrix, extended_stamp, repeated_samples_warnings
@@ -41,6 +42,7 @@ def read(
     measure: str | None = None,
     missing_values: Iterable[str | float] | None = None,
     name_column: str | None = None,
+    gene_names: PathLike | Mapping[str, str] | None = None,
     annotation_columns: Iterable[str] | None = None,
     value_columns: Iterable[str] | None = None,
     long_columns: tuple[str, str, str] | None = None,
@@ -64,7 +66,8 @@ def read(
         names, and else takes the columns. It never goes by the shape.
     key : str, optional
         The array in a Zarr group, HDF5 file or .npz, the sheet of a workbook, the feature type
-        or genome of a 10x matrix, "raw" in AnnData, or the ending of the samples' files.
+        of 10x or AnnData ("all" for all), a 10x genome, "raw" in AnnData, or the ending of the
+        samples' files.
     layer : str, optional
         The layer of an AnnData or loom file.
     transform : {"log1p", "log-cpm"}, optional
@@ -83,6 +86,9 @@ def read(
         Codes that stand for a missing value, such as 0, -999 or "Filtered".
     name_column : str, optional
         The column that names the rows of a table, or the variables of AnnData, 10x or loom.
+    gene_names : path or dict, optional
+        Rename the variables from ids to symbols, by a GTF or GFF3 file or a table of both. An id
+        without a symbol stays. The lists of variables to keep or drop take the new names.
     annotation_columns, value_columns : list of str, optional
         Columns of a table that are not values, or that are, whatever they look like.
     long_columns : (str, str, str), optional
@@ -136,6 +142,8 @@ def read(
     unwanted_features = listed("drop_variables", drop_variables) or ()
 
     matrix = _open(Location(source, storage_options), request)
+    if gene_names is not None:
+        matrix = renamed(matrix, gene_names)
     if samples is not None:
         matrix = keep_named(matrix, "sample", samples)
     matrix = transformed(drop_named(matrix, "sample", unwanted_samples), transform)

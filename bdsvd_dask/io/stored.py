@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import dask.array as da
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Mask
 from bdsvd_dask.chunked.lazy import take, transposed
+from bdsvd_dask.io.annotations import Annotations
 from bdsvd_dask.io.labels.orientation import Axis, choose_axis
 from bdsvd_dask.io.matrix import Matrix, Names, labelled
 
@@ -30,6 +31,8 @@ class Stored:
     flipped: bool = False
     #: The path of the matrix within its container.
     part: str | None = None
+    #: Its samples are the rows of `data`.
+    annotations: Annotations = field(default_factory=Annotations)
 
     def check_names(self) -> None:
         """Refuse names that do not fit the matrix."""
@@ -53,9 +56,11 @@ class Stored:
         self.check_names()
         data, rows, columns = self.data, self.row_names, self.column_names
         axis = choose_axis(variables, self.axis, rows, columns)
+        known = self.annotations
         if axis.in_rows != self.flipped:
             data, rows, columns = transposed(data), columns, rows
+            known = replace(known, samples=known.variables, variables=known.samples)
         matrix = labelled(
             data, columns, rows, part=self.part, warnings=self.warnings, transform=self.transform
         )
-        return matrix._with(notes=(axis.describe(), *matrix.notes, *self.notes))
+        return matrix._with(notes=(axis.describe(), *matrix.notes, *self.notes), _annotations=known)

@@ -28,6 +28,11 @@ def summarize_matrix(matrix: Matrix) -> str:
         "chunks": f"{data.npartitions:,} of up to {height:,} x {width:,}",
         "first chunk" if data.npartitions > 1 else "range": _range(chunk, matrix.transform),
     }
+    known = matrix._annotations
+    lists = {"per sample": known.samples.names, "per variable": known.variables.names}
+    facts |= {name: first_few(columns, 12) for name, columns in lists.items() if columns}
+    if known.other_matrices:
+        facts["also holds"] = ", ".join(repr(way)[1:-1] for way in known.other_matrices)
     corner = chunk[:_CORNER, :_CORNER]
     corner = corner.toarray() if sparse.issparse(corner) else corner
     samples, features = (
@@ -62,5 +67,5 @@ def _range(chunk: Any, transform: str | None) -> str:
         return gaps
     text = f"{finite.min():.6g} to {finite.max():.6g}, {gaps}"
     if transform is None and finite.min() >= 0 and finite.max() >= 10 and not (finite % 1).any():
-        text += "; if these are raw counts, use --transform log-cpm"
+        text += "; if these are raw counts, use --counts"
     return text

@@ -70,7 +70,7 @@ def test_convert_and_info(tmp_path, monkeypatch, capsys):
     (tmp_path / "keep.txt").write_text("M2\nM3\nM5\n")
     assert main(["info", "counts.csv"]) == 0
     shown = capsys.readouterr().out
-    for part in ("7 samples x 12 variables", "variables in rows", "'M1'", "--transform"):
+    for part in ("7 samples x 12 variables", "variables in rows", "'M1'", "--counts"):
         assert part in shown
     command = ["convert", "counts.csv", "a.zarr", "--transform=log1p", "--keep-samples=keep.txt"]
     assert main(command) == 0

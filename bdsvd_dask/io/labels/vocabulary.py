@@ -137,6 +137,16 @@ def labels_summary(label: str) -> bool:
     return bool(_SUMMARY_LABEL.fullmatch(squeezed(label)))
 
 
+def is_gene_id(name: str) -> bool:
+    """Whether a name has the form of a gene's or a probe's id."""
+    return bool(_GENE_ID.match(name))
+
+
+def is_gene_symbol(name: str) -> bool:
+    """Whether a name is among the well-known symbols, which most symbols are not."""
+    return bool(_GENE_SYMBOL.match(name))
+
+
 def gene_example(names: Sequence[str] | Names) -> str | None:
     """Return one of the names if together they are recognisably genes or probes."""
     names = _spread(names)

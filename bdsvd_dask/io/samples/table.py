@@ -16,6 +16,7 @@ import pandas as pd
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.formats.binary import anndata_tree
 from bdsvd_dask.io.formats.delimited import geo
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.codes import Codes, absent_words, may_be_absent
@@ -49,7 +50,7 @@ def read_sample_table(
     encoding: str | None = None,
     strict: bool = True,
 ) -> pd.DataFrame:
-    """Read covariates or traits from delimited text, a workbook or a GEO series matrix.
+    """Read covariates or traits from delimited text, a workbook, a GEO series matrix or AnnData.
 
     Parameters
     ----------
@@ -80,6 +81,12 @@ def read_sample_table(
     decimal = choice("decimal", decimal, (None, ".", ","))
     request = Request(header=True, key=key, decimal=decimal, encoding=encoding)
     with Source(Location(path), request) as source:
+        if source.tree is not None and anndata_tree.matches(source):
+            frame = anndata_tree.sample_table(source.tree, key)
+            if sample_column is not None:
+                column = find_column(list(frame), sample_column, "sample_column")
+                frame = frame.set_axis(as_names(frame.pop(frame.columns[column])))
+            return as_declared(frame, categorical, missing_values, date_format)
         if source.is_folder:
             raise InputError(f"{source} is a folder. Give the path of the table.")
         table = _geo_table(source, wanted) if geo.matches(source) else source.table
@@ -109,6 +116,28 @@ def read_sample_table(
     index = pd.Index(grid.cells(names), dtype=object, name=labels[names] or None)
     frame = pd.DataFrame(columns, index=range(len(index))).set_axis(index)
     return frame.set_axis([labels[j] for j in others], axis=1)
+
+
+def as_declared(
+    frame: pd.DataFrame, categorical: Collection[str], missing_values: Any, date_format: str | None
+) -> pd.DataFrame:
+    """Apply the options of `read_sample_table` to columns that have their types already."""
+    frame, codes = frame.copy(), _by_column(missing_values)
+    for name, column in frame.items():
+        declared = Codes.of([*codes.get("*", ()), *codes.get(str(name), ())])
+        if declared.numbers or declared.words:
+            numbers = pd.to_numeric(column.astype(object), errors="coerce")
+            is_word = column.astype(str).str.strip().str.lower().isin(declared.words)
+            column = column.mask(is_word | numbers.isin(declared.numbers))
+            if is_word.any() and numbers[~is_word].count() == column.count():
+                column = numbers.where(column.notna())
+        if name in categorical:
+            column = column.convert_dtypes().astype("category")
+        elif date_format and column.dtype.kind == "O":
+            with suppress(ValueError):
+                column = pd.to_datetime(column.astype(object), format=date_format)
+        frame[name] = column
+    return frame
 
 
 @dataclass(eq=False)

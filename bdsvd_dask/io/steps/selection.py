@@ -14,10 +14,11 @@ import pandas as pd
 from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.chunked import lazy
-from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.io.labels.matching import without_versions
+from bdsvd_dask.io.matrix import Matrix, Names
 from bdsvd_dask.io.provenance import Selection
 from bdsvd_dask.io.request import option
 
@@ -25,7 +26,7 @@ from bdsvd_dask.io.request import option
 def keep_named(matrix: Matrix, kind: str, wanted: Sequence[str]) -> Matrix:
     """Keep the listed names of one `kind`, "variable" or "sample", and warn of those not found."""
     names = matrix.feature_names if kind == "variable" else matrix.sample_names
-    positions = np.flatnonzero(pd.Index(names).isin(wanted))
+    positions = np.flatnonzero(_is_listed(names, wanted))
     listing = option(f"keep_{kind}s")
     if not len(positions):
         raise InputError(
@@ -33,8 +34,9 @@ def keep_named(matrix: Matrix, kind: str, wanted: Sequence[str]) -> Matrix:
             f"{first_few(wanted, 3) or 'no names'}, and the input has {first_few(names[:3])}. "
             "Check the spelling, and which axis holds the variables."
         )
-    found = set(names[positions])
-    absent = [name for name in dict.fromkeys(wanted) if name not in found]
+    found = {*names[positions], *without_versions(names[positions])}
+    pairs = zip(wanted, without_versions(wanted), strict=True)
+    absent = list(dict.fromkeys(name for name, bare in pairs if bare not in found))
     warnings = matrix.warnings
     if absent:
         missed = counted(len(absent), kind)
@@ -47,9 +49,10 @@ def drop_named(matrix: Matrix, kind: str, unwanted: Sequence[str]) -> Matrix:
     if not unwanted:
         return matrix
     names = pd.Index(matrix.feature_names if kind == "variable" else matrix.sample_names)
-    dropped, absent = names.isin(unwanted), []
-    for name in unwanted:
-        fits = name in names
+    dropped, absent = _is_listed(names.to_numpy(), unwanted), []
+    found_names = set(without_versions(names[dropped]))
+    for name, bare in zip(unwanted, without_versions(unwanted), strict=True):
+        fits = bare in found_names
         if "*" in name:
             dropped |= (found := names.str.fullmatch(re.escape(name).replace(r"\*", ".*")))
             fits = found.any()
@@ -67,7 +70,7 @@ def keep_most_variable(matrix: Matrix, count: int) -> Matrix:
     """Keep the `count` variables with the largest variance, found in one pass. Gaps are skipped."""
     if count >= matrix.shape[1]:
         return matrix
-    positions = np.sort(np.argsort(-_variances(matrix.data), kind="stable")[:count])
+    positions = np.sort(np.argsort(-variances(matrix.data), kind="stable")[:count])
     return keep_positions(matrix, "variable", positions, "variance")
 
 
@@ -81,11 +84,20 @@ def keep_positions(matrix: Matrix, kind: str, positions: Indices, by: str = "pos
         # A made-up name now differs from the position, and is all that identifies its owner.
         changes["has_feature_names"] = True
     changes["_provenance"] = replace(before, selections=(*before.selections, selection))
+    changes["_annotations"] = matrix._annotations.take(kind, positions)
     detail = hashlib.sha256(positions.tobytes()).hexdigest()
     return matrix._derived(str(selection), detail, **changes)
 
 
-def _variances(data: da.Array) -> Floats:
+def _is_listed(names: Names, listed: Sequence[str]) -> Mask:
+    """A gene id that is not there as it stands means any version of it."""
+    exact = pd.Index(names).isin(listed)
+    others = without_versions(set(listed).difference(names[exact]))
+    return exact | pd.Index(without_versions(names)).isin(others) if len(others) else exact
+
+
+def variances(data: da.Array) -> Floats:
+    """Return the variance of each column, from one pass. Gaps are skipped."""
     present, mean, squares = np.zeros((3, data.shape[1]))
     columns = lazy.spans(data.chunks[1])
     for _, j, (count, centre, spread) in lazy.each_chunk(data, _moments, lazy.SUMMARIES_AT_ONCE):

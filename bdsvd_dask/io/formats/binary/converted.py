@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.io.annotations import Annotations
 from bdsvd_dask.io.containers.tree import is_array
+from bdsvd_dask.io.formats.binary.anndata_tree import columns_of
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_format
 from bdsvd_dask.io.stored import Stored
@@ -36,4 +38,5 @@ def load(source: Source) -> Stored:
     transform = record["transform"]
     notes = (f"stored after the transform {transform}",) if transform else ()
     warnings = (*record["warnings"], *tree.warnings)
-    return Stored(data, samples, features, by_format(in_rows=False), notes, warnings, transform)
+    axis, known = by_format(in_rows=False), Annotations(columns_of(tree, "obs"))
+    return Stored(data, samples, features, axis, notes, warnings, transform, annotations=known)

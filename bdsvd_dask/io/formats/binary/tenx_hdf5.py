@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from bdsvd_dask.io.containers.tenx_features import cells_by_features
+from bdsvd_dask.io.containers.features import cells_by_features
 from bdsvd_dask.io.containers.tree import Tree
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.stored import Stored

@@ -6,9 +6,10 @@ from dataclasses import replace
 from itertools import dropwhile, islice
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.wording import counted
+from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_format
+from bdsvd_dask.io.request import find_column
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.tables.columns import Roles
 from bdsvd_dask.io.tables.values import read_values
@@ -16,7 +17,7 @@ from bdsvd_dask.io.text.sheet import Sheet
 from bdsvd_dask.io.text.splitting import Row
 
 NAME = "GCT"
-OPTIONS = ("key", "decimal", "encoding")
+OPTIONS = ("key", "name_column", "decimal", "encoding")
 
 
 def matches(source: Source) -> bool:
@@ -46,7 +47,10 @@ def load(source: Source) -> Stored:
     if len(table.labels) != header.extent:
         raise sheet.fault(header.line, None, "the rows have one cell more than this header.")
     samples = list(range(1 + annotations, header.extent))
-    stored = read_values(table, Roles(0, samples, by_format(in_rows=True)))
+    labels, wanted = table.labels[: 1 + annotations], source.request.name_column
+    names = 0 if wanted is None else find_column(labels, wanted, "name_column")
+    roles = Roles(names, samples, by_format(in_rows=True), spare_names=0 if names else None)
+    stored = read_values(table, roles)
     if stored.data.shape[0] != p:
         raise InputError(
             f"{source} has {counted(stored.data.shape[0], 'row')} of values, and line {sizes.line} "
@@ -54,6 +58,8 @@ def load(source: Source) -> Stored:
         )
     note = f"left out {counted(annotations, 'annotation column')}"
     note += f" and {counted(label_rows, 'annotation row')}" if label_rows else ""
+    if annotations and wanted is None:
+        note += f"; --name-column takes the names from {first_few(labels[1:])}"
     return replace(stored, notes=(*stored.notes, note))
 
 

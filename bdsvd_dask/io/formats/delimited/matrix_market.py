@@ -19,7 +19,7 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.chunked import lazy
 from bdsvd_dask.chunked.entries import Band, entries, into_bands
 from bdsvd_dask.chunked.limits import check_shape
-from bdsvd_dask.io.containers.tenx_features import cells_by_features
+from bdsvd_dask.io.containers.features import cells_by_features
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.vocabulary import labels_names
 from bdsvd_dask.io.matrix import Names, as_names
