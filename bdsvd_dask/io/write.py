@@ -12,17 +12,19 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import zarr
+from zarr.codecs import ZstdCodec
 
 from bdsvd_dask.base.errors import InputError, WriteError
-from bdsvd_dask.base.files import PathLike, writing_to
+from bdsvd_dask.base.files import PathLike, copy_permissions, writing_to
 from bdsvd_dask.chunked import lazy
 from bdsvd_dask.chunked.rechunk import rechunked
 from bdsvd_dask.io.matrix import Matrix, Names
 from bdsvd_dask.options import whole_number
+from bdsvd_dask.storage.remote import ZARR_MARKERS
 
 ATTRIBUTE, FORMAT_VERSION = "bdsvd", 1
-#: So that a chunk which is absent later is known to be lost.
-_EVERY_CHUNK: Any = {"write_empty_chunks": True}
+#: So that a chunk which is later absent is known to be lost, and one that has changed is refused.
+_CHECKABLE: Any = {"config": {"write_empty_chunks": True}, "compressors": ZstdCodec(checksum=True)}
 _ENTRIES_IN_CHUNK = 1 << 19
 _NAMES_IN_CHUNK = 1 << 18
 #: A band of sparse rows is bounded by this even where it turns out to be full.
@@ -78,7 +80,7 @@ def check_target(path: PathLike, overwrite: bool) -> Path:
         raise InputError("A store is written to a disk. Write it there, then upload the folder.")
     target = Path(path).resolve()
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
-        if not any((target / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray")):
+        if not any((target / name).is_file() for name in ZARR_MARKERS):
             raise WriteError(f"{path} exists and is not a Zarr store. Choose another path.")
         if not overwrite:
             raise WriteError(f"{path} exists. Choose another path, or use overwrite (--overwrite).")
@@ -90,9 +92,10 @@ def _replacing_store(path: Path) -> Iterator[Path]:
     draft, old = (path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}") for _ in range(2))
     try:
         with writing_to(path):
-            draft.mkdir(parents=True)
+            draft.mkdir(0o700 if path.exists() else 0o777, parents=True)  # that may be private
             yield draft
             if path.exists():
+                _copy_store_permissions(path, draft)
                 path.rename(old)
             draft.rename(path)
     finally:
@@ -100,6 +103,14 @@ def _replacing_store(path: Path) -> Iterator[Path]:
             old.rename(path)
         for leftover in (draft, old):
             shutil.rmtree(leftover, ignore_errors=True)
+
+
+def _copy_store_permissions(old: Path, new: Path) -> None:
+    """Give all folders the mode of the old store's root, and all files that of its metadata."""
+    marker = next((old / name for name in ZARR_MARKERS if (old / name).is_file()), None)
+    for entry in (*new.rglob("*"), new):
+        if model := old if entry.is_dir() else marker:
+            copy_permissions(model, entry)
 
 
 def _encoded(kind: str, version: str) -> dict[str, Any]:
@@ -115,7 +126,7 @@ def _write_dense(root: Any, data: da.Array, chunks: tuple[int, int] | None, draf
         chunks=(height, width),
         dimension_names=("sample", "variable"),
         attributes=_encoded("array", "0.2.0"),
-        config=_EVERY_CHUNK,
+        **_CHECKABLE,
     )
     for rows, columns, chunk in rechunked(data, (height, width), str(draft)):
         array[rows, columns] = chunk
@@ -131,7 +142,7 @@ def _write_sparse(root: Any, data: da.Array, draft: Path) -> None:
 
     def growing(name: str, dtype: Any) -> Any:
         chunks = (_ENTRIES_IN_CHUNK,)
-        return group.create_array(name, shape=(0,), dtype=dtype, chunks=chunks, config=_EVERY_CHUNK)
+        return group.create_array(name, shape=(0,), dtype=dtype, chunks=chunks, **_CHECKABLE)
 
     values, indices = growing("data", data.dtype), growing("indices", np.int32)
     lengths = np.zeros(n + 1, np.int64)
@@ -151,6 +162,6 @@ def _write_names(root: Any, name: str, names: Names) -> None:
         dtype=str,
         chunks=(min(len(names), _NAMES_IN_CHUNK),),
         attributes=_encoded("string-array", "0.2.0"),
-        config=_EVERY_CHUNK,
+        **_CHECKABLE,
     )
     array[:] = names
