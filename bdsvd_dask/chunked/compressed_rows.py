@@ -13,6 +13,7 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.chunked import lazy
 from bdsvd_dask.chunked.limits import check_shape
+from bdsvd_dask.storage.claims import check_stored_values
 
 
 def lazy_csr(data: Any, indices: Any, indptr: Any, shape: tuple[int, int], place: str) -> da.Array:
@@ -25,6 +26,7 @@ def lazy_csr(data: Any, indices: Any, indptr: Any, shape: tuple[int, int], place
         _damaged(place, f"indptr has shape {indptr.shape} for {n:,} rows")
     if data.dtype.kind not in "biuf" or {indices.dtype.kind, indptr.dtype.kind} - {"i", "u"}:
         _damaged(place, "data must hold real numbers, and indices and indptr whole ones")
+    check_stored_values(shape, data.shape[0], place)
     starts = np.asarray(indptr[:]).astype(np.int64)
     check_pointers(starts, data.shape[0], indices.shape[0], place)
     entry_bytes = data.dtype.itemsize + 4

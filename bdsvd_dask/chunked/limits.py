@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import math
-
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import byte_size
+from bdsvd_dask.storage.claims import chunk_count
 
 #: Samples or variables. Each gets a name in memory.
 MOST_NAMES = 100_000_000
@@ -30,8 +29,7 @@ def check_shape(shape: tuple[int, ...], place: object) -> None:
 
 def check_chunk_count(shape: tuple[int, ...], chunks: tuple[int, ...], place: object) -> None:
     """Refuse an array with more chunks than a scheduler can keep track of."""
-    count = math.prod(-(-size // max(step, 1)) for size, step in zip(shape, chunks, strict=True))
-    if count > MOST_CHUNKS:
+    if (count := chunk_count(shape, chunks)) > MOST_CHUNKS:
         raise InputError(
             f"{place} has {count:,} chunks of shape {chunks}, and the limit is {MOST_CHUNKS:,}. "
             "Store it in larger chunks."

@@ -12,6 +12,7 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any, cast
 
+import numpy as np
 import zarr
 from zarr.abc.store import ByteRequest, RangeByteRequest
 
@@ -19,12 +20,13 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.options import choice
 from bdsvd_dask.storage import remote
+from bdsvd_dask.storage.claims import check_stored_chunks, chunk_count, is_huge
 from bdsvd_dask.storage.location import Location, local_files
 from bdsvd_dask.storage.shards import ShardIndex, absent_inner_chunks
 
 ABSENT_CHUNKS = ("report", "refuse")
 _METADATA = (*remote.ZARR_MARKERS, ".zattrs", ".zmetadata")
-_PROBES_AT_ONCE = 32
+_PROBES_AT_ONCE, _SAMPLED_FILES = 32, 300
 
 
 def check_chunks(array: zarr.Array[Any], location: Location, absent_chunks: str) -> tuple[str, ...]:
@@ -47,23 +49,25 @@ def check_chunks(array: zarr.Array[Any], location: Location, absent_chunks: str)
     """
     choice("absent_chunks", absent_chunks, ABSENT_CHUNKS)
     unit, sizes = ("shard", array.shards) if array.shards else ("chunk", array.chunks)
-    grid = (
-        range(-(-length // max(size, 1))) for length, size in zip(array.shape, sizes, strict=True)
-    )
-    places = list(itertools.product(*grid))
+    grid = [-(-length // max(size, 1)) for length, size in zip(array.shape, sizes, strict=True)]
+    folder = location.child(array.path)
+    listed = set(local_files(folder.path) if folder.is_local else folder.files() or ())
+    if math.prod(grid) and is_huge(array.shape, array.chunks):  # before each chunk gets a key
+        share = _stored_share(array, grid, folder, listed)
+        check_stored_chunks(array.shape, array.chunks, share, folder)
+    places = list(itertools.product(*map(range, grid)))
     keys = [array.metadata.encode_chunk_key(place) for place in places]
-    absent, total = _absent(location.child(array.path), keys), len(keys)
+    absent, total = _absent(folder, listed, keys), len(keys)
     store = cast(Inventory, array.store)
     store.absent = {**store.absent, _folder(array): frozenset(absent)}
     if array.shards and not absent:
-        total = math.prod(-(-n // size) for n, size in zip(array.shape, array.chunks, strict=True))
-        unit, absent = "chunk", absent_inner_chunks(array, places)
+        total = chunk_count(array.shape, array.chunks)
+        unit, absent = "chunk", absent_inner_chunks(array, places, folder)
     store.watch_lengths(array)
     if not absent:
         return ()
     finding = (
-        f"{location.child(array.path)} lacks {len(absent):,} of its {counted(total, unit)} "
-        f"({first_few(absent, 3)})"
+        f"{folder} lacks {len(absent):,} of its {counted(total, unit)} ({first_few(absent, 3)})"
     )
     fill = 0 if array.fill_value is None else array.fill_value
     if absent_chunks == "refuse":
@@ -124,10 +128,20 @@ def probe_file(file: Location) -> Any:
     return file.ask(lambda fs: (fs.file_info if file.is_web else fs._info)(file.path))
 
 
-def _absent(folder: Location, keys: list[str]) -> list[str]:
-    listed = set(local_files(folder.path)) if folder.is_local else folder.files()
+def _stored_share(
+    array: zarr.Array[Any], grid: list[int], folder: Location, listed: set[str]
+) -> float:
+    """Return the share of an array's files that exist: by the listing, or else by a sample."""
     if listed or folder.is_local:
-        return [key for key in keys if key not in (listed or ())]
+        return sum(not is_metadata(key) for key in listed) / math.prod(grid)
+    places = np.random.default_rng(0).integers(grid, size=(_SAMPLED_FILES, len(grid))).tolist()
+    keys = list({array.metadata.encode_chunk_key(tuple(place)) for place in places})
+    return 1 - len(_absent(folder, listed, keys)) / len(keys)
+
+
+def _absent(folder: Location, listed: set[str], keys: list[str]) -> list[str]:
+    if listed or folder.is_local:
+        return [key for key in keys if key not in listed]
     # Twice, so that one stray "not found" cannot turn a chunk into fill values.
     return remote.wait_for(_not_found(folder, remote.wait_for(_not_found(folder, keys))))
 

@@ -12,6 +12,7 @@ import zarr
 from numpy.typing import NDArray
 from zarr.abc.store import RangeByteRequest, SuffixByteRequest
 
+from bdsvd_dask.storage.claims import check_stored_chunks, chunk_count
 from bdsvd_dask.storage.remote import wait_for
 
 _AT_ONCE = 32
@@ -54,29 +55,34 @@ class ShardIndex(NamedTuple):
         return bool((offsets + lengths.astype(float) <= len(shard))[offsets != _NO_OFFSET].all())
 
 
-def absent_inner_chunks(array: zarr.Array[Any], shards: Sequence[tuple[int, ...]]) -> list[str]:
+def absent_inner_chunks(
+    array: zarr.Array[Any], shards: Sequence[tuple[int, ...]], folder: object
+) -> list[str]:
     """Name the chunks that the indexes of these shards, given by their places, mark as absent."""
     layout, per_shard = ShardIndex.of(array), _per_shard(array)
     request = SuffixByteRequest(layout.size) if layout.at_end else RangeByteRequest(0, layout.size)
 
-    async def absent_in(shard: tuple[int, ...]) -> list[str]:
+    async def absent_in(shard: tuple[int, ...]) -> tuple[str, NDArray[np.intp]]:
         key = array.metadata.encode_chunk_key(shard)
         index = await (array.store_path / key).get(byte_range=request)
         if index is None or len(index) < layout.size:
-            return []  # reading the shard reports the damage
+            return key, np.empty((0, array.ndim), np.intp)  # reading the shard reports the damage
         offsets = layout.entries(index.to_bytes())[0].reshape(per_shard)
         places = np.argwhere(offsets == _NO_OFFSET) + shard * per_shard
         inside = (places * array.chunks < array.shape).all(axis=1)
-        return [f"{tuple(place)} in {key}" for place in places[inside].tolist()]
+        return key, places[inside]
 
-    async def absent_in_all() -> list[str]:
-        names = []
+    async def absent_in_all() -> dict[str, NDArray[np.intp]]:
+        found: dict[str, NDArray[np.intp]] = {}
         for start in range(0, len(shards), _AT_ONCE):
-            for part in await asyncio.gather(*map(absent_in, shards[start : start + _AT_ONCE])):
-                names += part
-        return names
+            found.update(await asyncio.gather(*map(absent_in, shards[start : start + _AT_ONCE])))
+        return found
 
-    return wait_for(absent_in_all())
+    absent = wait_for(absent_in_all())
+    if count := sum(map(len, absent.values())):
+        share = 1 - count / chunk_count(array.shape, array.chunks)
+        check_stored_chunks(array.shape, array.chunks, share, folder)
+    return [f"{tuple(place)} in {key}" for key in absent for place in absent[key].tolist()]
 
 
 def _per_shard(array: zarr.Array[Any]) -> NDArray[np.intp]:

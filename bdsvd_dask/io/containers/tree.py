@@ -17,6 +17,7 @@ from bdsvd_dask.chunked.wrap import as_dask, check_form
 from bdsvd_dask.io.containers.cf import unpacked
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.request import choose_one, option
+from bdsvd_dask.storage.claims import check_stored_chunks, chunk_count, is_huge
 from bdsvd_dask.storage.inventory import check_chunks
 from bdsvd_dask.storage.location import Location
 
@@ -115,7 +116,13 @@ class Tree:
         return choose_one(wanted, available, name, what, self)
 
     def _check(self, node: Any) -> None:
-        if self.location is not None and not is_hdf5(node):
+        if is_hdf5(node):
+            chunks = node.chunks or node.shape
+            if is_huge(node.shape, chunks) and node.size and not (node.is_virtual or node.external):
+                stored = node.id.get_num_chunks() if node.chunks else node.id.get_storage_size() > 0
+                share = stored / chunk_count(node.shape, chunks)
+                check_stored_chunks(node.shape, chunks, share, self)
+        elif self.location is not None:
             check_chunk_count(node.shape, node.chunks, self)
             self.warnings += check_chunks(node, self.location, self._absent_chunks)
 

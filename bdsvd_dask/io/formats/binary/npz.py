@@ -17,6 +17,7 @@ from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.request import choose_one
 from bdsvd_dask.io.stored import Stored
+from bdsvd_dask.storage.claims import check_stored_values
 
 NAME = "NumPy .npz"
 OPTIONS = ("key",)
@@ -72,6 +73,7 @@ def _sparse(source: Source, archive: ZipFile) -> Stored:
             raise InputError(
                 f"{source} is a damaged sparse matrix ({error}). Write it again from its source."
             ) from None
+    check_stored_values(values.shape, values.nnz, source)
     return Stored(as_dask(values))
 
 

@@ -26,6 +26,7 @@ from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.io.stored import Stored
 from bdsvd_dask.io.text.lines import Lines
 from bdsvd_dask.io.text.unpacking import open_unpacked
+from bdsvd_dask.storage.claims import check_stored_values
 from bdsvd_dask.storage.location import Location
 
 NAME = "Matrix Market or 10x folder"
@@ -125,6 +126,7 @@ def _read(location: Location, transpose: bool) -> da.Array:
             )
         rows, columns, count = map(int, sizes)
         check_shape((rows, columns), location)
+        check_stored_values((rows, columns), count, location)
         n, p = (columns, rows) if transpose else (rows, columns)
         dtype = np.dtype(np.int64 if banner[1].lower() == b"integer" else np.float64)
         height = lazy.band_height(1, min(count / n, p) * 24 + 8)
