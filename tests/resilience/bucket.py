@@ -44,5 +44,6 @@ class Bucket:
         self._waiting.remove(id(request))
         if not self.refuses(*asked):
             return self._moto(request, respond)
-        respond("403 Forbidden", [])
-        return [f"<Error><Code>AccessDenied</Code><Message>Not {KEY}</Message></Error>".encode()]
+        body = f"<Error><Code>AccessDenied</Code><Message>Not {KEY}</Message></Error>".encode()
+        respond("403 Forbidden", [("Content-Length", str(len(body)))])
+        return [] if asked[0] == "HEAD" else [body]  # a stray body would upset the client
