@@ -77,7 +77,7 @@ def test_scores_traits_and_gene_sets_hold_the_right_values(frame, capsys):
 
 def test_covariates_are_taken_out_of_the_scores(frame):
     (frame["A0"] + frame["D25"]).rename("batch").to_csv("batch.csv", index_label="person")
-    assert detect("--covariates", "batch.csv", "--scores") == 0
+    assert detect("--covariates", "batch.csv", "--scores", "--no-report") == 0
     scores = pd.read_csv("out/scores.csv", index_col=0)
     np.testing.assert_allclose(scores.corrwith(frame["A0"] + frame["D25"]), 0, atol=1e-4)
 
@@ -118,13 +118,12 @@ def test_a_bad_side_input_is_refused_before_the_long_work(capsys, flag, content,
 
 
 def test_a_rerun_removes_what_it_does_not_write_again():
-    assert detect(*WITH_ALL) == detect(*WITH_ALL) == 0
-    assert detect("--no-report") == 0
+    assert detect(*WITH_ALL) == detect("--no-report") == 0
     assert set(files()) == ALWAYS
 
 
 def test_a_rerun_leaves_the_users_files_of_the_same_names():
-    assert detect(*WITH_ALL) == 0
+    assert detect(*WITH_ALL, "--no-report") == 0
     mine = dict.fromkeys(EVERYTHING - ALWAYS, b"sample,age\r\ns0,3\r\n")
     for name, content in mine.items():
         Path("out", name).write_bytes(content)
@@ -133,9 +132,9 @@ def test_a_rerun_leaves_the_users_files_of_the_same_names():
 
 
 def test_an_earlier_output_that_is_now_an_input_stays():
-    assert detect("--scores") == 0
+    assert detect("--scores", "--no-report") == 0
     scores = files()["scores.csv"]
-    assert detect("--covariates", "out/scores.csv") == 0
+    assert detect("--covariates", "out/scores.csv", "--no-report") == 0
     assert files()["scores.csv"] == scores
 
 
@@ -187,7 +186,7 @@ def test_report_makes_the_same_page_again_without_the_data():
 
 
 def test_report_of_a_saved_result_goes_beside_it_and_never_over_it(capsys):
-    assert detect(*WITH_ALL) == main(["report", "out/result.npz"]) == 0
+    assert detect(*WITH_ALL, "--no-report") == main(["report", "out/result.npz"]) == 0
     before = files()
     assert b"3 modules among 29" in before["result.html"]
     assert main(["report", "out", "-o", "out/result.npz"]) == main(["report", "x.npz"]) == 2

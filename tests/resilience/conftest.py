@@ -115,11 +115,11 @@ def launch(tmp_path_factory):
     """Start ``bdsvd detect`` as a program, in a process group of its own like a shell's job."""
     started, scratch = [], tmp_path_factory.mktemp("t")
 
-    def start(*arguments):
+    def start(*arguments, nohup=False):
         # A background job can inherit ignored signals, which a terminal's job does not have.
         script = (
             "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler); "
-            "signal.signal(signal.SIGHUP, signal.SIG_DFL); "
+            f"signal.signal(signal.SIGHUP, signal.SIG_{'IGN' if nohup else 'DFL'}); "
             "from bdsvd_dask.cli import main; sys.exit(main())"
         )
         program = psutil.Popen(

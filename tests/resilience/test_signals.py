@@ -86,13 +86,15 @@ def test_a_killed_driver_takes_its_workers_along_and_resumes(real_store, web, tm
 
 
 @pytest.mark.usefixtures("client")
-def test_beside_another_cluster_a_run_keeps_to_loopback_and_says_nothing(
+def test_under_nohup_beside_another_cluster_a_run_keeps_to_loopback_and_ends_in_silence(
     store, labels, web, tmp_path, launch
 ):
     hold_reads_after(web, 0)
-    program = launch(f"{web.url}/x.zarr", "-o", tmp_path / "out", "--no-report", "--workers", 1)
+    options = ["-o", tmp_path / "out", "--no-report", "--workers", 1]
+    program = launch(f"{web.url}/x.zarr", *options, nohup=True)
     family = [program, *wait_until_held(web, program)]
     listening = [link.laddr.ip for process in family for link in process.net_connections("inet")]
+    os.killpg(program.pid, SIGHUP)
     web.fault = lambda request: None
     web.released.set()
     assert listening
