@@ -221,6 +221,8 @@ def test_private_files_stay_private(earlier):
     expected = modes() | {"report.html": 0o600}
     assert detect(*WITH_TABLES, "--report") == 0
     assert modes() == expected
+    (OUT / "report.html").unlink()
+    assert main(["report", "out"]) == 0
     load(OUT).save(OUT / "result.npz")
     assert modes() == expected
 

@@ -6,9 +6,9 @@ import argparse
 from pathlib import Path
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.files import check_writable, writing_to
+from bdsvd_dask.base.files import check_writable, copy_permissions, writing_to
 from bdsvd_dask.base.transaction import locked
-from bdsvd_dask.cli.folder import REPORT, is_report
+from bdsvd_dask.cli.folder import REPORT, SUMMARY, is_report
 
 NAME = "report"
 HELP = "make report.html from a saved result, without the data"
@@ -43,7 +43,10 @@ def run(arguments: argparse.Namespace) -> None:
             source / REPORT if source.is_dir() else source.with_suffix(".html")
         )
         _make_room(page, source)
+        joins_the_run = page == source / REPORT and not page.exists()
         write_report(outcome, page)
+        if joins_the_run:
+            copy_permissions(source / SUMMARY, page)
     if not arguments.quiet:
         print(f"Wrote {page}")
 
