@@ -8,8 +8,10 @@ from bdsvd_dask.analysis.gene_sets import enrichment
 from bdsvd_dask.analysis.gmt import read_gmt, write_gmt
 from bdsvd_dask.analysis.graph import Network, network
 from bdsvd_dask.analysis.hub_variables import hubs
+from bdsvd_dask.analysis.samples.pseudobulk import pseudobulk
+from bdsvd_dask.analysis.samples.survival import survival
+from bdsvd_dask.analysis.samples.traits import trait_associations
 from bdsvd_dask.analysis.scoring.scores import module_scores
-from bdsvd_dask.analysis.traits import trait_associations
 
 __all__ = [
     "Explanation",
@@ -22,8 +24,10 @@ __all__ = [
     "module_scores",
     "network",
     "preservation",
+    "pseudobulk",
     "read_gmt",
     "stability",
+    "survival",
     "trait_associations",
     "write_gmt",
 ]

@@ -3,22 +3,46 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from bdsvd_dask.analysis.chance import benjamini_hochberg
-from bdsvd_dask.analysis.gmt import read_gmt
-from bdsvd_dask.analysis.origin import fingerprint, with_origin
+from bdsvd_dask.analysis.gmt import read_sets
+from bdsvd_dask.analysis.members import member_sets
+from bdsvd_dask.analysis.origin import with_origin
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.files import PathLike
+from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.io.gene_names import GeneNames, symbols_of
+from bdsvd_dask.io.labels.matching import without_versions
 from bdsvd_dask.io.matrix import Names, as_names
-from bdsvd_dask.method.groups import members
 from bdsvd_dask.options import choice, whole_number
-from bdsvd_dask.results.result import Result, checked_result
+from bdsvd_dask.results.result import Result
+
+OTHER_NAMES = (
+    "Use the same kind of name, in the same case: gene_names (--gene-names) turns ids into symbols "
+    "by a GTF file or a table, and name_column (--name-column) takes them from the input."
+)
+_SIGNIFICANT = 0.05
+#: The background is in doubt if it alone makes this share of the findings, and there are so many.
+_OWED_SHARE, _LEAST_OWED = 0.8, 10
+_PAIRS_AT_ONCE = 1 << 20
+
+
+class _Overlaps(NamedTuple):
+    """Pairs of a module and a set that share genes, by module."""
+
+    module: Indices
+    gene_set: Indices
+    overlap: Indices
+    p_value: Floats
+    fdr: Floats
 
 
 def enrichment(
@@ -28,12 +52,14 @@ def enrichment(
     background: str = "analysed",
     min_size: int = 5,
     max_size: int | None = None,
+    top: int | None = None,
+    gene_names: GeneNames | None = None,
 ) -> pd.DataFrame:
     """Test whether modules hold more of each gene set than chance would put there. Reads no data.
 
     The p-value is the hypergeometric tail, or one-sided Fisher's exact test. It assumes that every
-    gene of the background is as likely to be in a module as any other. Names must match exactly,
-    and a repeated name counts once.
+    gene of the background is as likely to be in a module as any other. Names must match but for
+    the versions of gene ids, and a repeated name counts once.
 
     Parameters
     ----------
@@ -44,6 +70,10 @@ def enrichment(
         All variables that the fit did not leave out, or only those of them that are in some set.
     min_size, max_size : int
         Sets with fewer or more genes in the background are not tested.
+    top : int, optional
+        List only so many sets for each module, and any others with an `fdr` under 0.05.
+    gene_names : path or dict, optional
+        Symbols for a result whose variables are ids, as in `read`.
 
     Returns
     -------
@@ -53,28 +83,34 @@ def enrichment(
         and features (the overlap's names). Sizes count within the background. `fdr` is Benjamini
         and Hochberg's over all modules and tested sets, with or without overlap.
     """
-    checked_result(result)
-    from scipy.stats import hypergeom
-
+    found = member_sets(result)
     choice("background", background, ("analysed", "annotated"))
     smallest = whole_number("min_size", min_size, 1)
     largest = np.inf if max_size is None else whole_number("max_size", max_size, smallest)
-    sets = _as_sets(gene_sets)
-    genes = pd.Index(pd.unique(result.feature_names[result.preprocessing.scale > 0]))
-    in_sets = _incidence(list(sets.values()), genes)
+    most = np.inf if top is None else whole_number("top", top, 1)
+    names = (
+        found.feature_names if gene_names is None else symbols_of(found.feature_names, gene_names)
+    )
+    sets, bare = _as_sets(gene_sets, names), without_versions(names)
+    shown = pd.Series(names, bare)[found.analysed]
+    shown = shown[~shown.index.duplicated()]
+    in_sets = _incidence(sets.values(), shown.index)
     if not in_sets.nnz:
-        largest_set = max(sets.values(), key=len)
         raise InputError(
             f"No gene of any set is among the variables. The sets begin "
-            f"{first_few(largest_set, 3)}, and the variables "
-            f"{first_few(result.feature_names, 3)}. Use the same kind of name, in the same case."
+            f"{first_few(max(sets.values(), key=len), 3)}, and the variables "
+            f"{first_few(names, 3)}. {OTHER_NAMES}"
         )
-    _warn_of_case(sets, genes)
+    _warn_of_case(sets, shown.index)
+    in_modules = _incidence((bare[group] for group in found.members), shown.index)
+    annotated = np.flatnonzero(in_sets.sum(axis=0))
     if background == "annotated":
-        annotated = np.flatnonzero(in_sets.sum(axis=0))
-        genes, in_sets = genes[annotated], in_sets[:, annotated]
-    in_modules = _incidence([result.feature_names[g] for g in members(result.modules)], genes)
-    set_sizes, module_sizes = in_sets.sum(axis=1), in_modules.sum(axis=1)
+        shown, in_sets, in_modules = (
+            shown.iloc[annotated],
+            in_sets[:, annotated],
+            in_modules[:, annotated],
+        )
+    set_sizes, sizes = in_sets.sum(axis=1), in_modules.sum(axis=1)
     tested = np.flatnonzero((set_sizes >= smallest) & (set_sizes <= largest))
     if not len(tested):
         raise InputError(
@@ -82,25 +118,86 @@ def enrichment(
             f"among the variables, with min_size={min_size} and max_size={max_size}. Widen those."
         )
 
-    hits = _hits(in_modules, in_sets[tested], genes)
-    module, number = hits["module"].to_numpy(), tested[hits["set"].to_numpy()]
-    overlap, drawn, marked = hits["overlap"].to_numpy(), module_sizes[module], set_sizes[number]
-    # The tail is slow to compute, and most overlaps are the same few small cases.
-    cases, case = np.unique([overlap, marked, drawn], axis=1, return_inverse=True)
-    p_values = hypergeom.sf(cases[0] - 1, len(genes), cases[1], cases[2])[case.ravel()]
+    in_sets, set_sizes = in_sets[tested], set_sizes[tested]
+    pairs = _overlaps(in_modules, in_sets, most)
+    if len(annotated) < len(shown):
+        _warn_of_background(pairs, in_modules[:, annotated], in_sets[:, annotated], len(shown))
+    drawn, marked = sizes[pairs.module], set_sizes[pairs.gene_set]
     table = {
-        "module": module,
-        "gene_set": as_names(sets)[number],
-        "overlap": overlap,
-        "module_size": drawn,
+        found.kind: pairs.module,
+        "gene_set": as_names(sets)[tested[pairs.gene_set]],
+        "overlap": pairs.overlap,
+        f"{found.kind}_size": drawn,
         "set_size": marked,
-        "fold": overlap * len(genes) / (drawn * marked),
-        "p_value": p_values,
-        "fdr": benjamini_hochberg(p_values, int(np.count_nonzero(module_sizes)) * len(tested)),
-        "features": hits["features"],
+        "fold": pairs.overlap * len(shown) / (drawn * marked),
+        "p_value": pairs.p_value,
+        "fdr": pairs.fdr,
+        "features": as_names(_shared_genes(pairs, in_modules, in_sets, shown.to_numpy())),
     }
-    ordered = pd.DataFrame(table).sort_values(["module", "p_value"], ignore_index=True)
-    return with_origin(ordered, modules=fingerprint(result))
+    return with_origin(pd.DataFrame(table), **found.origin, background=background)
+
+
+def _overlaps(in_modules: sparse.csr_array, in_sets: sparse.csr_array, most: float) -> _Overlaps:
+    """Test all pairs. Returns each module's `most` best and all significant ones, by p-value."""
+    sizes, set_sizes, by_gene = in_modules.sum(axis=1), in_sets.sum(axis=1), in_sets.T.tocsr()
+    step, parts, tallies = max(1, _PAIRS_AT_ONCE // len(set_sizes)), [], []
+    for start in range(0, max(len(sizes), 1), step):
+        hits = (in_modules[start : start + step] @ by_gene).tocoo()
+        module, number = hits.row.astype(np.intp) + start, hits.col.astype(np.intp)
+        p_values = _tails(hits.data, set_sizes[number], sizes[module], in_sets.shape[1])
+        tallies.append(pd.Series(p_values).value_counts())
+        order = np.lexsort((number, p_values, module))
+        rank = np.arange(len(order)) - np.searchsorted(module[order], module[order])
+        kept = (rank < most) | (p_values[order] < _SIGNIFICANT)
+        parts.append(
+            [part[order[kept]] for part in (module, number, hits.data, p_values)] + [rank[kept]]
+        )
+    module, number, overlap, p_values, rank = map(np.concatenate, zip(*parts, strict=True))
+    tally = pd.concat(tallies).groupby(level=0).sum()
+    tests = int(np.count_nonzero(sizes)) * len(set_sizes)
+    rates = benjamini_hochberg(tally.index.to_numpy(float), tests, tally.to_numpy())
+    fdr = rates[tally.index.get_indexer(p_values)]
+    kept = (rank < most) | (fdr < _SIGNIFICANT)
+    return _Overlaps(*(part[kept] for part in (module, number, overlap, p_values, fdr)))
+
+
+def _tails(overlap: Indices, marked: Indices, drawn: Indices, genes: int) -> Floats:
+    """The tail is slow to compute, and most overlaps are the same few small cases."""
+    from scipy.stats import hypergeom
+
+    shape = tuple(int(part.max(initial=0)) + 1 for part in (overlap, marked, drawn))
+    case, distinct = pd.factorize(np.ravel_multi_index((overlap, marked, drawn), shape))
+    overlap, marked, drawn = np.unravel_index(distinct, shape)
+    return np.asarray(hypergeom.sf(overlap - 1, genes, marked, drawn))[case]
+
+
+def _shared_genes(
+    pairs: _Overlaps, in_modules: sparse.csr_array, in_sets: sparse.csr_array, names: Names
+) -> Iterator[str]:
+    by_gene = in_sets.T.tocsr()
+    modules, starts = np.unique(pairs.module, return_index=True)
+    for module, numbers in zip(modules, np.split(pairs.gene_set, starts)[1:], strict=True):
+        members = np.sort(in_modules.indices[slice(*in_modules.indptr[module : module + 2])])
+        shared = by_gene[members].tocsc()[:, numbers].sorted_indices()
+        listed = names[members[shared.indices]].tolist()
+        yield from ("; ".join(listed[start:stop]) for start, stop in pairwise(shared.indptr))
+
+
+def _warn_of_background(
+    pairs: _Overlaps, in_modules: sparse.csr_array, in_sets: sparse.csr_array, analysed: int
+) -> None:
+    """Well-measured genes are both in modules and in sets, which alone makes overlaps."""
+    found = pairs.fdr < _SIGNIFICANT
+    if found.sum() < _LEAST_OWED or in_sets.shape[0] < _LEAST_OWED:
+        return
+    left = np.sum(_overlaps(in_modules, in_sets, 0).fdr < _SIGNIFICANT)
+    if left <= (1 - _OWED_SHARE) * found.sum():
+        warn(
+            f"Only {in_sets.shape[1]:,} of the {analysed:,} variables are in any gene set, and "
+            f"among those, {left:,} overlaps are significant in place of {found.sum():,}. The "
+            'others may show only that the genes are well known. Use background="annotated" '
+            "(--background annotated)."
+        )
 
 
 def _warn_of_case(sets: dict[str, Names], genes: pd.Index) -> None:
@@ -115,9 +212,9 @@ def _warn_of_case(sets: dict[str, Names], genes: pd.Index) -> None:
         )
 
 
-def _as_sets(gene_sets: PathLike | Mapping[str, Iterable[str]]) -> dict[str, Names]:
+def _as_sets(gene_sets: PathLike | Mapping[str, Iterable[str]], known: Names) -> dict[str, Names]:
     if isinstance(gene_sets, str | os.PathLike):
-        gene_sets = read_gmt(gene_sets)
+        gene_sets = read_sets(gene_sets, None, known)
     usable = isinstance(gene_sets, Mapping) and all(
         isinstance(genes, Iterable) and not isinstance(genes, str) for genes in gene_sets.values()
     )
@@ -125,24 +222,14 @@ def _as_sets(gene_sets: PathLike | Mapping[str, Iterable[str]]) -> dict[str, Nam
         raise InputError(
             'gene_sets must be the path of a GMT file, or a dict such as {"set": ["A", "B"]}.'
         )
-    return {name: as_names(genes) for name, genes in gene_sets.items()}
+    return {name: without_versions(as_names(genes)) for name, genes in gene_sets.items()}
 
 
-def _incidence(groups: list[Names], genes: pd.Index) -> sparse.csr_array:
+def _incidence(groups: Iterable[Names], genes: pd.Index) -> sparse.csr_array:
     """Return ones and zeros of shape (groups, genes), ignoring repeats and unknown names."""
+    groups = list(groups)
     rows = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
     columns = genes.get_indexer(pd.Index(np.concatenate([as_names([]), *groups])))
     known = columns >= 0
     entries = np.ones(known.sum(), bool), (rows[known], columns[known])
     return sparse.csr_array(entries, shape=(len(groups), len(genes))).astype(np.int64)
-
-
-def _hits(in_modules: sparse.csr_array, in_sets: sparse.csr_array, genes: pd.Index) -> pd.DataFrame:
-    """Return module, set, overlap and features for each pair with a gene in common."""
-    modules = pd.DataFrame(dict(zip(("module", "gene"), in_modules.nonzero(), strict=True)))
-    sets = pd.DataFrame(dict(zip(("set", "gene"), in_sets.nonzero(), strict=True)))
-    hits = modules.merge(sets).astype(np.intp).sort_values(["module", "set", "gene"])
-    names = genes[hits["gene"].to_numpy()].tolist()
-    pairs = hits.groupby(["module", "set"]).size().reset_index(name="overlap")
-    spans = zip(pairs["overlap"], pairs["overlap"].cumsum(), strict=True)
-    return pairs.assign(features=as_names("; ".join(names[end - n : end]) for n, end in spans))

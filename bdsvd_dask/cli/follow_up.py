@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask import analysis
-from bdsvd_dask.analysis.cohorts.differences import sample_groups
+from bdsvd_dask.analysis.cohorts.differences import comparison
 from bdsvd_dask.analysis.origin import origin, with_origin
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted, first_few
@@ -77,7 +77,7 @@ class SideInputs:
         covariates, traits = tables.get("covariates"), tables.get("traits")
         if (groups := _groups(traits, arguments.differential)) is not None:
             with _collected_warnings():  # they come again with the test
-                sample_groups(groups, matrix, covariates)
+                comparison(groups, matrix, covariates, None)
         return cls(covariates, traits, gene_sets, groups, messages)
 
 

@@ -68,7 +68,7 @@ class Annotations:
     def counts_advice(self) -> str:
         """Say where the raw counts may be, for values that turn out not to be counts."""
         if not self.other_matrices:
-            return "Give the counts from before any normalisation, or leave that option out."
+            return "Give the counts from before any normalisation."
         return (
             f"The counts may be in another matrix of the input: {', '.join(self.other_matrices)}."
         )

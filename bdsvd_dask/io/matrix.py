@@ -92,9 +92,20 @@ class Matrix:
         stamp = partial(extended_stamp, self._stamp, note + detail)
         return self._with(notes=(*self.notes, note), _stamp=stamp, **changes)
 
-    def _sample_columns(self, names: Sequence[str] | None = None) -> pd.DataFrame:
-        """Return columns that came with the samples, as a sample table; by default all."""
-        frame = self._annotations.samples.read(names)
+    def sample_table(self, columns: Sequence[str] | None = None) -> pd.DataFrame:
+        """Read what the input says of its samples, such as AnnData's ``.obs``.
+
+        Parameters
+        ----------
+        columns : list of str, optional
+            By default all.
+
+        Returns
+        -------
+        pandas.DataFrame of shape (n_samples, n_columns)
+            Indexed by the samples' names. Empty if the input has no such columns.
+        """
+        frame = self._annotations.samples.read(columns)
         return frame.set_axis(self.sample_names) if self.has_sample_names and len(frame) else frame
 
     def __repr__(self) -> str:

@@ -14,6 +14,7 @@ from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.io.samples.cleaning import MOST_CODES, cleaned, stray_words
 from bdsvd_dask.io.samples.dates import as_dates, is_mostly_distinct
 from bdsvd_dask.io.samples.matching import match_samples
+from bdsvd_dask.io.samples.roles import is_named_as_labels, is_numbering, labels_warning
 from bdsvd_dask.io.text.numbers import looks_numeric
 from bdsvd_dask.results.design import (
     Design,  # noqa: F401 (pickles of 0.2.0 look for it here)
@@ -64,6 +65,8 @@ def _usable(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     frame, doubts = cleaned(table)
     for name, column in frame.items():
         if (levels := levels_of(column.dropna())) is None:
+            if is_named_as_labels(column) or is_numbering(column):
+                doubts.append(labels_warning("covariate", str(name)))
             continue
         if column.dtype != "category":
             if is_mostly_distinct(column) and (dates := fitted_dates(column)) is not None:

@@ -3,49 +3,63 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bdsvd_dask.analysis.chance import benjamini_hochberg
-from bdsvd_dask.analysis.cohorts.opening import (
-    check_covariates,
-    for_cohort,
-    open_cohort,
+from bdsvd_dask.analysis.cohorts.group_coherence import (
+    Group,
+    centred_within,
+    equal_depths,
+    group_coherences,
 )
+from bdsvd_dask.analysis.cohorts.opening import check_covariates, for_cohort, open_cohort
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
+from bdsvd_dask.analysis.samples.donors import DonorTests
+from bdsvd_dask.analysis.samples.linear import orthonormal
+from bdsvd_dask.analysis.samples.pseudobulk import group_sums
+from bdsvd_dask.analysis.samples.tables import (
+    Scores,
+    covariate_basis,
+    matched_donors,
+    one_column,
+    same_groups,
+    warn_of_donors,
+)
 from bdsvd_dask.analysis.scoring.counts import count_scaling
 from bdsvd_dask.analysis.scoring.scores import removed_scores
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.chunked import lazy
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.execution.runtime import running
-from bdsvd_dask.engine.passes.ranks import rank_in_place, with_whole_columns
-from bdsvd_dask.engine.passes.scores import GroupScores
-from bdsvd_dask.engine.passes.sweep import sweep
 from bdsvd_dask.io.matrix import Matrix
-from bdsvd_dask.method.coherence import GroupCoherence, coherence, compare_coherence
+from bdsvd_dask.io.samples.cleaning import cleaned
+from bdsvd_dask.method.coherence import GroupCoherence, compare_coherence
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.pipeline.covariates import incomplete_rows, matched_table
 from bdsvd_dask.pipeline.job import memory_budget
-from bdsvd_dask.results.design import Design
 from bdsvd_dask.results.result import Result, checked_result
 
 _LEAST_SAMPLES = 10
-_DEPTH = "(depth)"
-_STEP_CELLS = 1 << 18
-#: If the covariates leave less than this share of a variance, what is left is rounding error.
-_NOTHING_LEFT = 1e-8
+#: With this many samples of a typical donor in a group, coherence is measured within donors.
+_MANY_OF_A_DONOR = 5
+#: Of so many variables, the typical one may be seen this much more often in one group than another.
+_PROBED, _UNEQUAL_DETECTION = 512, 1.15
 
 
-class _Group(NamedTuple):
-    #: Its rows, and (rows, q): what is regressed out of them, as centred, orthonormal columns.
-    rows: Indices
-    basis: Floats
+class Comparison(NamedTuple):
+    """Who is compared. Each part has a row for each sample."""
+
+    #: A category, NaN for those that are left out.
+    labels: pd.Series
+    covariates: pd.DataFrame
+    donors: pd.Series | None
 
 
 def differential(
@@ -54,12 +68,14 @@ def differential(
     groups: Any,
     *,
     covariates: Any = None,
+    donors: Any = None,
     memory_limit: str | float | None = None,
 ) -> pd.DataFrame:
     """Test whether each module holds together more in some groups of samples than in others.
 
     A module's coherence is the mean rank correlation of its members within a group, each pair
     signed as the fit predicts. So a group's means, variances and extreme values do not count.
+    Raw counts are first thinned to the depth of the shallowest group, as fewer reads are noisier.
     Reads the data once, and once more each for removed components and for the depth of counts.
 
     Parameters
@@ -68,18 +84,22 @@ def differential(
     X : matrix of shape (n_samples, n_variables)
         The fitted data or another cohort. Variables are matched as in `module_scores`.
     groups : Series or array of shape (n_samples,)
-        Each sample's group; a Series is matched by name. Samples without a group, and groups of
-        fewer than ten, are left out.
+        Each sample's group; a Series is matched by name, and a column of ``.obs`` may be named.
+        Samples without a group, and groups of fewer than ten, are left out.
     covariates : table of shape (n_samples, n_covariates), optional
         Needed if the fit had any. Regressed out within each group, as are depth and components.
+    donors : Series or array of shape (n_samples,), optional
+        Given like `groups`. A difference must then also hold from donor to donor, or within donors
+        if they are in several groups. With five or more samples each, their means are taken out.
     memory_limit : str or int, optional
         As in `bdsvd`. Members that do not fit are ranked through scratch files.
 
     Returns
     -------
     pandas.DataFrame
-        A row for each module: module, ``coherence_NAME`` for each group, statistic (Welch's F),
-        p_value, and q_value (Benjamini and Hochberg's). NaN where fewer than two members vary.
+        A row for each module: module, ``coherence_NAME`` for each group, statistic (Welch's F; with
+        `donors`, the large-sample F of the p-value), p_value, and q_value (Benjamini and
+        Hochberg's). NaN where fewer than two members vary.
     """
     result, X = for_cohort(checked_result(result), X, covariates)
     k = result.n_modules
@@ -88,45 +108,57 @@ def differential(
     with running() as runtime:
         budget = memory_budget(memory_limit, runtime.workers)
         matrix, columns = open_cohort(result, X, budget)
-        labels, held = sample_groups(groups, matrix, covariates)
+        design = comparison(groups, matrix, covariates, donors)
         inside = np.flatnonzero((result.modules != NONE) & (columns != NONE))
         inside = inside[np.argsort(columns[inside])]
         _check_coverage(result, inside)
-        found = dict.fromkeys(labels.cat.categories, GroupCoherence(np.empty(0), np.empty(0), 1))
+        labels, names = design.labels, design.labels.cat.categories
+        found = [(GroupCoherence(np.empty(0), np.empty(0), 1), np.empty((0, 0)))] * len(names)
         if k:
             source = ChunkSource(matrix.data)
             data = Dataset.over(source, runtime, budget, np.result_type(matrix.data.dtype, "f4"))
-            used, removed = _nuisances(result, data, columns, labels.notna().to_numpy())
-            labels = labels[used]
-            parts = _groups(labels, held[used].assign(**removed))
-            kernel = _Kernel(result.modules[inside], result.weights[inside], k)
-            found = _coherences(data.select(used, columns[inside]), parts, kernel)
+            used, depth, removed = _nuisances(result, data, columns, labels.notna().to_numpy())
+            labels, donors = labels[used], None if design.donors is None else design.donors[used]
+            parts = _groups(labels, design.covariates[used].assign(**removed), donors, depth)
+            modules, weights = result.modules[inside], result.weights[inside]
+            found = group_coherences(data.select(used, columns[inside]), parts, modules, weights, k)
     sizes = np.bincount(result.modules[inside], minlength=k).clip(2)
-    statistic, p_values = compare_coherence(list(found.values()), sizes)
+    statistic, p_values = compare_coherence([whole for whole, _ in found], sizes)
+    if k and donors is not None:
+        # The test of samples stays as a bound, for its margin against small biases.
+        p_values = np.maximum(p_values, _across_donors([own for _, own in found], labels, donors))
+        statistic = special.chdtri(len(names) - 1, p_values) / (len(names) - 1)
+    q_values = benjamini_hochberg(p_values)
+    if not result.options.get("counts") and (q_values < 0.05).any():
+        _warn_of_depth(matrix, design.labels, budget)
     table = pd.DataFrame(
         {"module": np.arange(k)}
-        | {f"coherence_{name}": group.coherence for name, group in found.items()}
-        | {"statistic": statistic, "p_value": p_values, "q_value": benjamini_hochberg(p_values)}
+        | {f"coherence_{name}": own.coherence for name, (own, _) in zip(names, found, strict=True)}
+        | {"statistic": statistic, "p_value": p_values, "q_value": q_values}
     )
-    counts = {name: int((labels == name).sum()) for name in found}
-    facts = {"trait": labels.name, "groups": counts, "adjusted_for": list(held)}
+    counts = {name: int((labels == name).sum()) for name in names}
+    facts = {"trait": labels.name, "groups": counts, "adjusted_for": list(design.covariates)}
+    facts |= {"donors": donors is not None, "thinned": bool(result.options.get("counts"))}
     return with_origin(table, modules=fingerprint(result), **facts)
 
 
-def sample_groups(groups: Any, matrix: Matrix, covariates: Any) -> tuple[pd.Series, pd.DataFrame]:
-    """Return each sample's group as a category, NaN if it is left out, and its covariates."""
-    if isinstance(groups, str):
-        raise InputError(f"groups is {groups!r}. Give the column itself, such as obs[{groups!r}].")
-    frame = matched_table(groups, matrix, "groups")
+def comparison(groups: Any, matrix: Matrix, covariates: Any, donors: Any) -> Comparison:
+    """Match the groups, covariates and donors to the samples, and refuse what will not do."""
     held = pd.DataFrame(index=range(matrix.shape[0]))
-    if frame.shape[1] != 1:
-        raise InputError(f"groups has {counted(frame.shape[1], 'column')}. Give one.")
     if covariates is not None:
         held = matched_table(covariates, matrix, "covariates")
+    column = one_column(groups, matrix, "groups")
+    frame, doubts = cleaned(column.to_frame("groups" if column.name is None else column.name))
+    for message in doubts:
+        warn(message)
+    if (donors := matched_donors(donors, matrix, held)) is None:
+        own = matrix._annotations.samples.read()
+        warn_of_donors(frame.join(own[own.columns.difference(frame.columns)]), held)
     labels = frame.iloc[:, 0].convert_dtypes().astype("category").cat.rename_categories(str)
     if unplaced := np.count_nonzero(labels.isna() | incomplete_rows(held)):
         warn(f"Not compared, for want of a group or covariate: {counted(unplaced, 'sample')}.")
-    labels = labels.mask(incomplete_rows(held)).cat.remove_unused_categories()
+    unusable = incomplete_rows(held) | (donors is not None and donors.isna().to_numpy())
+    labels = labels.mask(unusable).cat.remove_unused_categories()
     sizes = labels.value_counts(sort=False)
     small = sizes.index[sizes < _LEAST_SAMPLES]
     if len(sizes) - len(small) < 2:
@@ -137,8 +169,7 @@ def sample_groups(groups: Any, matrix: Matrix, covariates: Any) -> tuple[pd.Seri
         )
     if len(small):
         warn(f"Groups of fewer than {_LEAST_SAMPLES} samples are not compared: {first_few(small)}.")
-    is_named = isinstance(groups, pd.DataFrame) or getattr(groups, "name", None) is not None
-    return labels.cat.remove_categories(small).rename(labels.name if is_named else None), held
+    return Comparison(labels.cat.remove_categories(small).rename(column.name), held, donors)
 
 
 def _check_coverage(result: Result, present: Indices) -> None:
@@ -151,95 +182,90 @@ def _check_coverage(result: Result, present: Indices) -> None:
 
 def _nuisances(
     result: Result, data: Dataset, columns: Indices, used: Mask
-) -> tuple[Mask, dict[str, Floats]]:
-    """Return the usable samples, and their removed components and depths (1, but for counts)."""
-    depth: Floats = np.ones(len(used))
+) -> tuple[Mask, Floats | None, dict[str, Floats]]:
+    """Return the usable samples, their depths if they are counts, and their removed components."""
+    depth = None
     data = replace(data, sparse=data.source.favours_sparse and bool(result.preprocessing._counts))
     if result.preprocessing._counts:
         data = replace(data, scaling=(scaling := count_scaling(result, data, columns)))
-        depth = scaling.depth
-    used = used & (depth > 0)
+        used = used & (scaling.depth > 0)
+        depth = scaling.depth[used]
     scores = removed_scores(result, data.select(used), columns)
-    removed = {f"(component {number})": score for number, score in enumerate(scores.T)}
-    return used, removed | {_DEPTH: depth[used]}
+    return used, depth, {f"(component {number})": score for number, score in enumerate(scores.T)}
 
 
-def _groups(labels: pd.Series, held: pd.DataFrame) -> dict[str, _Group]:
-    groups = {}
-    for name in labels.cat.categories:
-        rows = np.flatnonzero(labels == name)
-        frame = held.iloc[rows]
-        # The ranks of common genes rise with the rank of depth, and of rare ones with depth itself.
-        both = np.c_[Design.fit(frame, ranked=True).basis(frame), frame[_DEPTH]]
-        frame = pd.DataFrame(both).rename(columns=str)
-        basis = Design.fit(frame).basis(frame)
-        if len(rows) - basis.shape[1] < _LEAST_SAMPLES // 2:
-            raise InputError(
-                f"Regressing out {counted(basis.shape[1], 'column')} leaves too little of the "
-                f"{len(rows):,} samples in the group {name!r}. Leave it out, or regress out less."
-            )
-        groups[name] = _Group(rows, basis)
+def _groups(
+    labels: pd.Series, held: pd.DataFrame, donors: pd.Series | None, depth: Floats | None
+) -> list[Group]:
+    members = [np.flatnonzero(labels == name) for name in labels.cat.categories]
+    for name, rows in zip(labels.cat.categories, members, strict=True):
+        _check_size(name, len(rows), 0)
+    codes = [np.zeros(len(rows), np.intp) for rows in members]
+    within = False
+    if donors is not None:
+        codes = [pd.factorize(donors.iloc[rows])[0] for rows in members]
+        within = min(np.median(np.bincount(own)) for own in codes) >= _MANY_OF_A_DONOR
+        if same := [name for name, column in held.items() if same_groups(column, donors)]:
+            within, held = True, held.drop(columns=same)
+    targets = None if depth is None else equal_depths([depth[rows] for rows in members])
+    groups = []
+    for number, (name, rows) in enumerate(zip(labels.cat.categories, members, strict=True)):
+        frame, thinning = held.iloc[rows], None
+        if depth is not None and targets:
+            frame = frame.assign(**{"(depth)": targets[number]})
+            thinning = np.minimum(targets[number] / depth[rows], 1)
+        basis = covariate_basis(frame, by_rank=True)
+        if targets:  # ranks of common genes rise with the rank of depth, of rare ones with depth
+            basis = covariate_basis(pd.DataFrame(np.c_[basis, targets[number]]).rename(columns=str))
+        if within:
+            basis = orthonormal(centred_within(basis, codes[number]), np.abs(basis))
+        _check_size(name, len(rows), basis.shape[1] + within * codes[number].max())
+        groups.append(Group(rows, basis, codes[number], bool(within), thinning))
     return groups
 
 
-def _coherences(
-    data: Dataset, groups: dict[str, _Group], kernel: _Kernel
-) -> dict[str, GroupCoherence]:
-    ranks = with_whole_columns(data, partial(_rank_within, list(groups.values())))
-    found, stop = {}, 0
-    for name, (rows, basis) in groups.items():
-        own = ranks.select(slice(stop, stop := stop + len(rows)))
-        (sums,) = sweep(own, [kernel], "Comparing groups")
-        found[name] = kernel.result(sums, len(rows))._replace(n=len(rows) - basis.shape[1])
-    return found
+def _check_size(name: str, n: int, regressors: int) -> None:
+    if n - regressors < _LEAST_SAMPLES // 2:
+        raise InputError(
+            f"Regressing out {counted(regressors, 'column')} leaves too little of the {n:,} usable "
+            f"samples in the group {name!r}. Leave it out, or regress out less."
+        )
 
 
-def _rank_within(groups: list[_Group], columns: Floats) -> None:
-    """Turn (p, n) values into standardized residual ranks, one group after the other.
-
-    A gap becomes 0, and the other values grow so that products of two columns keep their mean.
-    """
-    step = max(1, _STEP_CELLS // columns.shape[1])
-    for top in range(0, len(columns), step):
-        parts = []
-        for rows, basis in groups:
-            rank_in_place(part := columns[top : top + step, rows].astype(np.float64))
-            present = np.count_nonzero(~np.isnan(part), axis=1)[:, None]
-            part = np.nan_to_num(part - (present + 1) / 2)
-            before = np.vecdot(part, part)[:, None]
-            part -= part @ basis @ basis.T
-            squares = np.vecdot(part, part)[:, None]
-            usable = (squares > _NOTHING_LEFT * before) & (2 * present >= len(rows))
-            parts.append(part * len(rows) / np.sqrt(np.where(usable, squares * present, np.inf)))
-        columns[top : top + step] = np.hstack(parts)
+def _across_donors(estimates: list[Floats], labels: pd.Series, donors: pd.Series) -> Floats:
+    """Test the groups as a trait of each donor's own estimates, and return the p-values."""
+    owners = np.concatenate([donors[labels == name].unique() for name in labels.cat.categories])
+    groups = pd.Series(np.arange(len(estimates)).repeat([*map(len, estimates)]), dtype="category")
+    scores = Scores.of(np.vstack(estimates))
+    p_values = np.full(len(scores.columns), np.nan)
+    for columns, rows in scores.by_gaps():
+        if rows.any():
+            no_covariates, codes = np.empty((rows.sum(), 0)), pd.factorize(owners[rows])[0]
+            tests = DonorTests(scores.part(rows, columns), no_covariates, codes, by_rank=False)
+            p_values[columns] = next(tests.of(groups[rows]))[2]["p_value"]
+    if np.isnan(p_values).all():
+        warn(f"The groups cannot be compared across only {counted(donors.nunique(), 'donor')}.")
+    return p_values
 
 
-class _Kernel:
-    """A sweep's kernel for each sample's signed sum t of a module, and its sum of squares q."""
+def _warn_of_depth(matrix: Matrix, labels: pd.Series, budget: int) -> None:
+    """Normalised values cannot be thinned, but their zeros still show a difference in depth."""
+    probed = np.arange(0, p := matrix.shape[1], -(-p // _PROBED))
+    codes = labels.cat.codes.to_numpy(np.intp)
+    seen = group_sums(lazy.take(matrix.data, columns=probed), codes, budget, _is_nonzero)
+    shares = seen / np.bincount(codes[codes >= 0])[:, None]
+    shares = shares[:, (shares.mean(axis=0) > 0.02) & (shares.mean(axis=0) < 0.98)]
+    if 10 * shares.shape[1] < len(probed):
+        return
+    typical = np.median(shares / shares.mean(axis=0), axis=1)
+    if typical.max() > _UNEQUAL_DETECTION * typical.min():
+        low, high = labels.cat.categories[[typical.argmin(), typical.argmax()]]
+        warn(
+            f"The group {low!r} has more zeros than {high!r} in most variables. If it has fewer "
+            "reads, that alone makes its modules less coherent. Give raw counts with counts=True "
+            "(--counts), which compares the groups at equal depth."
+        )
 
-    def __init__(self, modules: Indices, weights: Floats, k: int) -> None:
-        self.columns, self.width, self._modules = np.arange(len(modules)), 2 * k, modules
-        self._signed = GroupScores(self.columns, modules, np.where(weights < 0, -1.0, 1.0), k)
-        self._plain = GroupScores(self.columns, modules, np.ones(len(modules)), k)
 
-    def project(self, slab: Floats, part: slice) -> Floats:
-        return np.hstack([self._signed.project(slab, part), self._plain.project(slab**2, part)])
-
-    def compare(self, slab: Floats, scores: Floats, part: slice) -> dict[str, Floats]:
-        sums: dict[str, Floats] = {"varies": np.abs(slab).sum(axis=0)}
-        if part.start == 0:
-            t, q = np.split(scores.astype(np.float64), 2, axis=1)
-            cross = t**2 - q
-            sums["moments"] = np.sum([cross, q, cross**2, cross * q, q**2], axis=1)
-        return sums
-
-    def identity(self) -> list[Any]:
-        return ["coherence", *self._signed.identity()]
-
-    def result(self, sums: dict[str, Floats], n: int) -> GroupCoherence:
-        sizes = np.bincount(self._modules, sums["varies"] > 0, self.width // 2)
-        cross, q, cross_cross, cross_q, q_q = sums["moments"] / n
-        ratio = cross / np.where(sizes > 1, q, np.nan)
-        spread = cross_cross - 2 * ratio * cross_q + ratio**2 * q_q
-        value = coherence(cross + sizes, sizes).clip(-1, 1)
-        return GroupCoherence(value, spread / (sizes * (sizes - 1)).clip(1) ** 2, n)
+def _is_nonzero(chunk: Any) -> Any:
+    return chunk != 0

@@ -17,8 +17,10 @@ from bdsvd_dask.analysis.cohorts.opening import (
     check_fitted_values,
     open_cohort,
 )
-from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.analysis.samples.tables import matched_donors
+from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.wording import counted
 from bdsvd_dask.chunked.lazy import take
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
@@ -26,6 +28,8 @@ from bdsvd_dask.engine.execution.runtime import Runtime, running
 from bdsvd_dask.engine.execution.workers import Task, Threads
 from bdsvd_dask.engine.passes.ranks import in_memory
 from bdsvd_dask.engine.passes.statistics import column_statistics, gather
+from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.io.samples.roles import donor_column
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.hierarchy.tree import module_range
 from bdsvd_dask.options import Options, whole_number
@@ -69,6 +73,7 @@ def stability(
     n_resamples: int = 20,
     fraction: float = 0.8,
     covariates: Any = None,
+    donors: Any = None,
     memory_limit: str | float | None = None,
     random_state: int | None = 0,
     progress: bool = False,
@@ -86,7 +91,10 @@ def stability(
         The data that was fitted.
     n_resamples : int
     fraction : float
-        The share of the fitted samples in each subset.
+        The share of the fitted samples in each subset, or of the donors.
+    donors : Series or array of shape (n_samples,), optional
+        Draw whole donors, so that a module which rests on one donor shows as unstable. A Series
+        is matched by name, and a column of ``.obs`` may be named.
     covariates, memory_limit, random_state, progress
         As in `bdsvd`.
 
@@ -111,6 +119,13 @@ def stability(
         options = options_of(result)
         job = make_job(matrix, options, runtime.workers, covariates, "auto", memory_limit)
         fitted = np.delete(np.arange(matrix.shape[0]), result.preprocessing.dropped_samples)
+        if (donors := matched_donors(donors, matrix, _or_empty(job.covariates))) is None:
+            _warn_of_donors(matrix, _or_empty(job.covariates))
+            subsets: Iterator[Indices] = (
+                np.sort(rng.choice(fitted, size, replace=False)) for _ in range(n_resamples)
+            )
+        else:
+            subsets, size = _by_donor(fitted, donors.iloc[fitted], fraction, n_resamples, rng)
         data = _shared_reading(job, runtime, size)
         # Other values would pass for unstable modules. Ranks have the same means whatever they are.
         if options.correlation == "pearson":
@@ -120,7 +135,6 @@ def stability(
                 same = np.allclose(means / max(means.sum(), 1e-300), model.share, 1e-4, 0)
                 means = result.preprocessing.mean if same else np.full(len(means), np.nan)
             check_fitted_values(result, means * (result.preprocessing.scale > 0))
-        subsets = (np.sort(rng.choice(fitted, size, replace=False)) for _ in range(n_resamples))
         for modules in _refits(job, data, subsets, n_resamples, size):
             jaccard, in_match = compare_modules(result.modules, modules[columns])
             similarity.append(jaccard)
@@ -147,6 +161,34 @@ def compare_modules(fitted: Indices, refitted: Indices) -> tuple[Floats, np.ndar
     return similarity, (refitted == match[fitted]) & (both | (fitted == NONE))
 
 
+def _by_donor(
+    rows: Indices, donors: pd.Series, fraction: float, count: int, rng: np.random.Generator
+) -> tuple[Iterator[Indices], int]:
+    """Return subsets of the rows that hold whole donors, and the size of the largest."""
+    codes, names = pd.factorize(donors)
+    sizes, drawn = np.bincount(codes[codes >= 0]), max(1, int(fraction * len(names)))
+    draws = [rng.choice(len(names), drawn, replace=False) for _ in range(count)]
+    totals = [int(sizes[draw].sum()) for draw in draws]
+    if min(totals) < LEAST_SAMPLES:
+        raise InputError(
+            f"A fraction of {fraction} of the {len(names):,} donors leaves as few as "
+            f"{counted(min(totals), 'sample')}, and {LEAST_SAMPLES} are needed. Raise it."
+        )
+    return (rows[np.isin(codes, draw)] for draw in draws), max(totals)
+
+
+def _warn_of_donors(matrix: Matrix, covariates: pd.DataFrame) -> None:
+    if name := donor_column(covariates) or donor_column(matrix._annotations.samples.read()):
+        warn(
+            f"Several samples share each value of {name!r}. If those are donors, each subset has "
+            f"nearly all of them, and modules look too stable. Pass donors={name!r}."
+        )
+
+
+def _or_empty(table: pd.DataFrame | None) -> pd.DataFrame:
+    return pd.DataFrame() if table is None else table
+
+
 def _task_bytes(job: Job, size: int) -> int:
     """Return what it takes to refit `size` rows as one task."""
     return (
@@ -166,7 +208,7 @@ def _shared_reading(job: Job, runtime: Runtime, size: int) -> Dataset:
 def _refits(
     job: Job, data: Dataset, subsets: Iterator[Indices], count: int, size: int
 ) -> Iterator[Indices]:
-    """Yield the modules of each subset of `size` rows."""
+    """Yield the modules of each subset of up to `size` rows."""
     runtime, p = data.runtime, data.shape[1]
 
     def covariates(rows: Indices) -> pd.DataFrame | None:

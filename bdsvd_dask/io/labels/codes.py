@@ -117,7 +117,10 @@ def _lie_apart(codes: Floats, times: Indices, rest: Floats, weights: Indices) ->
     """`codes` are at one end. Both they and the `rest` are sorted from that end inwards."""
     usual = np.array([_is_usual(code) for code in codes])
     is_continuous = len(rest) > _CONTINUOUS
+    # Where values repeat as a rule, as a donor's do for each sample, one more repeat is no sign.
+    repeat = np.median(weights) > 1
     often = times >= max(3, weights.sum() / 2000)
+    often &= (codes == 0) | (times > 2 * weights.max() * repeat)
     if not (usual | (often & is_continuous)).all():
         return False
     gap, span = abs(rest[0] - codes[-1]), abs(rest[-1] - rest[0])

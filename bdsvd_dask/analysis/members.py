@@ -1,0 +1,43 @@
+"""Sets of variables that may overlap, of which a result's modules are a special case."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.analysis.hub_variables import hubs
+from bdsvd_dask.analysis.origin import fingerprint
+from bdsvd_dask.base.protocols import Indices, Mask
+from bdsvd_dask.io.matrix import Names
+from bdsvd_dask.results.result import checked_result
+
+
+class MemberSets(NamedTuple):
+    """What `enrichment` and `write_gmt` need to know of modules or programs."""
+
+    #: "module" or "program", which heads a column and begins each set's name.
+    kind: str
+    #: (n_features,): all variables, and those that could have been members.
+    feature_names: Names
+    analysed: Mask
+    #: For each set its positions, the most typical first, and what to say of it in a GMT file.
+    members: list[Indices]
+    descriptions: list[str]
+    #: For `with_origin`.
+    origin: dict[str, Any]
+
+
+def member_sets(result: Any) -> MemberSets:
+    """Return the modules of a result."""
+    result = checked_result(result)
+    ends = np.bincount(result.modules + 1)[1:].cumsum()
+    members = np.split(hubs(result, top=None).index.to_numpy(), ends)[:-1]
+    return MemberSets(
+        "module",
+        result.feature_names,
+        result.preprocessing.scale > 0,
+        members,
+        [f"block={result.labels[group[0]]}" for group in members],
+        {"modules": fingerprint(result)},
+    )

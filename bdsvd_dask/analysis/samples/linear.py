@@ -1,0 +1,111 @@
+"""Linear tests of scores against one trait, with any covariates held constant."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from bdsvd_dask.base.protocols import Floats
+from bdsvd_dask.engine.passes.ranks import rank_in_place
+
+#: If the covariates leave less than this share of a variance, what is left is rounding error.
+NOTHING_LEFT = 1e-9
+
+Outcome = dict[str, Any]
+
+
+class IndependentTests:
+    """Tests of k scores on n independent samples without gaps.
+
+    Parameters
+    ----------
+    scores : ndarray of shape (n, k)
+    basis : ndarray of shape (n, q)
+        The covariates as centred, orthonormal columns; q may be 0.
+    by_rank : bool
+    """
+
+    def __init__(self, scores: Floats, basis: Floats, by_rank: bool) -> None:
+        self._basis, self._by_rank = basis, by_rank
+        self._unit = _unit_residuals(scores, basis, by_rank)
+
+    def of(self, trait: pd.Series) -> Iterator[tuple[str, str, Outcome]]:
+        """Yield the level, the kind of test and its outcome, for floats or a category."""
+        n, unit, basis = len(trait), self._unit, self._basis
+        freedom = n - 1 - basis.shape[1]
+        if trait.dtype != "category":
+            direction = _unit_residuals(trait.to_numpy()[:, None], basis, self._by_rank)[:, 0]
+            yield "", "numeric", {"n": n} | correlation_test(direction @ unit, freedom)
+            return
+        trait = trait.cat.remove_unused_categories()
+        codes, levels = trait.cat.codes.to_numpy(), trait.cat.categories
+        sizes = np.bincount(codes)[:, None]
+        # Indicators of unit length are orthonormal, so no matrix of levels x levels is needed.
+        entries = sizes[codes, 0] ** -0.5, (codes, np.arange(n))
+        indicators = sparse.csc_array(entries, shape=(len(levels), n))
+        sums, overlap = indicators @ unit, indicators @ basis
+        overall = _variance_test(sums, overlap, freedom)
+        yield "", "overall", {"n": n, "correlation": np.nan} | overall
+        if len(levels) > 1:
+            left = 1 - sizes / n - (overlap**2).sum(axis=1, keepdims=True)
+            correlations = sums / np.sqrt(np.where(left > NOTHING_LEFT, left, np.nan))
+            for level, r in zip(levels, correlations, strict=True):
+                yield level, "level", {"n": n} | correlation_test(r, freedom)
+
+
+def ranks(values: Floats) -> Floats:
+    """Return the ranks within each column."""
+    columns = values.T.astype(np.float64, order="C")
+    if columns.size:
+        rank_in_place(columns)
+    return columns.T
+
+
+def orthonormal(columns: Floats, scale: Floats | None = None) -> Floats:
+    """Return a basis of some columns, without directions that vanish beside the largest `scale`."""
+    directions, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+    largest = np.max(lengths if scale is None else scale, initial=0)
+    return directions[:, lengths > NOTHING_LEFT * largest]
+
+
+def _unit_residuals(values: Floats, basis: Floats, by_rank: bool) -> Floats:
+    """Take out the mean and the covariates, and scale to unit length; NaN if nothing is left."""
+    if not len(values):
+        return values
+    values = ranks(values) if by_rank else values
+    spread = np.ptp(values, axis=0)
+    residuals = np.subtract(values, values.mean(axis=0), order="C")
+    residuals /= np.where(spread > 0, spread, np.nan)
+    before = after = np.einsum("ij,ij->j", residuals, residuals)
+    if basis.size:
+        residuals -= basis @ (basis.T @ residuals)
+        after = np.einsum("ij,ij->j", residuals, residuals)
+    residuals /= np.sqrt(np.where(after > NOTHING_LEFT * before, after, np.nan))
+    return residuals
+
+
+def _variance_test(sums: Floats, overlap: Floats, freedom: int) -> Outcome:
+    """Test all levels at once, from their indicators' products with the scores and the basis."""
+    directions, cosines, _ = np.linalg.svd(overlap, full_matrices=False)
+    # Along these contrasts of levels the covariates have taken a share; some they take whole.
+    free = 1 - cosines**2 > NOTHING_LEFT
+    taken = cosines[free] ** 2
+    explained = (sums**2).sum(axis=0) + taken / (1 - taken) @ (directions[:, free].T @ sums) ** 2
+    terms = len(sums) - 1 - int((~free).sum())
+    return _f_test(np.minimum(explained, 1) * (1 if terms > 0 else np.nan), terms, freedom)
+
+
+def correlation_test(r: Floats, freedom: float) -> Outcome:
+    """Return the t test of correlations between vectors with this many degrees of freedom."""
+    r = np.clip(r, -1, 1) if freedom > 1 else np.full(len(r), np.nan)
+    return {"correlation": r} | _f_test(r**2, 1, freedom)
+
+
+def _f_test(explained: Floats, terms: int, freedom: float) -> Outcome:
+    left = freedom - terms
+    p_value = special.betainc(left / 2, terms / 2, 1 - explained) if left > 0 else np.nan
+    return {"r_squared": explained, "p_value": p_value}

@@ -1,0 +1,187 @@
+"""Pseudobulk: the counts of each group of cells, added up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from bdsvd_dask.analysis.samples.donors import constant_within, summing
+from bdsvd_dask.analysis.samples.tables import one_column
+from bdsvd_dask.base.errors import InputError, warn
+from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.chunked import lazy
+from bdsvd_dask.chunked.spill import spilled
+from bdsvd_dask.engine.data.chunks import ChunkSource
+from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.io.annotations import Annotations, Columns
+from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
+from bdsvd_dask.io.matrix import Matrix, Names, as_names
+from bdsvd_dask.io.samples.cleaning import cleaned
+from bdsvd_dask.io.samples.matching import match_samples
+from bdsvd_dask.io.steps.transforms import _small_fractions
+from bdsvd_dask.pipeline.job import memory_budget
+
+_SIZE_COLUMN = "n_cells"
+_FEW_CELLS = 10
+#: A chunk as stored, decoded and in double precision, and its sums.
+_CHUNK_COPIES = 8
+
+
+def pseudobulk(X: Any, groups: Any, *, memory_limit: str | float | None = None) -> Matrix:
+    """Add up the counts of each group of cells, such as a donor's cells of one type.
+
+    Reads the data once. Sums that exceed a quarter of the memory limit go to a scratch file, at a
+    pass for each such quarter.
+
+    Parameters
+    ----------
+    X : matrix of shape (n_samples, n_features)
+        Raw counts, in any form that `bdsvd` takes.
+    groups : Series or array of shape (n_samples,), or a table of several such columns
+        Matched by name where both sides have names. For AnnData, the name of a column of ``.obs``
+        will do, or a list of them. Cells without a group are left out.
+    memory_limit : str or int, optional
+        As in `bdsvd`.
+
+    Returns
+    -------
+    Matrix of shape (n_groups, n_features)
+        For ``bdsvd(..., counts=True)``. Its rows are sorted and named by group, as in
+        ``"D1_monocyte"``. `Matrix.sample_table` gives their groups, ``n_cells``, and the columns
+        of ``.obs`` that are constant within each.
+    """
+    with running() as runtime:
+        budget = memory_budget(memory_limit, runtime.workers)
+    matrix = as_matrix(X, min(CHUNK_BYTES, budget // 32))
+    if matrix.transform:
+        raise InputError(
+            f"Only counts can be added up, and these have had {matrix.transform}. Leave out "
+            "transform (--transform)."
+        )
+    labels = _labels(groups, matrix)
+    codes = labels.groupby(list(labels), observed=True).ngroup().fillna(-1).to_numpy(np.intp)
+    if not len(rows := np.flatnonzero(codes >= 0)):
+        raise InputError(f"No cell has a value in {first_few(labels)}. Check the groups.")
+    table = _group_table(labels.iloc[rows], matrix, rows, codes[rows])
+    names = _names(table[list(labels)])
+    doubts = list(_doubts(matrix, len(codes) - len(rows), names[table[_SIZE_COLUMN] < _FEW_CELLS]))
+    for message in doubts:
+        warn(message)
+
+    height = max(1, budget // 4 // (8 * matrix.shape[1]))
+    bands = (
+        group_sums(matrix.data, np.where(codes < band.stop, codes - band.start, -1), budget)
+        for band in lazy.cut(len(table), height)
+    )
+    if len(table) <= height:
+        data = as_matrix(next(bands), min(CHUNK_BYTES, budget // 32)).data
+    else:
+        step = min(lazy.band_height(matrix.shape[1], 8), max(1, height // 8))
+        data = spilled(band[part].copy() for band in bands for part in lazy.cut(len(band), step))
+    return matrix._derived(
+        f"summed {counted(len(rows), 'sample')} into {len(table):,}, by {first_few(labels)}",
+        str(pd.util.hash_array(codes) @ np.arange(1, len(codes) + 1, dtype=np.uint64)),
+        data=data,
+        sample_names=names,
+        has_sample_names=True,
+        warnings=(*matrix.warnings, *doubts),
+        _annotations=Annotations(Columns.of(table), matrix._annotations.variables),
+    )
+
+
+def group_sums(
+    data: da.Array, codes: Indices, budget: int, change: Callable[[Any], Any] | None = None
+) -> Floats:
+    """Return the sum of each group's rows, shape (groups, p). A negative code is no group.
+
+    `change` is applied to each chunk first.
+    """
+    source, rows = ChunkSource(data), np.flatnonzero(codes >= 0)
+    data = lazy.take(data, rows=rows)
+    present = [
+        np.unique(codes[rows][span], return_inverse=True) for span in lazy.spans(data.chunks[0])
+    ]
+
+    def place(i: int, j: int) -> tuple[tuple[int, int], Callable[[Any], Any]]:
+        return (i, j), partial(_chunk_sums, present[i][1], change)
+
+    chunks = tuple(len(groups) for groups, _ in present), data.chunks[1]
+    parts, columns = lazy.mapped(data, place, chunks, data._meta), lazy.spans(data.chunks[1])
+    chunk_bytes = max(np.prod(source.chunk_shape) * source.cell_bytes, 1)
+    at_once = int(np.clip(budget / 2 / (_CHUNK_COPIES * chunk_bytes), 1, 32))
+    total = np.zeros((codes.max() + 1, data.shape[1]))
+    for i, j, sums in lazy.each_chunk(parts, at_once=at_once):
+        if sparse.issparse(sums):
+            entries = sums.tocoo()
+            total[present[i][0][entries.row], columns[j].start + entries.col] += entries.data
+        else:
+            total[present[i][0], columns[j]] += sums
+    return total
+
+
+def _chunk_sums(codes: Indices, change: Callable[[Any], Any] | None, chunk: Any) -> Any:
+    return summing(codes) @ (change(chunk) if change else chunk)
+
+
+def _labels(groups: Any, matrix: Matrix) -> pd.DataFrame:
+    """Return the columns that make the groups, with a row for each sample."""
+    names = [groups] if isinstance(groups, str) else groups
+    is_list = isinstance(names, list | tuple) and 0 < len(names) != matrix.shape[0]
+    if is_list and all(isinstance(name, str) for name in names) and len(set(names)) == len(names):
+        frame = pd.DataFrame({name: one_column(name, matrix, "groups") for name in names})
+        messages: list[str] = []
+    else:
+        frame, messages = match_samples(groups, matrix, "groups", allow_absent=True)
+        frame = frame.rename(columns={"0": "group"}) if frame.shape[1] == 1 else frame
+    if not frame.shape[1]:
+        raise InputError("The groups have no column. Give one, such as each cell's donor.")
+    frame, doubts = cleaned(frame.convert_dtypes(convert_string=False).astype("category"))
+    for message in messages + doubts:
+        warn(message)
+    return frame
+
+
+def _group_table(
+    labels: pd.DataFrame, matrix: Matrix, rows: Indices, codes: Indices
+) -> pd.DataFrame:
+    """Return what is known of each group."""
+    own = matrix._annotations.samples.take(rows).read()
+    known = {}
+    for name, column in (*labels.items(), *own.items()):
+        is_constant, values = constant_within(column, codes)
+        if is_constant.all():
+            known.setdefault(str(name), values.reset_index(drop=True))
+    return pd.DataFrame(known | {_SIZE_COLUMN: np.bincount(codes)})
+
+
+def _names(labels: pd.DataFrame) -> Names:
+    parts = list(zip(*(as_names(column) for _, column in labels.items()), strict=True))
+    names = as_names("_".join(part) for part in parts)
+    return names if len(set(names)) == len(names) else as_names(map(repr, parts))
+
+
+def _doubts(matrix: Matrix, unplaced: int, small: Names) -> Iterator[str]:
+    ((*_, not_counts),) = lazy.each_chunk(matrix.data.blocks[:1, :1], _not_counts)
+    if not_counts:
+        yield (
+            "The values look normalised, and only raw counts can be added up. "
+            + matrix._annotations.counts_advice()
+        )
+    if unplaced:
+        yield f"Left out, for want of a group: {counted(unplaced, 'sample')}."
+    if len(small) and matrix.shape[0] > 2 * _FEW_CELLS * len(small):
+        yield (
+            f"{counted(len(small), 'sum is', 'sums are')} of fewer than {_FEW_CELLS} cells, and "
+            f"mostly noise: {first_few(small)}. Consider leaving those out (--drop-samples)."
+        )
+
+
+def _not_counts(chunk: Any) -> bool:
+    return _small_fractions(chunk) or bool(lazy.to_numpy_or_csr(chunk).min() < 0)
