@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,20 +14,29 @@ import pandas as pd
 
 from bdsvd_dask import detect
 from bdsvd_dask.analysis.scoring.scores import score_samples
-from bdsvd_dask.base.errors import InputError, warn
+from bdsvd_dask.base.errors import InputError, require, warn
+from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.arrays import as_matrix
+from bdsvd_dask.io.containers.features import feature_types, gene_type, mixed_types_warnings
+from bdsvd_dask.io.formats.source import Source
+from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.io.request import Request
 from bdsvd_dask.io.steps.selection import keep_positions
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import load as load_file
+from bdsvd_dask.results.storage import RESULT_FILE
+from bdsvd_dask.storage.location import Location
 
 if TYPE_CHECKING:
     from anndata import AnnData
 
-__all__ = ["bdsvd"]
+__all__ = ["bdsvd", "load"]
 
-_FORMAT_VERSION = 1
+#: 2 adds "result": the bytes of the file that `Result.save` writes.
+_FORMAT_VERSION = 2
 
 
 def bdsvd(
@@ -46,7 +59,8 @@ def bdsvd(
     layer : str, optional
         The layer to use instead of ``.X``.
     mask_var : str or array of bool, shape (n_vars,), optional
-        The genes to use, or a column of ``.var`` that marks them, such as "highly_variable".
+        The genes to use, or a column of ``.var`` that marks them, such as "highly_variable". By
+        default all, but for antibodies and other assays that ``.var["feature_types"]`` marks.
     covariates : str or list of str, optional
         Columns of ``.obs`` to regress out.
     key_added : str
@@ -63,8 +77,8 @@ def bdsvd(
     AnnData, Result or None
         None unless `copy` or `return_result`. Sets ``.var["bdsvd_block"]``,
         ``.var["bdsvd_module"]`` (each -1 for none), ``.var["bdsvd_membership"]``, the module scores
-        ``.obsm["X_bdsvd"]``, and ``.uns["bdsvd"]`` with the options under "params". A call that
-        fails changes nothing.
+        ``.obsm["X_bdsvd"]``, and ``.uns["bdsvd"]`` with the options under "params" and all that
+        `load` needs. A call that fails changes nothing.
     """
     if not all(hasattr(adata, part) for part in ("obs", "var", "obsm", "uns")):
         raise InputError(
@@ -79,12 +93,11 @@ def bdsvd(
         raise InputError(
             "A backed AnnData cannot be copied. Use copy=False, or .to_memory() first."
         )
-    matrix, genes = as_matrix(adata, layer=layer), _chosen_genes(adata, mask_var)
-    if mask_var is not None:
-        matrix = keep_positions(matrix, "variable", genes)
+    matrix, genes = _fitted_matrix(adata, layer, mask_var)
     table = None if covariates is None else _obs_columns(adata, covariates)
     result = detect.bdsvd(matrix, covariates=table, **options)
     scores, _ = score_samples(result, matrix, table, options.get("memory_limit"))
+    record = _record(result, layer, mask_var if isinstance(mask_var, str) else None)
     for message in result.warnings:
         warn(message)
 
@@ -98,15 +111,76 @@ def bdsvd(
         column[genes] = values
         adata.var[f"{key_added}_{name}"] = column
     adata.obsm[f"X_{key_added}"] = scores
-    adata.uns[key_added] = _record(result, layer, mask_var if isinstance(mask_var, str) else None)
+    adata.uns[key_added] = record
     if return_result:
         return result
     return adata if copy else None
 
 
+def load(adata: AnnData | PathLike, *, key: str = "bdsvd") -> Result:
+    """Return the `Result` that `tl.bdsvd` stored, to recut, plot or score with. Reads no counts.
+
+    Parameters
+    ----------
+    adata : AnnData, or the path of an h5ad file or Zarr store
+    key : str
+        The `key_added` of that call.
+
+    Returns
+    -------
+    Result
+    """
+    record = _stored_record(adata, key)
+    if not isinstance(record, Mapping) or "format_version" not in record:
+        raise InputError(f"There is no result in .uns[{key!r}]. Run tl.bdsvd, or set key.")
+    if (version := record["format_version"]) > _FORMAT_VERSION:
+        raise InputError(
+            f".uns[{key!r}] has format version {version}, and this release reads up to "
+            f"{_FORMAT_VERSION}. Upgrade bdsvd-dask."
+        )
+    if "result" not in record:
+        raise InputError(
+            f"Release {record.get('version')} kept the modules in .var and their scores in .obsm, "
+            "but not the weights and the tree that a Result has. Run tl.bdsvd again; with another "
+            "key_added, the earlier modules stay."
+        )
+    with TemporaryDirectory(prefix="bdsvd-") as folder:
+        (path := Path(folder, RESULT_FILE)).write_bytes(np.asarray(record["result"]).tobytes())
+        try:
+            return load_file(path)
+        except InputError as error:
+            raise InputError(str(error).replace(str(path), f".uns[{key!r}]")) from None
+
+
+def _stored_record(adata: Any, key: str) -> Any:
+    if hasattr(adata, "uns"):
+        return adata.uns.get(key)
+    if not isinstance(adata, str | os.PathLike):
+        raise InputError(f"tl.load needs AnnData or its path, and got {type(adata).__name__}.")
+    with Source(Location(adata), Request()) as source:
+        node = source.tree and source.tree.get(f"uns/{key}")
+        if node is None:
+            return None
+        return require("anndata", "formats", "Reading .uns").io.read_elem(node)
+
+
+def _fitted_matrix(adata: AnnData, layer: str | None, mask_var: Any) -> tuple[Matrix, Indices]:
+    """Return the genes to fit, and their places in ``.var``."""
+    matrix = as_matrix(adata, layer=layer)
+    types = feature_types(matrix._annotations.variables)
+    if mask_var is not None:
+        genes = _chosen_genes(adata, mask_var)
+    elif types is not None and (types != gene_type(types)).any():
+        genes = np.flatnonzero(types == gene_type(types))
+    else:
+        return matrix, np.arange(adata.n_vars)
+    matrix = keep_positions(matrix, "variable", genes)
+    if mask_var is None:  # leaving out other assays is no selection of genes
+        matrix = matrix._with(_provenance=replace(matrix._provenance, selections=()))
+    return matrix._with(warnings=mixed_types_warnings(matrix._annotations.variables)), genes
+
+
 def _chosen_genes(adata: AnnData, mask_var: Any) -> Indices:
-    if mask_var is None:
-        return np.arange(adata.n_vars)
     if isinstance(mask_var, str):
         if mask_var not in adata.var.columns:
             raise InputError(
@@ -142,10 +216,14 @@ def _record(result: Result, layer: str | None, mask_var: str | None) -> dict[str
     """Return the entry for ``.uns``, without None, which older readers of h5ad refuse."""
     covariates = result.preprocessing.covariates or None
     params = result.options | {"layer": layer, "mask_var": mask_var, "covariates": covariates}
+    with TemporaryDirectory(prefix="bdsvd-") as folder:
+        result.save(path := Path(folder, RESULT_FILE))
+        saved = np.fromfile(path, np.uint8)
     return {
         "format_version": _FORMAT_VERSION,
         "version": result.version,
         "params": {name: value for name, value in params.items() if value is not None},
         "variance_explained": result.variance_explained,
         "warnings": np.array(result.warnings, object),
+        "result": saved,
     }

@@ -17,7 +17,8 @@ def origin(table: Any) -> dict[str, Any]:
 
     "modules": the `fingerprint` of the result. "regressed_out": the covariates of its fit.
     "correlation" and "adjusted_for": how traits were tested. "trait" and "groups": what
-    `differential` compared, with each group's size.
+    `differential` compared, with each group's size. "time": what `survival` tested. "donors":
+    whether they were the unit. "thinned": whether counts were. "background": that of `enrichment`.
     """
     return dict(getattr(table, "attrs", {}).get(_KEY, {}))
 

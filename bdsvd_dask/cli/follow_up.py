@@ -1,31 +1,27 @@
-"""What ``bdsvd detect`` does with a partition: scores, traits, groups and gene sets."""
+"""What ``bdsvd detect`` does with a partition: scores, traits, survival, groups and gene sets."""
 
 from __future__ import annotations
 
-import argparse
 import logging
-import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from bdsvd_dask import analysis
-from bdsvd_dask.analysis.cohorts.differences import comparison
 from bdsvd_dask.analysis.origin import origin, with_origin
-from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.wording import counted, first_few
-from bdsvd_dask.cli.sample_tables import open_sample_table, with_sample_flags
-from bdsvd_dask.io.matrix import Matrix
-from bdsvd_dask.io.samples.ids import pair_names
+from bdsvd_dask.analysis.samples.tables import same_groups
+from bdsvd_dask.cli.side_inputs import LEAST_GENES, GeneSets, SideInputs, collected_warnings
+from bdsvd_dask.io.gene_names import ID_COLUMN
+from bdsvd_dask.io.matrix import Matrix, Names, as_names
+from bdsvd_dask.io.samples.matching import match_samples
 from bdsvd_dask.results.result import Result
 
 logger = logging.getLogger(__name__)
 
-LEAST_GENES = 5
+#: The sets that are listed for each module, beside all significant ones.
+_TOP_SETS = 50
 
 
 class Outcome(NamedTuple):
@@ -36,72 +32,76 @@ class Outcome(NamedTuple):
     traits: pd.DataFrame | None = None
     enrichment: pd.DataFrame | None = None
     differential: pd.DataFrame | None = None
-
-
-@dataclass(frozen=True)
-class SideInputs:
-    """The small files that come with a matrix."""
-
-    covariates: pd.DataFrame | None
-    traits: pd.DataFrame | None
-    gene_sets: Mapping[str, Sequence[str]] | None
-    #: The trait whose groups are compared.
-    groups: pd.Series | None
-    warnings: Sequence[str] = ()
-
-    @classmethod
-    def read(cls, arguments: argparse.Namespace, matrix: Matrix) -> SideInputs:
-        """Read those that were given, and fail before the long work if they do not fit."""
-        gene_sets, tables = None, {}
-        with _collected_warnings() as messages:
-            if arguments.gene_sets is not None:
-                gene_sets = analysis.read_gmt(
-                    arguments.gene_sets, encoding=arguments.sample_encoding
-                )
-                _check_gene_sets(gene_sets, matrix)
-            for role in ("covariates", "traits"):
-                if (path := getattr(arguments, role)) is not None:
-                    tables[role] = open_sample_table(path, arguments, matrix, role == "covariates")
-        coded = [given.rpartition("=")[0] for given in arguments.sample_missing_values]
-        for flag, names in (
-            ("--categorical", arguments.categorical),
-            ("--sample-missing-values", coded),
-        ):
-            if unknown := set(names).difference([""], *tables.values()):
-                raise InputError(
-                    f"No sample table has the column {first_few(sorted(unknown))}. Check {flag}."
-                )
-        messages = [*map(with_sample_flags, messages)]
-        if "traits" in tables:
-            messages += _check_traits(tables["traits"], matrix)
-        covariates, traits = tables.get("covariates"), tables.get("traits")
-        if (groups := _groups(traits, arguments.differential)) is not None:
-            with _collected_warnings():  # they come again with the test
-                comparison(groups, matrix, covariates, None)
-        return cls(covariates, traits, gene_sets, groups, messages)
+    survival: pd.DataFrame | None = None
+    #: The variables' ids, if they go by other names.
+    ids: Names | None = None
 
 
 def follow_up(
     result: Result, matrix: Matrix, side: SideInputs, scored: bool, memory_limit: str | None
 ) -> Outcome:
     """Compute the tables. What they warn of joins the result's warnings, and so the report."""
-    scores = traits = enrichment = differential = None
-    with _collected_warnings() as messages:
+    scores = traits = survival = differential = None
+    with collected_warnings() as messages:
         if scored:
             logger.info("Scoring the samples")
             scores = analysis.module_scores(
-                result, matrix, covariates=side.covariates, memory_limit=memory_limit
+                result, matrix, memory_limit=memory_limit, **scoring_options(side, matrix)
             )
-        if side.traits is not None:
-            traits = analysis.trait_associations(scores, side.traits, covariates=side.covariates)
-        if side.gene_sets is not None:
-            enrichment = analysis.enrichment(result, side.gene_sets, min_size=LEAST_GENES)
+            traits, survival = score_tests(scores, side, result.options["correlation"])
+        enrichment = gene_set_tests(result, side.gene_sets)
         if side.groups is not None:
             logger.info("Comparing the groups")
             differential = analysis.differential(
-                result, matrix, side.groups, covariates=side.covariates, memory_limit=memory_limit
+                result,
+                matrix,
+                side.groups,
+                covariates=side.covariates,
+                donors=side.donors,
+                memory_limit=memory_limit,
             )
-    return Outcome(with_warnings(result, messages), scores, traits, enrichment, differential)
+    result = with_warnings(result, messages)
+    return Outcome(result, scores, traits, enrichment, differential, survival, _ids(matrix, result))
+
+
+def scoring_options(side: SideInputs, matrix: Matrix) -> dict[str, Any]:
+    """Return the covariates of the fit. The donors' differences stay in, to be tested."""
+    options: dict[str, Any] = {"covariates": side.covariates}
+    if side.donors is not None and side.covariates is not None:
+        held, donors = (
+            match_samples(table, matrix, "covariates", allow_absent=True)[0]
+            for table in (side.covariates, side.donors)
+        )
+        if kept := [name for name in held if same_groups(held[name], donors.iloc[:, 0])]:
+            options["keep_covariates"] = kept
+    return options
+
+
+def score_tests(
+    scores: pd.DataFrame, side: SideInputs, correlation: str
+) -> tuple[pd.DataFrame | None, pd.DataFrame | None]:
+    """Return the tests of traits and of survival, of those that were asked for."""
+    traits = survival = None
+    design = {"covariates": side.covariates, "donors": side.donors}
+    if side.traits is not None:
+        traits = analysis.trait_associations(scores, side.traits, correlation=correlation, **design)
+    if side.survival:
+        survival = analysis.survival(scores, *side.survival, **design)
+    return traits, survival
+
+
+def gene_set_tests(result: Result, given: GeneSets | None) -> pd.DataFrame | None:
+    """Return the enrichment table, if there are gene sets."""
+    if given is None:
+        return None
+    return analysis.enrichment(
+        result,
+        given.sets,
+        background=given.background,
+        min_size=LEAST_GENES,
+        top=_TOP_SETS,
+        gene_names=given.gene_names,
+    )
 
 
 def follow_up_cohorts(
@@ -110,25 +110,23 @@ def follow_up_cohorts(
     scored: bool,
     memory_limit: str | None,
 ) -> Outcome:
-    """Do the same for a consensus: scores and traits within each cohort, and gene sets once."""
-    scores, traits, messages, adjusted = {}, [], [], []
+    """Do the same for a consensus: the scores' tests within each cohort, and gene sets once."""
+    scores, traits, survival, messages = {}, {}, {}, []
     for name, (matrix, side) in cohorts.items():
         part = replace(result.cohorts[name], warnings=matrix.warnings)
         own = follow_up(part, matrix, replace(side, gene_sets=None), scored, memory_limit)
         messages += [f"{name}: {text}" for text in own.result.warnings if text not in part.warnings]
         scores[name] = own.scores
         if own.traits is not None:
-            traits.append(own.traits.assign(trait=f"{name}: " + own.traits["trait"].astype(str)))
-            adjusted += [f"{name}: {column}" for column in origin(own.traits)["adjusted_for"]]
-    sets_only = SideInputs(None, None, side.gene_sets, None)
+            traits[name] = own.traits.assign(trait=f"{name}: " + own.traits["trait"].astype(str))
+        if own.survival is not None:
+            survival[name] = own.survival.assign(cohort=name)
+    matrix, side = next(iter(cohorts.values()))  # whose names the result has
+    sets_only = SideInputs(gene_sets=side.gene_sets)
     outcome = follow_up(with_warnings(result, messages), matrix, sets_only, False, memory_limit)
     if scored:
         outcome = outcome._replace(scores=pd.concat(scores, names=["cohort"]).swaplevel())
-    if traits:
-        table = pd.concat(traits).sort_values("module", kind="stable", ignore_index=True)
-        facts = origin(traits[0]) | {"adjusted_for": adjusted}
-        outcome = outcome._replace(traits=with_origin(table, **facts))
-    return outcome
+    return outcome._replace(traits=_joined(traits), survival=_joined(survival))
 
 
 def with_warnings(result: Result, messages: Sequence[str]) -> Result:
@@ -136,56 +134,30 @@ def with_warnings(result: Result, messages: Sequence[str]) -> Result:
     return replace(result, warnings=tuple(dict.fromkeys([*result.warnings, *messages])))
 
 
-def _groups(traits: pd.DataFrame | None, name: str | None) -> pd.Series | None:
-    if name is None:
+def _joined(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame | None:
+    if not tables:
         return None
-    if traits is None:
-        raise InputError("--differential names a column of a table. Give that with --traits.")
-    if name not in traits:
-        raise InputError(
-            f"The traits have no column {name!r}. Give --differential one of "
-            f"{first_few(traits.columns, 10)}."
-        )
-    return traits[name]
+    origins = {name: origin(table) for name, table in tables.items()}
+    facts = next(iter(origins.values())) | {
+        "adjusted_for": [
+            f"{name}: {c}" for name, own in origins.items() for c in own["adjusted_for"]
+        ],
+        "donors": any(own["donors"] for own in origins.values()),
+    }
+    table = pd.concat(tables.values())
+    return with_origin(
+        table.sort_values(table.columns[0], kind="stable", ignore_index=True), **facts
+    )
 
 
-def _check_traits(traits: pd.DataFrame, matrix: Matrix) -> list[str]:
-    """Rehearse the real test on a made-up score, so that the two cannot disagree."""
-    samples = matrix.sample_names if matrix.has_sample_names else None
-    stand_in = pd.DataFrame(np.arange(matrix.shape[0]), samples)
-    with _collected_warnings() as messages:
-        rehearsal = analysis.trait_associations(stand_in, traits)
-    if rehearsal.empty:
-        advice = "Give a table with the samples' names first, then a column for each trait."
-        raise InputError(" ".join(["No trait can be tested.", *messages[:3], advice]))
-    paired = pair_names(list(matrix.sample_names), list(traits.index)).values()
-    absent = matrix.sample_names[~pd.Index(matrix.sample_names).isin(paired)]
-    if len(absent) and not matrix.has_sample_names:
-        messages.append("The data has no sample names, so the traits were matched by row order.")
-    elif len(absent):
-        messages.append(
-            f"The traits lack {counted(len(absent), 'sample')}, which their tests leave out: "
-            f"{first_few(absent)}."
-        )
-    return messages
-
-
-def _check_gene_sets(gene_sets: Mapping[str, Sequence[str]], matrix: Matrix) -> None:
-    variables = set(matrix.feature_names)
-    if all(len(variables.intersection(genes)) < LEAST_GENES for genes in gene_sets.values()):
-        largest = max(gene_sets.values(), key=len)
-        raise InputError(
-            f"No gene set has {LEAST_GENES} or more genes among the variables. The sets begin "
-            f"{first_few(largest, 3)}, and the variables "
-            f"{first_few(matrix.feature_names, 3)}. Use the same kind of name, in the same case."
-        )
-
-
-@contextmanager
-def _collected_warnings() -> Iterator[list[str]]:
-    """Yield a list that holds the body's user warnings once it has ended."""
-    messages: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        yield messages
-    messages += [str(warning.message) for warning in caught if warning.category is UserWarning]
+def _ids(matrix: Matrix, result: Result) -> Names | None:
+    variables = matrix._annotations.variables
+    if ID_COLUMN not in variables.names:
+        return None
+    ids = as_names(variables.read([ID_COLUMN])[ID_COLUMN])
+    if (ids == matrix.feature_names).all():
+        return None
+    if len(ids) == result.n_features:
+        return ids
+    by_name = dict(zip(matrix.feature_names, ids, strict=True))
+    return as_names(by_name.get(name, "") for name in result.feature_names)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bdsvd_dask import analysis
+from bdsvd_dask import analysis, tl
 from bdsvd_dask.analysis.origin import origin, with_origin
 from bdsvd_dask.base.spreadsheet import as_text, write_csv
 from bdsvd_dask.base.wording import module_name
@@ -32,6 +32,11 @@ class Output(NamedTuple):
     asked_by: tuple[str, ...] = ()
 
 
+def _assignments(outcome: Outcome) -> pd.DataFrame:
+    table = outcome.result.to_frame()
+    return table if outcome.ids is None else table.assign(id=outcome.ids)
+
+
 def _scores(outcome: Outcome) -> pd.DataFrame | None:
     scores = outcome.scores
     return None if scores is None else scores.rename(columns=module_name).reset_index()
@@ -44,20 +49,21 @@ def _suspects(outcome: Outcome) -> pd.DataFrame | None:
 
 #: All files but the summary, which lists them.
 OUTPUTS = (
-    Output("assignments.csv", lambda run: run.result.to_frame()),
+    Output("assignments.csv", _assignments),
     Output("modules.csv", lambda run: run.result.module_table().reset_index()),
     Output("modules.gmt", lambda run: partial(analysis.write_gmt, run.result)),
     Output(RESULT_FILE, lambda run: run.result.save),
-    Output("scores.csv", _scores, ("scores", "traits")),
+    Output("scores.csv", _scores, ("scores", "traits", "survival")),
     Output("traits.csv", lambda run: run.traits, ("traits",)),
     Output("enrichment.csv", lambda run: run.enrichment, ("gene_sets",)),
     Output("differential.csv", lambda run: run.differential, ("differential",)),
+    Output("survival.csv", lambda run: run.survival, ("survival",)),
     Output("suspect_samples.csv", _suspects),
     Output(REPORT, lambda run: partial(write_report, run), ("report",)),
 )
 #: The tables that the page is made from: fields of `Outcome`, and their files.
-_IN_REPORT = {field: f"{field}.csv" for field in ("traits", "enrichment", "differential")}
-_TEXT_COLUMNS = ("trait", "level", "test", "gene_set", "features")
+_IN_REPORT = {name: f"{name}.csv" for name in ("traits", "enrichment", "differential", "survival")}
+_TEXT_COLUMNS = ("trait", "level", "test", "gene_set", "features", "compared", "cohort")
 
 
 def output_names(arguments: Sequence[argparse.Namespace]) -> list[str]:
@@ -88,6 +94,7 @@ def write_report(outcome: Outcome, path: Path) -> None:
         traits=outcome.traits,
         enrichment=outcome.enrichment,
         differential=outcome.differential,
+        survival=outcome.survival,
     )
 
 
@@ -111,11 +118,15 @@ def read_outputs(path: Path) -> Outcome:
         with_origin(tables["traits"], correlation="pearson", adjusted_for=adjusted_for)
     if "differential" in tables:
         with_origin(tables["differential"], **facts.get("differential") or {})
+    for field, table in tables.items():
+        with_origin(table, **facts.get("tests", {}).get(field, {}))
     return Outcome(result, **tables)
 
 
 def _checked(path: Path, tables: Sequence[str]) -> tuple[Result, dict[str, Any]]:
     """Return a result, and its folder's summary if the result and these tables belong to that."""
+    if path.suffix in (".h5ad", ".zarr") and not (path / RESULT_FILE).exists():
+        return tl.load(path), {}
     result = load(path)
     facts = OutputFolder(path).verified_summary([RESULT_FILE, *tables]) if path.is_dir() else {}
     # All that ties a summary without checksums to its result.
@@ -161,7 +172,7 @@ def _summary(outcome: Outcome, names: list[str]) -> dict[str, Any]:
         "warnings": list(result.warnings),
         "files": names,
         "suspect_samples": result.suspect_samples["sample"].nunique(),
-        "differential": {k: v for k, v in origin(outcome.differential).items() if k != "modules"},
+        "differential": _how_tested(outcome.differential),
         "cohorts": {
             name: {
                 "n_samples": part.n_samples,
@@ -172,4 +183,13 @@ def _summary(outcome: Outcome, names: list[str]) -> dict[str, Any]:
             }
             for name, part in result.cohorts.items()
         },
+        "tests": {
+            field: _how_tested(table)
+            for field in _IN_REPORT
+            if (table := getattr(outcome, field)) is not None
+        },
     }
+
+
+def _how_tested(table: pd.DataFrame | None) -> dict[str, Any]:
+    return {name: value for name, value in origin(table).items() if name != "modules"}

@@ -9,14 +9,16 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import fields, replace
+from itertools import filterfalse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.cli.cluster import add_cluster_arguments
-from bdsvd_dask.cli.commands.recut import add_level_arguments
+from bdsvd_dask.cli.commands.recut import add_gene_set_arguments, add_level_arguments
 from bdsvd_dask.cli.folder import REPORT, FileInTheWayError, OutputFolder
+from bdsvd_dask.cli.sample_tables import add_column_arguments, may_name_columns
 from bdsvd_dask.options import CHOICES, Options
 
 if TYPE_CHECKING:
@@ -27,8 +29,8 @@ logger = logging.getLogger(__name__)
 
 Group = argparse._ActionsContainer
 #: The arguments that name a small file to read, and all that name any.
-_TABLES = ("covariates", "traits", "gene_sets")
-_INPUTS = ("input", *_TABLES, "keep_variables", "keep_samples")
+_TABLES, _FILES = ("covariates", "traits"), ("gene_sets", "gene_names")
+_INPUTS = ("input", *_TABLES, *_FILES, "keep_variables", "keep_samples")
 
 
 def add_option(group: Group, name: str, text: str, metavar: str = "") -> None:
@@ -81,7 +83,8 @@ def add_nuisance_arguments(group: Group) -> None:
     group.add_argument(
         "--covariates",
         metavar="TABLE",
-        help="regress out the columns of a table with a row for each sample",
+        help="regress out the columns of a table with a row for each sample; or columns of .obs, "
+        "as in batch,age",
     )
 
 
@@ -94,11 +97,11 @@ def add_output_arguments(group: Group) -> None:
     group.add_argument(
         "--traits",
         metavar="TABLE",
-        help="relate the scores to the columns of a table with a row for each sample",
+        help="relate the scores to the columns of a table with a row for each sample; or to "
+        "columns of .obs, as in disease,age",
     )
-    group.add_argument(
-        "--gene-sets", metavar="FILE.gmt", help="test the modules for over-representation of these"
-    )
+    add_column_arguments(group)
+    add_gene_set_arguments(group)
 
 
 def add_running_arguments(parser: argparse.ArgumentParser) -> None:
@@ -141,10 +144,11 @@ class SearchCommand:
         def given(*names: str) -> list[str]:
             return [value for own in inputs for name in names if (value := getattr(own, name))]
 
-        for location in map(Location, given(*_TABLES)):
+        paths = [*given(*_FILES), *filterfalse(may_name_columns, given(*_TABLES))]
+        for location in map(Location, paths):
             if not location.exists():  # before a large table is parsed
                 raise InputError(f"{location} does not exist. Check the path.")
-        self.scored = bool(given("scores", "traits"))
+        self.scored = bool(given("scores", "traits", "survival"))
         progress = sys.stderr.isatty() if arguments.progress is None else arguments.progress
         self.shows_progress = progress and not arguments.quiet
         self._folder = OutputFolder(arguments.out, given(*_INPUTS))
@@ -153,8 +157,10 @@ class SearchCommand:
 
     def say(self, text: str) -> None:
         """Print, unless the run is to be quiet."""
+        from bdsvd_dask.results.text import printable
+
         if self._arguments.dry_run or not self._arguments.quiet:
-            print(text, flush=True)
+            print(*map(printable, text.split("\n")), sep="\n", flush=True)
 
     def warn(self, cautions: Sequence[str]) -> None:
         """Show warnings before the long work."""

@@ -17,7 +17,7 @@ from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.annotations import Columns
 from bdsvd_dask.io.formats.source import Source
-from bdsvd_dask.io.labels.matching import without_versions
+from bdsvd_dask.io.labels.matching import are_row_numbers, match_names, without_versions
 from bdsvd_dask.io.labels.vocabulary import is_gene_id, squeezed
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.io.request import Request, option
@@ -71,6 +71,40 @@ def symbols_of(ids: Names, gene_names: GeneNames) -> Names:
     symbols = symbols.mask(symbols.duplicated(), symbols + "_" + table["id"])
     places = pd.Index(table["id"]).get_indexer(bare)
     return np.where(places < 0, ids, symbols.to_numpy(object)[places])
+
+
+def numbering_problem(names: Names, other: Matrix, own: Columns | None = None) -> str | None:
+    """Say why names that are numbers do not pair the same variables, if that shows.
+
+    `own` has further columns about the variables that `names` are of.
+    """
+    sides = names, other.feature_names
+    if not all(name.isdigit() for side in sides for name in side):
+        return None
+    ours, theirs = (own or Columns()).read(), other._annotations.variables.read()
+    labels = [name for name, column in theirs.items() if _names_genes(column)]
+    places = match_names(*sides)[0]
+    differ = all(map(are_row_numbers, sides)) and not np.array_equal(*sides)
+    if shared := [label for label in labels if label in ours and _names_genes(ours[label])]:
+        paired = (
+            without_versions(as_names(ours[label]))[places >= 0]
+            == without_versions(as_names(theirs[label]))[places[places >= 0]]
+            for label in shared
+        )
+        # Real ids, such as Entrez's, outlast some changes of symbol.
+        least = 1 if any(map(are_row_numbers, sides)) else 0.5
+        differ = not any(same.sum() >= least * len(same) for same in paired)
+    if not differ:
+        return None
+    way = f"name_column (--name-column {labels[0]})" if labels else option("name_column")
+    return (
+        f"The variables are called {first_few(names[:3])} and so on, which only count the rows of "
+        f"each file, and would pair different genes. Name them, as with {way}."
+    )
+
+
+def _names_genes(column: pd.Series) -> bool:
+    return column.dtype.kind == "O" and 2 * column.nunique() > len(column)
 
 
 def _pairs(gene_names: GeneNames, ids: pd.Index) -> pd.DataFrame:

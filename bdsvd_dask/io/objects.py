@@ -14,7 +14,7 @@ from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.chunked.lazy import good_chunk_shape
 from bdsvd_dask.chunked.wrap import as_dask, check_form
 from bdsvd_dask.io.annotations import Annotations, Columns
-from bdsvd_dask.io.containers.features import feature_types, gene_type
+from bdsvd_dask.io.containers.features import mixed_types_warnings
 from bdsvd_dask.io.containers.tree import Tree
 from bdsvd_dask.io.formats.binary import anndata_tree, array_tree
 from bdsvd_dask.io.labels.orientation import by_dimensions
@@ -64,19 +64,8 @@ def _from_anndata(adata: Any, chunk_bytes: int, layer: str | None) -> Matrix:
         adata.var_names,
         adata.obs_names,
         part=part,
-        warnings=_if_mixed(variables),
+        warnings=mixed_types_warnings(variables),
         _annotations=Annotations(samples, variables, tuple(others)),
-    )
-
-
-def _if_mixed(variables: Columns) -> tuple[str, ...]:
-    types = feature_types(variables)
-    if types is None or len(kinds := dict.fromkeys(types)) == 1:
-        return ()
-    return (
-        f"By .var, the variables are of several types: {first_few(kinds)}. Each assay has a depth "
-        f"of its own, which makes false modules. Keep those of the type {gene_type(types)!r}, as "
-        "tl.bdsvd does.",
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import shutil
 import uuid
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import zarr
 from zarr.codecs import ZstdCodec
 
@@ -18,7 +20,7 @@ from bdsvd_dask.base.errors import InputError, WriteError
 from bdsvd_dask.base.files import PathLike, copy_permissions, writing_to
 from bdsvd_dask.chunked import lazy
 from bdsvd_dask.chunked.rechunk import rechunked
-from bdsvd_dask.io.matrix import Matrix, Names
+from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.options import whole_number
 from bdsvd_dask.storage.remote import ZARR_MARKERS
 
@@ -37,6 +39,7 @@ def write_zarr(
     *,
     chunks: tuple[int, int] | None = None,
     overwrite: bool = False,
+    obs: pd.DataFrame | None = None,
 ) -> None:
     """Write a matrix with its names, in bounded memory. The store appears whole or not at all.
 
@@ -50,6 +53,8 @@ def write_zarr(
         Samples and variables in a chunk of dense data. By default, chunks hold 8 to 16 MB.
     overwrite : bool
         Replace a Zarr store that is at `path`. Nothing else is ever replaced.
+    obs : pandas.DataFrame of shape (n_samples, n_columns), optional
+        Columns to keep beside the samples' names.
     """
     data = matrix.data
     if chunks is not None and lazy.is_sparse(data):
@@ -70,8 +75,8 @@ def write_zarr(
             _write_sparse(root, data, draft)
         else:
             _write_dense(root, data, chunks, draft)
-        _write_names(root, "obs", matrix.sample_names)
-        _write_names(root, "var", matrix.feature_names)
+        _write_table(root, "obs", matrix.sample_names, pd.DataFrame() if obs is None else obs)
+        _write_table(root, "var", matrix.feature_names, pd.DataFrame())
 
 
 def check_target(path: PathLike, overwrite: bool) -> Path:
@@ -154,14 +159,35 @@ def _write_sparse(root: Any, data: da.Array, draft: Path) -> None:
     growing("indptr", np.int64).append(np.cumsum(lengths))
 
 
-def _write_names(root: Any, name: str, names: Names) -> None:
-    frame = _encoded("dataframe", "0.2.0") | {"_index": "_index", "column-order": []}
-    array = root.create_group(name, attributes=frame).create_array(
-        "_index",
-        shape=names.shape,
-        dtype=str,
-        chunks=(min(len(names), _NAMES_IN_CHUNK),),
-        attributes=_encoded("string-array", "0.2.0"),
+def _write_table(root: Any, name: str, index: Names, table: pd.DataFrame) -> None:
+    keys = [re.sub(r"[/\\]|^(?:[._]+|zarr\.json$|$)", "-", str(label)) for label in table]
+    if len(set(keys)) < len(keys):
+        raise InputError("Some columns differ only in marks that a store cannot keep. Rename them.")
+    frame = _encoded("dataframe", "0.2.0") | {"_index": "_index", "column-order": keys}
+    group = root.create_group(name, attributes=frame)
+    _write_vector(group, "_index", index)
+    for key, (_, column) in zip(keys, table.items(), strict=True):
+        if column.dtype.kind in "biuf":
+            has_gaps = column.isna().any()
+            values = column.to_numpy(np.float64, na_value=np.nan) if has_gaps else column.tolist()
+            _write_vector(group, key, np.asarray(values))
+            continue
+        labels = column.astype("category").cat.remove_unused_categories().cat
+        own = group.create_group(
+            key, attributes=_encoded("categorical", "0.2.0") | {"ordered": False}
+        )
+        _write_vector(own, "codes", labels.codes.to_numpy())
+        _write_vector(own, "categories", as_names(labels.categories))
+
+
+def _write_vector(group: Any, name: str, values: np.ndarray) -> None:
+    is_text = values.dtype.kind == "O"
+    array = group.create_array(
+        name,
+        shape=values.shape,
+        dtype=str if is_text else values.dtype,
+        chunks=(int(np.clip(len(values), 1, _NAMES_IN_CHUNK)),),
+        attributes=_encoded("string-array" if is_text else "array", "0.2.0"),
         **_CHECKABLE,
     )
-    array[:] = names
+    array[:] = values

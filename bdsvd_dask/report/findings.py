@@ -14,6 +14,7 @@ from bdsvd_dask.results.result import Result, checked_result
 
 _ENRICHMENT_COLUMNS = ("module", "gene_set", "overlap", "p_value", "fdr")
 _DIFFERENTIAL_COLUMNS = ("module", "p_value", "q_value")
+_SURVIVAL_COLUMNS = ("module", "n", "events", "hazard_ratio", "lower", "upper", "p_value", "fdr")
 _COHERENCE = "coherence_"
 
 
@@ -24,15 +25,17 @@ class Findings(NamedTuple):
     traits: pd.DataFrame | None
     enrichment: pd.DataFrame | None
     differential: pd.DataFrame | None
+    survival: pd.DataFrame | None = None
 
     def checked(self) -> Findings:
         """Refuse tables of another kind, or of another result."""
-        result, traits, enrichment, differential = self
+        result, traits, enrichment, differential, survival = self
         checked_result(result)
         if traits is not None:
             traits = checked_traits(traits)
         _check_columns(enrichment, _ENRICHMENT_COLUMNS, "enrichment(result, gene_sets)")
         _check_columns(differential, _DIFFERENTIAL_COLUMNS, "differential(result, X, groups)")
+        _check_columns(survival, _SURVIVAL_COLUMNS, "survival(scores, time, event)")
         if differential is not None and (
             len(self.groups()) < 2 or differential["module"].duplicated().any()
         ):
@@ -45,6 +48,7 @@ class Findings(NamedTuple):
             _of_result(result, traits, "traits"),
             _of_result(result, enrichment, "enrichment"),
             _of_result(result, differential, "differences"),
+            _of_result(result, survival, "survival"),
         )
 
     def significant_traits(self) -> pd.DataFrame | None:
@@ -56,6 +60,13 @@ class Findings(NamedTuple):
         if self.enrichment is None:
             return None
         return _significant(self.enrichment.sort_values("p_value", kind="stable"))
+
+    def significant_survival(self) -> pd.DataFrame | None:
+        """Return the modules that go with survival, the most significant first, with their hubs."""
+        if self.survival is None:
+            return None
+        ranked = _significant(self.survival.sort_values("p_value", kind="stable"))
+        return ranked.assign(hub=self.result.module_table()["hub"].to_numpy()[ranked["module"]])
 
     def groups(self) -> list[str]:
         """Return the groups of samples that were compared."""

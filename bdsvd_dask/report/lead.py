@@ -29,7 +29,7 @@ def paragraphs(findings: Findings) -> list[str]:
     groups = (
         (_blocks(result), _modules(result), _small_modules(result), _cut(result)),
         (text.unconfirmed(result),),
-        (_traits(findings), _gene_sets(findings), _differences(findings)),
+        (_traits(findings), _survival(findings), _gene_sets(findings), _differences(findings)),
     )
     return [" ".join(filter(None, sentences)) for sentences in groups if any(sentences)]
 
@@ -92,6 +92,13 @@ def _traits(findings: Findings) -> str:
         f"{opening}, most clearly module {top['module']} with "
         f"“{trait_label(top['trait'], top['level'])}” (correlation {top['correlation']:.2f})."
     )
+
+
+def _survival(findings: Findings) -> str:
+    best = findings.significant_survival()
+    if best is None or not findings.result.n_modules:
+        return ""
+    return f"{_how_many(best['module'].nunique(), findings.result, 'associated with survival')}."
 
 
 def _gene_sets(findings: Findings) -> str:

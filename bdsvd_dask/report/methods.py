@@ -208,10 +208,25 @@ def _follow_up(findings: Findings) -> Iterator[str]:
             f"categorical one against the others{held}, with t tests and the Benjamini-Hochberg "
             "adjustment."
         )
-    if findings.enrichment is not None:
+        if tests.get("donors"):
+            yield (
+                "The donor was the unit: traits of the donor were tested on the donors' mean "
+                "scores, and others by a t test of the donors' own contrasts."
+            )
+    if findings.survival is not None:
+        tests = origin(findings.survival)
+        held = f", adjusting for {', '.join(names)}" if (names := tests.get("adjusted_for")) else ""
+        mean = "The donors' mean scores" if tests.get("donors") else "Scores"
         yield (
-            "Modules were tested for over-representation of gene sets with the hypergeometric "
-            "test and the Benjamini-Hochberg adjustment."
+            f"{mean} were related to survival by Cox regression{held}, with Efron's rule for ties, "
+            "Wald tests and the Benjamini-Hochberg adjustment."
+        )
+    if findings.enrichment is not None:
+        annotated = origin(findings.enrichment).get("background") == "annotated"
+        among = ", among the genes that are in any set," * annotated
+        yield (
+            f"Modules were tested for over-representation of gene sets{among} with the "
+            "hypergeometric test and the Benjamini-Hochberg adjustment."
         )
     if findings.differential is not None:
         names = origin(findings.differential).get("adjusted_for")
@@ -221,3 +236,7 @@ def _follow_up(findings: Findings) -> Iterator[str]:
             f"of samples{held}, was compared {findings.between_groups()} by Welch's test on "
             "Fisher's scale, with the Benjamini-Hochberg adjustment."
         )
+        if origin(findings.differential).get("thinned"):
+            yield "For this, counts were thinned to the depth of the shallowest group."
+        if origin(findings.differential).get("donors"):
+            yield "The p-value was raised to that of a test with the donor as the unit, if larger."

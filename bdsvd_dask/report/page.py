@@ -33,6 +33,7 @@ def write(
     traits: pd.DataFrame | None = None,
     enrichment: pd.DataFrame | None = None,
     differential: pd.DataFrame | None = None,
+    survival: pd.DataFrame | None = None,
 ) -> None:
     """Write a result as one self-contained HTML page, which appears whole or not at all.
 
@@ -50,8 +51,10 @@ def write(
         What `analysis.enrichment` returned for them.
     differential : pandas.DataFrame, optional
         What `analysis.differential` returned for them.
+    survival : pandas.DataFrame, optional
+        What `analysis.survival` returned for them.
     """
-    html = _render(Findings(result, traits, enrichment, differential).checked())
+    html = _render(Findings(result, traits, enrichment, differential, survival).checked())
     with replacing(path) as draft:
         draft.write_bytes(html.encode())
 
@@ -77,6 +80,7 @@ def _render(findings: Findings) -> str:
         panels=figures.panels(result, leaves),
         trait_grid=figures.trait_grid(findings.traits),
         adjusted_for=origin(findings.traits).get("adjusted_for"),
+        by_donor=origin(findings.traits).get("donors"),
         findings=findings,
         group_sizes=origin(findings.differential).get("groups", {}),
         suspects=list(result.suspect_samples.groupby("reason")),

@@ -152,8 +152,7 @@ def comparison(groups: Any, matrix: Matrix, covariates: Any, donors: Any) -> Com
     for message in doubts:
         warn(message)
     if (donors := matched_donors(donors, matrix, held)) is None:
-        own = matrix._annotations.samples.read()
-        warn_of_donors(frame.join(own[own.columns.difference(frame.columns)]), held)
+        warn_of_donors(frame, held, matrix)
     labels = frame.iloc[:, 0].convert_dtypes().astype("category").cat.rename_categories(str)
     if unplaced := np.count_nonzero(labels.isna() | incomplete_rows(held)):
         warn(f"Not compared, for want of a group or covariate: {counted(unplaced, 'sample')}.")

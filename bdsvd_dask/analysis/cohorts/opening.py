@@ -12,6 +12,7 @@ from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
+from bdsvd_dask.io.gene_names import numbering_problem
 from bdsvd_dask.io.labels.matching import match_names
 from bdsvd_dask.io.matrix import Matrix, describe_shape
 from bdsvd_dask.io.steps.selection import keep_positions
@@ -165,6 +166,8 @@ def match_variables(result: Result, matrix: Matrix) -> Indices:
                 "Give the same variables in the same order, or name them on both sides."
             )
         return np.arange(p)
+    if problem := numbering_problem(result.feature_names, matrix):
+        raise InputError(f"The data cannot be matched with the result. {problem}")
     columns, unclear = match_names(result.feature_names, matrix.feature_names)
     if (columns == NONE).all() and not unclear.any():
         transposed = fitted.isin(matrix.sample_names).any()

@@ -67,7 +67,7 @@ def survival(
     events = one_column(event, given.samples, "events")
     outcome = pd.DataFrame({"time": _durations(times), "event": _indicators(events)})
     if (donors := matched_donors(donors, given.samples, held)) is None:
-        warn_of_donors(outcome, held)
+        warn_of_donors(outcome, held, given.samples)
         _warn_of_repeats(outcome)
     held = given.held_constant(held, donors)
     known = ~incomplete_rows(outcome) & ~incomplete_rows(held)

@@ -21,6 +21,8 @@ from bdsvd_dask.io.samples.table import read_sample_table
 from bdsvd_dask.pipeline.covariates import matched_table
 from bdsvd_dask.results.design import Design
 
+DONORS_FLAG = "(--donors "
+
 
 class Scores(NamedTuple):
     """A table of k scores for n samples."""
@@ -136,9 +138,10 @@ def matched_donors(donors: Any, samples: Matrix, *tables: pd.DataFrame) -> pd.Se
     return column
 
 
-def warn_of_donors(table: pd.DataFrame, covariates: pd.DataFrame) -> None:
+def warn_of_donors(table: pd.DataFrame, covariates: pd.DataFrame, samples: Matrix) -> None:
     """Warn if some column shows that the samples, which a test takes as independent, are not."""
-    table = table.join(covariates[covariates.columns.difference(table.columns)])
+    for other in (covariates, samples._annotations.samples.read()):
+        table = table.join(other.drop(columns=table.columns, errors="ignore"))
     if (name := donor_column(table)) is None:
         return
     count, donors = table[name].count(), table[name].nunique()
@@ -146,7 +149,7 @@ def warn_of_donors(table: pd.DataFrame, covariates: pd.DataFrame) -> None:
         warn(
             f"The {count:,} samples share {donors:,} values of {name!r}. If those are donors, the "
             "samples are not independent, and p-values are far too small. Pass that column as "
-            f"donors (--donors {name})."
+            f"donors {DONORS_FLAG}{name})."
         )
 
 

@@ -88,7 +88,7 @@ def trait_associations(
     given = Scores.of(scores)
     held, frame = given.table(covariates, "covariates"), given.table(traits, "traits")
     if (donors := matched_donors(donors, given.samples, frame, held)) is None:
-        warn_of_donors(frame, held)
+        warn_of_donors(frame, held, given.samples)
     else:
         frame = frame[[name for name in frame if not _names_donors(frame[name], donors)]]
     held = given.held_constant(held, donors)

@@ -11,7 +11,7 @@ from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.cli import search
 from bdsvd_dask.cli.cluster import connected
 from bdsvd_dask.cli.inputs import add_reading_arguments, describe_input, open_input, typed_name
-from bdsvd_dask.cli.sample_tables import add_sample_table_arguments
+from bdsvd_dask.cli.sample_tables import add_column_arguments, add_sample_table_arguments
 
 NAME = "consensus"
 HELP = "find the modules that hold in every one of several cohorts"
@@ -37,7 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs=argparse.REMAINDER,
         default=[],
         help="NAME, then options for that cohort alone: those of reading, --counts, "
-        "--remove-components, --covariates and --traits. Comes last, and may be repeated",
+        "--remove-components, --covariates, --traits, --donors and --survival. Comes last, and may "
+        "be repeated",
     )
     add_reading_arguments(parser)
     search.add_method_arguments(parser.add_argument_group("method"), "auto|R")
@@ -53,21 +54,28 @@ def run(arguments: argparse.Namespace) -> None:
     each, limit = _by_cohort(arguments), arguments.memory_limit
     command = search.SearchCommand(arguments, list(each.values()))
 
-    from bdsvd_dask.cli.follow_up import SideInputs, follow_up_cohorts, with_warnings
+    from bdsvd_dask.cli.follow_up import follow_up_cohorts, with_warnings
+    from bdsvd_dask.cli.side_inputs import SideInputs
     from bdsvd_dask.engine.execution.runtime import running
+    from bdsvd_dask.pipeline.cohorts.matching import most_variable_in_all
     from bdsvd_dask.pipeline.cohorts.plan import CohortInput, in_cohort, plan_consensus
     from bdsvd_dask.pipeline.cohorts.run import run_consensus
 
     with connected(arguments):
-        cohorts, inputs, cautions = {}, {}, []
-        for (name, own), options in zip(each.items(), command.options, strict=True):
+        matrices, sides, cautions = {}, {}, []
+        for name, own in each.items():
             with in_cohort(name):
-                matrix = open_input(own)
-                command.say(f"Read {name}: {describe_input(matrix)}")
-                side = SideInputs.read(own, matrix)
-            cohorts[name] = matrix, side
-            inputs[name] = CohortInput(matrix, side.covariates, options)
-            cautions += [f"{name}: {caution}" for caution in side.warnings]
+                matrices[name] = open_input(own)
+                command.say(f"Read {name}: {describe_input(matrices[name])}")
+                sides[name] = SideInputs.read(own, matrices[name])
+            cautions += [f"{name}: {caution}" for caution in sides[name].warnings]
+        if arguments.top_variable is not None:
+            matrices = most_variable_in_all(matrices, arguments.top_variable)
+        cohorts = {name: (matrices[name], sides[name]) for name in each}
+        inputs = {
+            name: CohortInput(matrices[name], sides[name].covariates, options)
+            for name, options in zip(each, command.options, strict=True)
+        }
         command.warn(cautions)
         with running(command.shows_progress) as runtime:
             plan = plan_consensus(inputs, runtime.workers, arguments.strategy, limit)
@@ -85,7 +93,7 @@ def _by_cohort(arguments: argparse.Namespace) -> dict[str, argparse.Namespace]:
     """Return the arguments as they hold for each cohort."""
     each = {name: copy(arguments) for name in _names(arguments)}
     for own, source in zip(each.values(), arguments.inputs, strict=True):
-        own.input = source
+        own.input, own.top_variable = source, None  # those are chosen for all cohorts together
     sections: list[list[str]] = []
     for word in [_FOR, *arguments.own] if arguments.own else []:
         if word == _FOR:
@@ -113,6 +121,7 @@ def _own_parser() -> argparse.ArgumentParser:
     add_reading_arguments(parser)
     search.add_nuisance_arguments(parser)
     parser.add_argument("--traits")
+    add_column_arguments(parser)
     add_sample_table_arguments(parser)
     return parser
 

@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--differential",
         metavar="COLUMN",
-        help="test which modules come apart between the groups in this column of --traits",
+        help="test which modules come apart between the groups in this column of --traits or .obs",
     )
     add_sample_table_arguments(parser)
     search.add_running_arguments(parser)
@@ -50,7 +50,8 @@ def run(arguments: argparse.Namespace) -> None:
     command = search.SearchCommand(arguments, [arguments])
     (options,), strategy, limit = command.options, arguments.strategy, arguments.memory_limit
 
-    from bdsvd_dask.cli.follow_up import SideInputs, follow_up, with_warnings
+    from bdsvd_dask.cli.follow_up import follow_up, with_warnings
+    from bdsvd_dask.cli.side_inputs import SideInputs
     from bdsvd_dask.detect import run_job
     from bdsvd_dask.engine.execution.runtime import running
     from bdsvd_dask.pipeline.job import make_job

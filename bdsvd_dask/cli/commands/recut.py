@@ -18,20 +18,39 @@ EXAMPLE = "bdsvd recut out -o coarse --n-modules 20"
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the subcommand's arguments."""
     parser.add_argument(
-        "result", type=Path, metavar="RESULT", help="an output folder, or a saved result"
+        "result",
+        type=Path,
+        metavar="RESULT",
+        help="an output folder, a saved result, or AnnData that tl.bdsvd has annotated",
     )
     parser.add_argument(
         "-o", "--out", type=Path, required=True, metavar="OUT", help="the folder for the results"
     )
     add_level_arguments(parser.add_mutually_exclusive_group(required=True), "auto|R")
+    add_gene_set_arguments(parser)
     parser.add_argument(
-        "--gene-sets", metavar="FILE.gmt", help="test the modules for over-representation of these"
+        "--gene-names",
+        metavar="FILE",
+        help="a GTF file, or a table of gene ids and symbols, by which to match the gene sets",
     )
     parser.add_argument(
         "--report",
         action=argparse.BooleanOptionalAction,
         default=True,
         help="write report.html (default: yes)",
+    )
+
+
+def add_gene_set_arguments(group: argparse._ActionsContainer) -> None:
+    """Declare the gene sets, and what to compare them with."""
+    group.add_argument(
+        "--gene-sets", metavar="FILE.gmt", help="test the modules for over-representation of these"
+    )
+    group.add_argument(
+        "--background",
+        choices=("analysed", "annotated"),
+        default="analysed",
+        help="all genes that were analysed, or only those in some set (default: analysed)",
     )
 
 
@@ -50,9 +69,10 @@ def add_level_arguments(group: argparse._MutuallyExclusiveGroup, resolutions: st
 
 def run(arguments: argparse.Namespace) -> None:
     """Load, cut and write."""
-    from bdsvd_dask import analysis
-    from bdsvd_dask.cli.follow_up import LEAST_GENES, Outcome
+    from bdsvd_dask.analysis.gmt import read_sets
+    from bdsvd_dask.cli.follow_up import Outcome, gene_set_tests, with_warnings
     from bdsvd_dask.cli.outputs import output_names, read_result, write_outputs
+    from bdsvd_dask.cli.side_inputs import GeneSets, collected_warnings
 
     source, sets = arguments.result, arguments.gene_sets
     with locked(source):
@@ -63,11 +83,15 @@ def run(arguments: argparse.Namespace) -> None:
             f"{arguments.out} holds the result that is being cut, whose files would be replaced. "
             "Choose another folder with -o."
         )
-    folder = OutputFolder(arguments.out, [sets] if sets else [])
+    folder = OutputFolder(arguments.out, [*filter(None, (sets, arguments.gene_names))])
     folder.check(output_names([arguments]))
     enrichment = None
     if sets:
-        enrichment = analysis.enrichment(result, analysis.read_gmt(sets), min_size=LEAST_GENES)
+        with collected_warnings() as messages:
+            found = read_sets(sets, None, result.feature_names)
+            given = GeneSets(found, arguments.background, arguments.gene_names)
+            enrichment = gene_set_tests(result, given)
+        result = with_warnings(result, messages)
     names = write_outputs(Outcome(result, enrichment=enrichment), folder, arguments.report)
     if not arguments.quiet:
         print(f"{result.summary()}\n\nWrote {', '.join(names)} to {folder.path}")

@@ -48,6 +48,18 @@ def gene_type(types: Iterable[str]) -> str | None:
     return next(filter(set(types).__contains__, _GENES), None)
 
 
+def mixed_types_warnings(variables: Columns) -> tuple[str, ...]:
+    """Warn if genes are analysed together with another assay."""
+    types = feature_types(variables)
+    if types is None or len(kinds := dict.fromkeys(types)) == 1:
+        return ()
+    return (
+        f"By .var, the variables are of several types: {first_few(kinds)}. Each assay has a depth "
+        f"of its own, which makes false modules. Keep those of the type {gene_type(types)!r}, as "
+        "tl.bdsvd does.",
+    )
+
+
 def of_one_type(stored: Stored, types: Names, wanted: str | None, place: object) -> Stored:
     """Keep the columns of one type, by default the genes: other assays have depths of their own."""
     present = list(dict.fromkeys(types))

@@ -11,9 +11,11 @@ import pandas as pd
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.io.gene_names import numbering_problem
 from bdsvd_dask.io.labels.matching import match_names
 from bdsvd_dask.io.matrix import Matrix
-from bdsvd_dask.io.steps.selection import keep_positions
+from bdsvd_dask.io.steps.selection import keep_positions, variances
+from bdsvd_dask.options import whole_number
 
 #: If the narrowest cohort shares fewer of its variables, the names are likely of different kinds.
 _LEAST_SHARE = 0.2
@@ -32,6 +34,7 @@ def match_cohorts(matrices: Mapping[str, Matrix]) -> dict[str, Matched]:
     """Match by name if all cohorts have names, and by position otherwise."""
     if not all(matrix.has_feature_names for matrix in matrices.values()):
         return _by_position(matrices)
+    _check_numbers(matrices)
     wanted = next(iter(matrices.values())).feature_names
     found = [match_names(wanted, matrix.feature_names) for matrix in matrices.values()]
     columns, unclear = (np.array(part) for part in zip(*found, strict=True))
@@ -44,6 +47,27 @@ def match_cohorts(matrices: Mapping[str, Matrix]) -> dict[str, Matched]:
     }
 
 
+def most_variable_in_all(matrices: Mapping[str, Matrix], count: int) -> dict[str, Matrix]:
+    """Keep the shared variables with the best mean rank of variance. One pass over each cohort."""
+    matched = match_cohorts(matrices)
+    ranks = [pd.Series(variances(own.matrix.data)[own.columns]).rank() for own in matched.values()]
+    best = np.argsort(-np.sum(ranks, axis=0), kind="stable")[
+        : whole_number("top_variable", count, 1)
+    ]
+    return {
+        name: keep_positions(own.matrix, "variable", np.sort(own.columns[best]), "variance")
+        for name, own in matched.items()
+    }
+
+
+def _check_numbers(matrices: Mapping[str, Matrix]) -> None:
+    """Refuse names that only count each cohort's rows, where those are not the same variables."""
+    (first, ours), *others = matrices.items()
+    for name, theirs in others:
+        if problem := numbering_problem(ours.feature_names, theirs, ours._annotations.variables):
+            raise InputError(f"The cohorts {first!r} and {name!r} cannot be matched. {problem}")
+
+
 def _cut_down(matrix: Matrix, columns: Indices, repeated: np.ndarray) -> Matched:
     kept, places = np.unique(columns, return_inverse=True)
     if not len(unshared := np.delete(matrix.feature_names, kept)):
@@ -52,6 +76,11 @@ def _cut_down(matrix: Matrix, columns: Indices, repeated: np.ndarray) -> Matched
         f"{counted(len(unshared), 'variable is', 'variables are')} not in every cohort, and left "
         f"out: {first_few(unshared)}."
     )
+    if any(selection.by == "variance" for selection in matrix._provenance.selections):
+        warning += (
+            " Each cohort has chosen its own most variable ones. Keep one list in all "
+            "(keep_variables), or give --top-variable before any --for."
+        )
     if len(repeated):
         warning += f" Repeated names, such as {repeated[0]!r}, cannot be matched. Make them unique."
     matrix = matrix._with(warnings=(*matrix.warnings, warning))
@@ -92,7 +121,10 @@ def _check_overlap(matrices: Mapping[str, Matrix], shared: int) -> None:
         f"{name!r} has {matrix.shape[1]:,}, which begin {first_few(matrix.feature_names[:3])}"
         for name, matrix in matrices.items()
     )
-    advice = "Use the same kind of name in all, with the variables in the columns."
+    advice = (
+        "Use the same kind of name in all, with the variables in the columns; gene_names "
+        "(--gene-names) turns ids into symbols."
+    )
     if shared > 1:
         advice += " If so few are meant, select them with keep_variables (--keep-variables)."
     raise InputError(f"The cohorts have {counted(shared, 'variable')} in common: {sides}. {advice}")

@@ -16,6 +16,7 @@ from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.cohorts.matching import match_cohorts
 from bdsvd_dask.pipeline.job import Job, explained_budget, make_job
+from bdsvd_dask.results.text import printable
 
 
 class CohortInput(NamedTuple):
@@ -59,7 +60,7 @@ class ConsensusPlan:
         lines = [f"  {count}, {self.at_once} at a time within {limit}{waiting}"]
         lines.append(f"  limit: {self.limit}")
         for name, job, *_ in self.cohorts:
-            lines += [f"  {name}", textwrap.indent(job.describe(), "  ")]
+            lines += [f"  {printable(name)}", textwrap.indent(job.describe(), "  ")]
         return "\n".join(lines)
 
 
