@@ -96,9 +96,10 @@ def enrichment(
     shown = shown[~shown.index.duplicated()]
     in_sets = _incidence(sets.values(), shown.index)
     if not in_sets.nnz:
+        largest_set = max(sets.values(), key=len)
         raise InputError(
             f"No gene of any set is among the variables. The sets begin "
-            f"{first_few(max(sets.values(), key=len), 3)}, and the variables "
+            f"{first_few(largest_set, 3)}, and the variables "
             f"{first_few(names, 3)}. {OTHER_NAMES}"
         )
     _warn_of_case(sets, shown.index)

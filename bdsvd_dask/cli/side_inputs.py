@@ -197,9 +197,10 @@ def _gene_sets(arguments: argparse.Namespace, matrix: Matrix) -> GeneSets:
             pairs = zip(matrix.feature_names, texts, values.notna(), strict=True)
             best, column, symbols = count, name, {key: text for key, text, ok in pairs if ok}
     if not best:
+        largest = max(sets.values(), key=len)
         raise InputError(
             f"No gene set has {LEAST_GENES} or more genes among the variables. The sets begin "
-            f"{first_few(max(sets.values(), key=len), 3)}, and the variables "
+            f"{first_few(largest, 3)}, and the variables "
             f"{first_few(matrix.feature_names, 3)}. {OTHER_NAMES}"
         )
     if column is not None:

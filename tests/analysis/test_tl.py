@@ -29,7 +29,7 @@ def test_one_call_annotates_and_the_object_still_writes(form, tmp_path):
     assert_array_equal(saved.var["bdsvd_module"], np.where(TRUTH < 2, TRUTH, -1))
     assert_allclose(saved.obsm["X_bdsvd"], module_scores(bdsvd(X), X))
     assert saved.uns["bdsvd"]["params"]["tolerance"] == 0.1
-    assert saved.uns["bdsvd"]["format_version"] == 1
+    assert saved.uns["bdsvd"]["format_version"] == 2
 
 
 def test_layer_mask_covariates_key_and_copy(tmp_path):

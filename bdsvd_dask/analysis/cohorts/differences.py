@@ -113,7 +113,8 @@ def differential(
         inside = inside[np.argsort(columns[inside])]
         _check_coverage(result, inside)
         labels, names = design.labels, design.labels.cat.categories
-        found = [(GroupCoherence(np.empty(0), np.empty(0), 1), np.empty((0, 0)))] * len(names)
+        nothing: Floats = np.empty(0)
+        found = [(GroupCoherence(nothing, nothing, 1), nothing)] * len(names)
         if k:
             source = ChunkSource(matrix.data)
             data = Dataset.over(source, runtime, budget, np.result_type(matrix.data.dtype, "f4"))
@@ -203,7 +204,7 @@ def _groups(
     within = False
     if donors is not None:
         codes = [pd.factorize(donors.iloc[rows])[0] for rows in members]
-        within = min(np.median(np.bincount(own)) for own in codes) >= _MANY_OF_A_DONOR
+        within = all(np.median(np.bincount(own)) >= _MANY_OF_A_DONOR for own in codes)
         if same := [name for name, column in held.items() if same_groups(column, donors)]:
             within, held = True, held.drop(columns=same)
     targets = None if depth is None else equal_depths([depth[rows] for rows in members])
@@ -219,7 +220,7 @@ def _groups(
         if within:
             basis = orthonormal(centred_within(basis, codes[number]), np.abs(basis))
         _check_size(name, len(rows), basis.shape[1] + within * codes[number].max())
-        groups.append(Group(rows, basis, codes[number], bool(within), thinning))
+        groups.append(Group(rows, basis, codes[number], within, thinning))
     return groups
 
 

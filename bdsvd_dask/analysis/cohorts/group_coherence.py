@@ -81,7 +81,7 @@ def _rank_within(groups: list[Group], columns: Floats) -> None:
     for top in range(0, len(columns), step):
         parts = []
         for rows, basis, donors, within_donors, thinning in groups:
-            part = columns[top : top + step, rows].astype(np.float64, order="C")
+            part: Floats = columns[top : top + step, rows].astype(np.float64, order="C")
             if thinning is not None:
                 _thin(part, thinning)
             rank_in_place(part)
@@ -113,9 +113,7 @@ def _pair_sums(stream: Stream, donors: Indices, count: int, signs: sparse.csr_ar
         q = np.square(slab) @ members
         cross = (slab @ signs) ** 2 - q
         total["varies"] += np.abs(slab).sum(axis=0)
-        total["moments"] += [
-            np.vecdot(a, b, axis=0) for a, b in ((cross, cross), (cross, q), (q, q))
-        ]
+        total["moments"] += [np.vecdot(a.T, b.T) for a, b in ((cross, cross), (cross, q), (q, q))]
         present, codes = np.unique(donors[rows], return_inverse=True)
         total["donors"][present] += summing(codes) @ np.hstack([cross, q])
     return total

@@ -153,7 +153,7 @@ def _group_table(
 ) -> pd.DataFrame:
     """Return what is known of each group."""
     own = matrix._annotations.samples.take(rows).read()
-    known = {}
+    known: dict[str, pd.Series] = {}
     for name, column in (*labels.items(), *own.items()):
         is_constant, values = constant_within(column, codes)
         if is_constant.all():
