@@ -6,7 +6,7 @@ import numpy as np
 import zarr
 from sklearn.metrics import adjusted_rand_score as ari
 
-__all__ = ["ari", "example", "own_labels", "planted", "to_zarr"]
+__all__ = ["ari", "bulk_counts", "example", "own_labels", "planted", "to_zarr"]
 
 
 def planted(n=200, sizes=(20, 20, 20), alone=0, loading=0.7, seed=0, dtype=np.float64):
@@ -16,6 +16,14 @@ def planted(n=200, sizes=(20, 20, 20), alone=0, loading=0.7, seed=0, dtype=np.fl
     factors = rng.standard_normal((n, len(sizes) + alone))[:, truth]
     X = loading * factors + np.sqrt(1 - loading**2) * rng.standard_normal(factors.shape)
     return X.astype(dtype), truth
+
+
+def bulk_counts(n, p, effects=0.0, seed=0):
+    """Return deep counts of unequal depth, with two modules of 8 genes. `effects` add to logs."""
+    rng = np.random.default_rng(seed)
+    logs = rng.normal(4, 1, p) + rng.normal(0, 0.25, (n, p)) + rng.normal(0, 0.4, (n, 1)) + effects
+    logs[:, :16] += rng.normal(0, 0.5, (n, 2)).repeat(8, axis=1)
+    return rng.poisson(np.exp(logs)).astype(np.int32)
 
 
 def example(name):

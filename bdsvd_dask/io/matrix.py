@@ -75,6 +75,8 @@ class Matrix:
     _untransformed: da.Array | None = field(default=None, repr=False)
     #: Whether the values were searched for numbers that stand for a missing one.
     _codes_checked: bool = field(default=False, repr=False)
+    #: How many times `transform` had to read the values, for the totals of samples.
+    _passes: int = field(default=0, repr=False)
     _provenance: Provenance = field(default_factory=Provenance, repr=False)
     _annotations: Annotations = field(default_factory=Annotations, repr=False)
 

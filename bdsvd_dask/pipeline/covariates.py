@@ -96,11 +96,6 @@ def incomplete_rows(frame: pd.DataFrame) -> np.ndarray:
     return (frame.isna() | frame.isin([np.inf, -np.inf])).any(axis=1).to_numpy(bool)
 
 
-def encoded_width(frame: pd.DataFrame) -> int:
-    """Return the number of columns that the covariates become."""
-    return sum(len(levels_of(column) or [None]) for _, column in frame.items())
-
-
 def _check_not_numbers(name: str, levels: list[str], n: int) -> list[str]:
     """Refuse a measurement that is stored as text. With large groups, it may be batch numbers."""
     words = stray_words(levels)

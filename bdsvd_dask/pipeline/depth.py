@@ -12,13 +12,16 @@ import numpy as np
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Mask
-from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.base.wording import counted
+from bdsvd_dask.engine.data.counts import as_depth
 from bdsvd_dask.engine.data.dataset import Dataset
-from bdsvd_dask.engine.passes.counts import CountSums, count_sums
+from bdsvd_dask.engine.data.regressors import Regressors
+from bdsvd_dask.engine.passes.counts import count_sums
 from bdsvd_dask.engine.passes.projection import back_project, project
-from bdsvd_dask.io.matrix import Names
+from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES
-from bdsvd_dask.results.counts import LEAST_RELIABILITY, depth_of, rates
+from bdsvd_dask.pipeline.value_checks import check_fractions
+from bdsvd_dask.results.counts import LEAST_RELIABILITY
 
 #: A variable may be in a program if its squared coefficient of variation, beyond Poisson noise,
 #: exceeds the typical one by this much.
@@ -43,29 +46,18 @@ class Depth(NamedTuple):
     closure: Floats
 
 
-def checked_counts(data: Dataset, names: Names) -> CountSums:
-    """Read a dataset, and refuse it unless it holds whole numbers from 0 up."""
-    sums = count_sums(data)
-    if (wrong := sums.not_counts > 0).any():
-        raise InputError(
-            f"counts=True (--counts) needs raw counts, and the data has "
-            f"{counted(int(sums.not_counts.sum()), 'negative, fractional or missing value')}, in "
-            f"{first_few(names[wrong])}. If it is normalised, give the counts, which an AnnData "
-            "file often keeps in a layer (--layer counts). Round estimated counts first."
-        )
-    return sums
+def estimate_depth(data: Dataset, overall: Floats, terms: Regressors, matrix: Matrix) -> Depth:
+    """Weigh the variables as generalised least squares does, in all rows or a sample of them.
 
-
-def estimate_depth(data: Dataset, means: Floats, names: Names, covariates: Floats | None) -> Depth:
-    """Weigh the variables as generalised least squares does.
-
-    Takes two passes, and two more with `covariates`, a centred basis of shape (n, q).
+    `overall` holds their means in all rows, and `terms` are what their rates may depend on. Takes
+    two passes, and two more if that is more than a constant.
     """
-    n, sums = data.shape[0], checked_counts(data, names)
-    if not means.any():
+    n, sums = data.shape[0], count_sums(data)
+    check_fractions(sums.kinds, matrix)
+    if not (means := sums.totals / n).any():
         raise InputError("Every count is 0. Check the input, and its layer.")
-    share, terms = means / means.sum(), rates(n, covariates)
-    rate, explained = (share, n * means * share) if covariates is None else _fit(data, terms)
+    share = means / means.sum()
+    rate, explained = (share, n * means * share) if terms.width == 1 else _fit(data, terms)
     rate = np.maximum(rate, share / 2)
     with np.errstate(divide="ignore", invalid="ignore"):
         # Pearson's statistic; a variable hides some of its own variance in the total.
@@ -80,7 +72,8 @@ def estimate_depth(data: Dataset, means: Floats, names: Names, covariates: Float
     trust = np.array([1, _independence(totals, both @ rate, terms)])
     least = int(np.clip(n // 10, 2, _LEAST_DETECTED))
     weights, rare = trust @ both, sums.detected < least
-    depth = depth_of(totals @ trust, share, weights)
+    share = overall / overall.sum()
+    depth = as_depth(totals @ trust / (weights @ share))
     if (seen := np.count_nonzero(depth)) < LEAST_SAMPLES or rare.all():
         raise InputError(
             f"Too little is left to correlate: {counted(seen, 'sample')} with any count, and "
@@ -98,23 +91,23 @@ def estimate_depth(data: Dataset, means: Floats, names: Names, covariates: Float
     )
 
 
-def _fit(data: Dataset, terms: Floats) -> tuple[Floats, Floats]:
+def _fit(data: Dataset, terms: Regressors) -> tuple[Floats, Floats]:
     """Fit each variable's rates. Returns their mean, and their part of `CountSums.squares`."""
     totals = project(data, np.ones((1, data.shape[1])), "Measuring depth")
     products = back_project(data, terms)
-    coefficients = np.linalg.lstsq(terms.T @ (terms * totals), products, rcond=1e-12)[0]
-    return coefficients[0], (coefficients * products).sum(axis=0)
+    coefficients, average = terms.solve(products, totals[:, 0]), terms.means()
+    return average @ coefficients, (coefficients * products).sum(axis=0)
 
 
-def _independence(totals: Floats, information: Floats, terms: Floats) -> float:
+def _independence(totals: Floats, information: Floats, terms: Regressors) -> float:
     """Return the variance that the variable ones' total has if they are independent, over its own.
 
     It is judged against the total of the steady ones. `totals` has shape (n, 2).
     """
     if not information[1]:
         return 1.0
-    used = totals.any(axis=1)
+    used = np.flatnonzero(totals.any(axis=1))
     root = np.sqrt(totals[used].sum(axis=1) / information.sum())
-    gaps, regressors = totals[used] @ ([1, -1] / information) / root, terms[used] * root[:, None]
-    gaps -= regressors @ np.linalg.lstsq(regressors, gaps)[0]
+    gaps, regressors = totals[used] @ ([1, -1] / information) / root, terms[used].scaled(root)
+    gaps -= regressors.times(regressors.solve(regressors.sums(gaps[:, None])))[:, 0]
     return 1 / max((np.mean(gaps**2) - 1 / information[0]) * information[1], 1)

@@ -24,8 +24,9 @@ from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.io.steps.transforms import with_transform_checked
 from bdsvd_dask.options import CHOICES, Options, choice
-from bdsvd_dask.pipeline.covariates import checked_covariates, encoded_width
+from bdsvd_dask.pipeline.covariates import checked_covariates
 from bdsvd_dask.pipeline.methods import Method, method_for
+from bdsvd_dask.results.design import encoded_widths
 from bdsvd_dask.storage.scratch import free_scratch_bytes
 
 LEAST_SAMPLES = 3
@@ -33,6 +34,8 @@ LEAST_SAMPLES = 3
 _ALWAYS_DOUBLE_CELLS = 1 << 20
 #: For each row: its position, its count of gaps, and a temporary.
 _INDEX_BYTES = 24
+#: For each value of a regressor and each coefficient: three copies in float64.
+_REGRESSOR_BYTES = 24
 #: The share of the free memory that a run takes unless it is given a limit.
 _DEFAULT_SHARE = 0.6
 
@@ -100,11 +103,16 @@ class Job:
 
     def _passes(self) -> str:
         plan, options, workload = self.plan, self.options, self.plan.workload
-        if (plan.keeps_rows or plan.on_disk) and workload.search_rows == workload.shape[0]:
-            return "1"
-        before = 1 + 2 * (options.counts or self.covariates is not None) + plan.gram_passes
-        before += options.counts * (2 + plan.product_passes)
-        before += 3 * bool(options.remove_components) + 2 * (options.correlation == "spearman")
+        before, is_kept = 1 + self.matrix._passes, plan.keeps_rows or plan.on_disk
+        is_sampled = workload.search_rows < workload.shape[0]
+        if is_kept and not is_sampled:
+            return str(before)
+        has_covariates, components = self.covariates is not None, bool(options.remove_components)
+        regressions = (options.counts or has_covariates) + components
+        before += regressions + components + 2 * (options.correlation == "spearman")
+        before += (options.counts and is_sampled) * (plan.product_passes - 1) + plan.gram_passes
+        if not is_kept:  # so the work on the search rows reads storage too
+            before += regressions + options.counts * (2 + plan.product_passes + 2 * has_covariates)
         return self.method.passes(plan, before)
 
 
@@ -142,8 +150,9 @@ def make_job(
         )
     narrow = options.counts or np.result_type(matrix.data.dtype, np.float32) == np.float32
     dtype = np.dtype(np.float32 if narrow and n * p > _ALWAYS_DOUBLE_CELLS else np.float64)
-    regressors = options.remove_components + options.counts
-    regressors += 0 if frame is None else encoded_width(frame)
+    own = options.remove_components + options.counts
+    width, dense = (0, 0) if frame is None else encoded_widths(frame)
+    regression_bytes = _REGRESSOR_BYTES * (p * (own + width) + n * (own + dense))
     source, method = ChunkSource(matrix.data), method_for(options)
     workers = workers.reading(source)
     workload = Workload(
@@ -151,8 +160,8 @@ def make_job(
         chunk_shape=source.chunk_shape,
         cell_bytes=source.cell_bytes,
         itemsize=dtype.itemsize,
-        search_rows=n if options.counts else method.search_rows(n),  # weak links need all rows
-        working_bytes=method.working_entries(p) * dtype.itemsize + (n + p) * regressors * 24,
+        search_rows=n if options.counts and not method.samples_any_tails else method.search_rows(n),
+        working_bytes=method.working_entries(p) * dtype.itemsize + regression_bytes,
         budget=budget,
         slots=workers.slots,
         slots_per_machine=workers.slots_per_machine,
@@ -161,6 +170,7 @@ def make_job(
         row_bytes=n * (_INDEX_BYTES + RANK_CELL_BYTES * (options.correlation == "spearman")),
         disk_bytes=free_scratch_bytes(),
         largest_working_bytes=method.most_entries(p) * dtype.itemsize,
+        worth_copying=options.correlation == "pearson" and bool(options.counts or matrix.transform),
     )
     plan = make_plan(workload)
     if (

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Indices, Operator
+from bdsvd_dask.base.protocols import Floats, Indices, Operator
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
 from bdsvd_dask.engine.planning.plan import Plan
 from bdsvd_dask.io.matrix import Names
@@ -30,6 +30,8 @@ class Prepared:
     heavy: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     #: A wide and perhaps a tall part of the matrix, for the checks of the samples.
     excerpts: list[Excerpt] = field(default_factory=list)
+    #: For counts, the depth of each sample that was used.
+    depth: Floats = field(default_factory=lambda: np.empty(0))
     looks_like_counts: bool = False
     heavy_tailed: bool = False
     doubtful_components: bool = False

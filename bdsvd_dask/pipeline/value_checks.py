@@ -7,20 +7,23 @@ from typing import Any
 import numpy as np
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.passes.counts import LARGEST_LOG
 from bdsvd_dask.engine.passes.moments import Moments
-from bdsvd_dask.io.matrix import Names
+from bdsvd_dask.engine.passes.statistics import column_statistics
+from bdsvd_dask.io.annotations import Annotations
+from bdsvd_dask.io.matrix import Matrix, Names
 from bdsvd_dask.options import Options
+
+_NEEDS_COUNTS = "counts=True (--counts) needs raw counts"
+#: Values with one decimal are 90% fractions.
+_MOST_FRACTIONS = 0.85
 
 
 def check_gaps(gaps: Indices, moments: Moments, names: Names, options: Options) -> None:
     """Refuse missing values, counted by column, unless the options say what to do with them."""
-    if gaps.any() and options.counts and options.missing in ("raise", "mean"):
-        raise InputError(
-            f"Counts are missing in {first_few(names[gaps > 0])}. Put 0 if none was seen, or set "
-            "missing (--missing) to 'drop-variables' or 'drop-samples'."
-        )
     if gaps.any() and options.missing == "raise":
         infinite = int(moments.infinite.sum())
         kinds = {"missing (NaN) value": int(gaps.sum()) - infinite, "infinite value": infinite}
@@ -29,6 +32,48 @@ def check_gaps(gaps: Indices, moments: Moments, names: Names, options: Options) 
             f"The data has {found} in {counted(np.count_nonzero(gaps), 'variable')}: "
             f"{first_few(names[gaps > 0])}. Set missing (--missing) to 'mean', 'drop-variables' or "
             "'drop-samples', or fill them in first."
+        )
+
+
+def check_counts(
+    data: Dataset, suspects: Mask, matrix: Matrix, samples: Indices, variables: Indices
+) -> None:
+    """Refuse columns that have a negative or missing count. One is read again, to name its place.
+
+    `samples` and `variables` are the positions in `matrix` of the dataset's rows and columns.
+    """
+    if not suspects.any():
+        return
+    first, names = np.flatnonzero(suspects)[:1], matrix.feature_names[variables[suspects]]
+    values = column_statistics(data.select(columns=first), np.arange(data.shape[0])).kept[0]
+    row = int(np.argmax(~(values >= 0) | np.isinf(values)))
+    if np.isfinite(values[row]):
+        kind, advice = "negative", matrix._annotations.counts_advice()
+    else:
+        kind = "missing"
+        advice = "Put 0 if none was seen, or fit with missing (--missing) set to "
+        advice += "'drop-variables' or 'drop-samples'."
+    others = f" Such values are in {counted(len(names), 'variable')}." * (len(names) > 1)
+    raise InputError(
+        f"{_NEEDS_COUNTS}, and the data has a {kind} value ({values[row]:.4g}) for the variable "
+        f"{names[0]!r} in the sample {matrix.sample_names[samples[row]]!r}.{others} {advice}"
+    )
+
+
+def check_fractions(kinds: Floats, matrix: Matrix | None = None) -> None:
+    """Refuse fractions, given their `tally`, unless they are estimated counts.
+
+    salmon, kallisto and RSEM share out only the reads that fit several genes, so many of their
+    counts are whole. After a normalisation hardly any is.
+    """
+    nonzero, fractions, large = kinds
+    if fractions and not (large and fractions <= _MOST_FRACTIONS * nonzero):
+        looks = "normalised" if large else f"like logarithms, being under {LARGEST_LOG}"
+        advice = (matrix._annotations if matrix else Annotations()).counts_advice()
+        raise InputError(
+            f"{_NEEDS_COUNTS}, and these look {looks}: {100 * fractions / nonzero:.3g}% of the "
+            f"nonzero values are fractional. {advice} If they are estimated counts all the same, "
+            "round them."
         )
 
 

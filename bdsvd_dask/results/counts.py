@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.counts import CountScaling
+from bdsvd_dask.engine.data.regressors import Basis
+from bdsvd_dask.engine.passes.counts import Depths
 from bdsvd_dask.results.design import Design
 
 #: Below a tenth of the usual tolerance, what is left of depth would link variables.
 LEAST_RELIABILITY = 0.1
 _MOST_DEEPNESS = 0.95
+#: Scores are raised by at most this factor, or a cell of a few counts would outweigh all others.
+_MOST_GAIN = 5.0
+_SAVED = "share", "weights", "reliability", "typical_depth", "empty_samples", "centre", "basis"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,21 +36,37 @@ class CountModel:
     empty_samples: Indices
     #: Over the columns of `terms`; None until it is fitted.
     design: Design | None = None
+    #: Whether scores are put on the scale of the typical depth. Not so in results of 0.3.0.
+    levels_scores: bool = False
 
     def scaling(self, depth: Floats, share: Floats) -> CountScaling:
         """Return the scaling of samples with these depths, and variables with these shares."""
         deepness = (self.reliability - LEAST_RELIABILITY) / (1 - LEAST_RELIABILITY)
         return CountScaling(depth, share, min(deepness, _MOST_DEEPNESS), self.typical_depth)
 
-    def terms(self, depth: Floats, covariates: Floats | None) -> pd.DataFrame:
-        """Return the regressors of scaled counts. Covariates change rates, so act with depth."""
-        expected = self.scaling(depth, self.share).expected
-        return pd.DataFrame(expected[:, None] * rates(len(depth), covariates)).rename(columns=str)
+    def depths(self, variables: Indices) -> Depths:
+        """Return what scales the counts of these variables, and finds depths from them alone."""
+        share, weights = self.share[variables], self.weights[variables]
+        return Depths(self.scaling(np.empty(0), share), weights / (weights @ share))
 
-    def basis(self, depth: Floats, covariates: Floats | None) -> Floats:
+    def fitted(self, depth: Floats, covariates: Basis | None) -> CountModel:
+        """Return the model with its `design`, for samples with these depths and covariates."""
+        return replace(self, design=_numeric_design(*self._terms(depth, covariates).whitening()))
+
+    def basis(self, depth: Floats, covariates: Basis | None) -> Basis:
         """Return what is regressed out of these samples, given their covariates' basis."""
         assert self.design
-        return self.design.basis(self.terms(depth, covariates))
+        return self._terms(depth, covariates).mapped(self.design.centre, self.design.to_basis)
+
+    def score_gain(self, depth: Floats) -> Floats:
+        """Return the factors, shape (n,), that make scores what they would be at a typical depth.
+
+        A change of rates moves scaled counts in proportion to what is expected at their depth.
+        """
+        relative = self.scaling(depth / self.typical_depth, self.share).expected
+        return (
+            1 / np.maximum(relative, 1 / _MOST_GAIN) if self.levels_scores else np.ones(len(depth))
+        )
 
     def to_arrays(self) -> dict[str, Any]:
         """Return the model for a saved result."""
@@ -57,20 +77,21 @@ class CountModel:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> CountModel:
         """Undo `to_arrays`."""
-        names = [*(field.name for field in fields(cls)[:-1]), "centre", "basis"]
         share, weights, reliability, depth, empty, centre, basis = (
-            arrays[f"counts_{name}"] for name in names
+            arrays[f"counts_{name}"] for name in _SAVED
         )
-        design = Design(dict.fromkeys(map(str, range(len(centre)))), centre, basis, ranked=False)
-        return cls(share, weights, float(reliability), float(depth), empty, design)
+        design, levels = _numeric_design(centre, basis), bool(arrays.get("counts_levels_scores"))
+        return cls(share, weights, float(reliability), float(depth), empty, design, levels)
+
+    def _terms(self, depth: Floats, covariates: Basis | None) -> Basis:
+        """Return the regressors of scaled counts. Covariates change rates, so act with depth."""
+        return rates(len(depth), covariates).scaled(self.scaling(depth, self.share).expected)
 
 
-def rates(n: int, covariates: Floats | None) -> Floats:
+def rates(n: int, covariates: Basis | None) -> Basis:
     """Return the columns that a variable's rate in n samples is a combination of."""
-    constant = np.ones((n, 1))
-    return constant if covariates is None else np.hstack([constant, covariates])
+    return (covariates or Basis.of(np.empty((n, 0)))).with_constant()
 
 
-def depth_of(sums: Floats, share: Floats, weights: Floats) -> Floats:
-    """Turn weighted sums of some variables' counts into depths: 1 or more, or 0 for no count."""
-    return np.maximum(sums / (weights @ share), sums > 0)
+def _numeric_design(centre: Floats, to_basis: Floats) -> Design:
+    return Design(dict.fromkeys(map(str, range(len(centre)))), centre, to_basis, ranked=False)

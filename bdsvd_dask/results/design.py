@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.engine.data.regressors import Basis, Regressors
 from bdsvd_dask.io.matrix import as_names
 
-_RANK_TOLERANCE = 1e-9
+#: The covariate with most categories is held as a number for each sample if it has more than this.
+_MOST_DENSE_LEVELS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,18 +35,28 @@ class Design:
     def fit(cls, frame: pd.DataFrame, ranked: bool = False) -> Design:
         """Learn the map. Columns that repeat others add nothing to the basis."""
         levels = {str(name): levels_of(column) for name, column in frame.items()}
-        encoded = _encode(frame, levels, ranked)
-        centre, varies = encoded.mean(axis=0), np.ptp(encoded, axis=0) > 0
-        encoded -= centre
-        scale = varies / np.where(varies, np.hypot.reduce(encoded, axis=0), 1)  # cannot overflow
-        encoded *= scale
-        _, lengths, directions = np.linalg.svd(np.linalg.qr(encoded, mode="r"), full_matrices=False)
-        real = lengths > _RANK_TOLERANCE
-        return cls(levels, centre, scale[:, None] * directions[real].T / lengths[real], ranked)
+        return cls(levels, *_encode(frame, levels, ranked).whitening(), ranked)
 
     def basis(self, frame: pd.DataFrame) -> Floats:
         """Return the basis for these samples, shape (n, q)."""
-        return (_encode(frame, self.levels, self.ranked) - self.centre) @ self.to_basis
+        return self.factored(frame).to_dense()
+
+    def factored(self, frame: pd.DataFrame) -> Basis:
+        """Return the same in a form that stays small however many categories there are."""
+        return _encode(frame, self.levels, self.ranked).mapped(self.centre, self.to_basis)
+
+    def without(self, names: Collection[str]) -> Design:
+        """Return the map in which every sample counts as an average one in these covariates."""
+        kept = np.repeat([name not in names for name in self.levels], _widths(self.levels))
+        levels = {name: own for name, own in self.levels.items() if name not in names}
+        return Design(levels, self.centre[kept], self.to_basis[kept], self.ranked)
+
+
+def encoded_widths(frame: pd.DataFrame) -> tuple[int, int]:
+    """Return how many columns the covariates become, and how many of those are held dense."""
+    widths = _widths({str(k): levels_of(column) for k, (_, column) in enumerate(frame.items())})
+    most = max(widths, default=0)
+    return sum(widths), sum(widths) - most * (most > _MOST_DENSE_LEVELS)
 
 
 def levels_of(column: pd.Series) -> list[str] | None:
@@ -50,12 +64,17 @@ def levels_of(column: pd.Series) -> list[str] | None:
     return None if column.dtype.kind in "biufmM" else sorted(set(as_names(column.unique())))
 
 
-def _encode(frame: pd.DataFrame, levels: dict[str, list[str] | None], ranked: bool) -> Floats:
+def _widths(levels: dict[str, list[str] | None]) -> list[int]:
+    return [1 if categories is None else len(categories) for categories in levels.values()]
+
+
+def _encode(frame: pd.DataFrame, levels: dict[str, list[str] | None], ranked: bool) -> Basis:
     absent = [name for name in levels if name not in frame]
     if absent:
         raise InputError(f"The covariates lack the columns {first_few(absent)}. Add them.")
-    parts = [np.empty((len(frame), 0))]
-    for name, categories in levels.items():
+    n, widths = len(frame), _widths(levels)
+    parts, groups, is_grouped = [np.empty((n, 0))], None, np.zeros(sum(widths), bool)
+    for (name, categories), stop in zip(levels.items(), np.cumsum(widths), strict=True):
         if categories is None:
             numbers = pd.to_numeric(frame[name])
             # As shares of n + 1, ranks mean the same in a cohort of another size.
@@ -67,7 +86,13 @@ def _encode(frame: pd.DataFrame, levels: dict[str, list[str] | None], ranked: bo
         if (codes < 0).any():
             raise InputError(
                 f"The covariate {name!r} has values that the fit never saw: "
-                f"{first_few(dict.fromkeys(values[codes < 0]))}. Leave those samples out."
+                f"{first_few(dict.fromkeys(values[codes < 0]))}. Leave those samples out, or keep "
+                f"its differences in the scores with keep_covariates={name!r}."
             )
-        parts.append(codes[:, None] == np.arange(len(categories)))
-    return np.hstack(parts, dtype=np.float64)
+        if groups is None and len(categories) == max(widths) > _MOST_DENSE_LEVELS:
+            groups = sparse.csr_array((np.ones(n), codes, np.arange(n + 1)), (n, len(categories)))
+            is_grouped[stop - len(categories) : stop] = True
+        else:
+            parts.append(codes[:, None] == np.arange(len(categories)))
+    order = np.eye(len(is_grouped))[np.argsort(is_grouped, kind="stable")]
+    return Basis(Regressors(np.hstack(parts, dtype=np.float64), groups), order)

@@ -15,6 +15,7 @@ from bdsvd_dask.base.errors import CheckpointError
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.regressors import Regressors
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.runtime import running
@@ -24,7 +25,7 @@ from bdsvd_dask.engine.passes.projection import back_project
 from bdsvd_dask.engine.passes.statistics import Grid, column_statistics
 from bdsvd_dask.engine.sparse import slab
 from bdsvd_dask.engine.sparse.holding import held
-from bdsvd_dask.pipeline import working_matrix
+from bdsvd_dask.pipeline import places
 from bdsvd_dask.storage.scratch import Scratch
 
 
@@ -48,8 +49,10 @@ def test_every_pass_equals_the_dense_one(seed, chunks, budget, in_memory):
     rng = np.random.default_rng(seed)
     X = rng.poisson(rng.lognormal(-1.5, 1.5, 90), (120, 90)) * rng.choice([1.0, 30.0], (120, 90))
     scaling = CountScaling(rng.uniform(1, 9, 120), rng.uniform(0.01, 0.1, 90), seed % 2 / 2, 5.0)
+    donors = sparse.csr_array(np.eye(4)[rng.integers(4, size=120)] * rng.uniform(1, 2, (120, 1)))
+    terms = Regressors(rng.normal(size=(120, 2)), donors if seed % 3 else None)
     mapping = Standardizer(
-        X.mean(axis=0), rng.uniform(1, 2, 90), False, rng.normal(size=(120, 2)), X[:2] / 9
+        X.mean(axis=0), rng.uniform(1, 2, 90), False, terms, X[: terms.width] / 9
     )
     rows, columns = (np.flatnonzero(rng.random(size) < 0.8) for size in X.shape)
     with running() as runtime, pytest.MonkeyPatch.context() as patch:
@@ -70,6 +73,7 @@ def test_every_pass_equals_the_dense_one(seed, chunks, budget, in_memory):
         close(operator.multiply(V), V @ C)
         close(operator.subset(some).multiply(V[:2, some]), V[:2, some] @ C[np.ix_(some, some)])
         close(back_project(data, Z[:, :3]), C[:3])
+        close(back_project(data, terms[rows]), terms[rows].times(np.eye(terms.width)).T @ Z)
         groups = [some, np.arange(0, 9, 2)]
         for group, gram in operator.map_groups(lambda g, part: (g, part.to_dense()), groups):
             close(gram, C[np.ix_(group, group)])
@@ -160,7 +164,7 @@ def test_whole_slabs_are_never_made_dense(X, monkeypatch):
 
 @pytest.mark.parametrize("strategy", ["matvec", "gram"])
 def test_on_a_cluster(X, client, monkeypatch, strategy):
-    monkeypatch.setattr(working_matrix, "_worth_a_cluster", lambda _: True)
+    monkeypatch.setattr(places, "_worth_a_cluster", lambda _: True)
     monkeypatch.setattr("bdsvd_dask.engine.planning.plan._DRIVER_GRAM_WORK", 0)
     found = bdsvd(client.persist(in_sparse_chunks(X, (400, 300))), strategy=strategy)
     assert_same(found, bdsvd(X))

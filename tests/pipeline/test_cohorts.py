@@ -181,7 +181,7 @@ def test_memory_does_not_grow_with_the_number_of_cohorts(tmp_path):
         tracemalloc.start()
         try:
             with dask.config.set(num_workers=1):
-                result = consensus([store] * count, strategy="matvec")
+                result = consensus([store] * count, strategy="matvec", memory_limit="8MB")
             peaks.append(tracemalloc.get_traced_memory()[1])
         finally:
             tracemalloc.stop()

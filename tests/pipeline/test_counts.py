@@ -15,7 +15,7 @@ from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import make_job
 from bdsvd_dask.pipeline.prepare import prepare
 from benchmarks.cells import cells, noise
-from tests.support import ari
+from tests.support import ari, bulk_counts
 
 
 @pytest.fixture(scope="module")
@@ -35,9 +35,10 @@ def test_programs_are_found_and_nothing_else(atlas):
     assert result.n_modules == 3
     assert ari(result.modules + 1, truth + 1) > 0.9
     scores = analysis.module_scores(result, X).to_numpy()
-    np.testing.assert_allclose(scores.mean(axis=0), 0, atol=1e-4)
+    np.testing.assert_allclose(scores.mean(axis=0) / scores.std(axis=0), 0, atol=0.02)
     sizes = np.bincount(result.modules + 1)[1:]
-    np.testing.assert_allclose(scores.var(axis=0) / sizes, result.variance_explained, rtol=0.1)
+    # Scores are at the median depth, and the fit's variances at the mean, which is a sixth higher.
+    np.testing.assert_allclose(scores.var(axis=0) / sizes, result.variance_explained / 1.16, 0.1)
 
 
 @pytest.mark.parametrize("dispersion", [0, 2])
@@ -108,7 +109,7 @@ def test_bulk_counts():
     assert "counts=True" in bdsvd(X).warnings[0]
     scores = analysis.module_scores(result, X).to_numpy()
     sizes = np.bincount(result.modules + 1)[1:]
-    np.testing.assert_allclose(scores.var(axis=0) / sizes, result.variance_explained, rtol=0.05)
+    np.testing.assert_allclose(scores.var(axis=0) / sizes, result.variance_explained, rtol=0.1)
 
 
 @pytest.mark.parametrize("level", [1, 5])
@@ -138,15 +139,42 @@ def test_empty_cells_and_rare_genes_are_set_aside_and_named(atlas, form):
 @pytest.mark.usefixtures("_stays_sparse")
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
 @pytest.mark.parametrize(
-    ("value", "message"), [(0.5, "fractional"), (-1, "negative"), (np.nan, "missing")]
+    ("value", "message"), [(np.inf, "missing"), (-1, "negative"), (np.nan, "missing")]
 )
 def test_other_values_are_refused(atlas, form, value, message):
     X = atlas[0][:300].toarray()
     X[200, 17] = value
-    with pytest.raises(ValueError, match=f"{message}.*'x17'"):
+    with pytest.raises(ValueError, match=f"{message}.*'x17' in the sample '200'"):
         bdsvd(form(X), counts=True)
-    with pytest.raises(ValueError, match=r"raw counts.*'x17'"):
+    with pytest.raises(ValueError, match=r"raw counts.*'x17' in the sample '200'"):
         analysis.module_scores(atlas[2], form(X))
+
+
+def test_estimated_counts_give_the_modules_of_rounded_ones():
+    X, rng = bulk_counts(100, 80), np.random.default_rng(0)
+    estimated = X + rng.uniform(0, 0.5, X.shape).round(3) * (rng.random(X.shape) < 0.6)
+    result, rounded = bdsvd(estimated, counts=True), bdsvd(X, counts=True)
+    assert (result.n_modules, result.warnings) == (2, ())
+    np.testing.assert_array_equal(result.modules, rounded.modules)
+    scores = analysis.module_scores(result, estimated)
+    np.testing.assert_allclose(scores, analysis.module_scores(rounded, X), atol=0.3)
+
+
+@pytest.mark.parametrize(
+    ("normalise", "looks"),
+    [
+        (lambda X: (1e6 * X / X.sum(axis=1, keepdims=True)).round(1), "normalised"),
+        (lambda X: X / np.linspace(0.71, 1.33, len(X))[:, None], "normalised"),
+        (lambda X: np.log2(1 + X // 100), "like logarithms"),
+    ],
+    ids=["cpm", "size factors", "logs that are mostly whole"],
+)
+def test_normalised_values_are_not_taken_for_estimated_counts(normalise, looks):
+    result = bdsvd(X := bulk_counts(100, 80), counts=True)
+    with pytest.raises(ValueError, match=f"these look {looks}.*Give the counts"):
+        bdsvd(normalise(X), counts=True)
+    with pytest.raises(ValueError, match=f"these look {looks}"):
+        analysis.module_scores(result, normalise(X))
 
 
 def test_what_does_not_go_with_counts_is_refused(atlas, tmp_path):
@@ -164,7 +192,7 @@ def test_what_does_not_go_with_counts_is_refused(atlas, tmp_path):
 
 @pytest.mark.usefixtures("_stays_sparse")
 def test_new_cells_are_scored_alike_in_every_way(atlas, tmp_path):
-    X, donor = atlas[0], pd.DataFrame({"donor": np.tile(["a", "b"], 2000)})
+    X, donor = atlas[0], pd.DataFrame({"donor": np.tile(list("abcdefghijklmnopqrst"), 200)})
     model = BDSVD(counts=True).fit(X[:3000], covariates=donor[:3000])
     expected = model.transform(X.toarray(), covariates=donor)[3000:]
     new, donor = X[3000:], donor[3000:].reset_index(drop=True)

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy.stats import rankdata
 
-from bdsvd_dask import bdsvd, hbic_curve
+from bdsvd_dask import analysis, bdsvd, hbic_curve
 from bdsvd_dask.study import simulate
 from tests.support import ari, planted
 
@@ -178,3 +178,22 @@ def test_heavy_tails_are_pointed_out_and_ranks_overcome_them():
 def test_extreme_units_change_nothing(scale):
     X, truth = planted(6000, (80, 60, 60))
     assert ari(bdsvd((X * scale).astype(np.float32)).labels, truth) == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"missing": "mean", "remove_components": 1}])
+def test_many_donors_are_regressed_out_as_their_indicators_would_be(options):
+    X, rng = planted(600)[0], np.random.default_rng(1)
+    donor = pd.Categorical(np.arange(600) % 40)
+    table = pd.DataFrame({"age": rng.normal(1e9, 9, 600), "donor": donor, "sex": donor.codes % 2})
+    X += rng.normal(size=(40, 60))[donor.codes] + 3 * rng.normal(size=(600, 1)) * bool(options)
+    X[7, 3] = np.nan if options else 0
+    tables = table, pd.get_dummies(table).astype(float)
+    result, expected = (bdsvd(X, covariates=each, **options) for each in tables)
+    same(result, expected)
+    assert len(result.preprocessing.coefficients) == 40 + bool(options)
+    assert result.preprocessing._design.factored(table).terms.dense.shape == (600, 3)
+    np.testing.assert_allclose(
+        analysis.module_scores(result, X, covariates=tables[0]),
+        analysis.module_scores(expected, X, covariates=tables[1]),
+        atol=1e-5,
+    )

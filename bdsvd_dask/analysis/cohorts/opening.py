@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import os
 from contextlib import suppress
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -37,7 +39,7 @@ def open_cohort(
             "This result was detected from a covariance matrix, so it does not know the "
             "variables' means and scales. Run bdsvd() on the samples."
         )
-    matrix = _fitted_layer(result, X, min(CHUNK_BYTES, budget // 32))
+    matrix = _fitted_part(result, X, min(CHUNK_BYTES, budget // 32))
     columns = match_variables(result, matrix)
     if matrix.transform not in (None, fitted.transform):
         raise InputError(
@@ -73,7 +75,7 @@ def for_cohort(result: Result, X: Any, covariates: Any) -> tuple[Result, Any]:
         return result, X
     layers = {own._provenance.layer for own in cohorts.values()}
     first = next(iter(cohorts.values()))
-    matrix = _fitted_layer(first, X, CHUNK_BYTES) if len(layers) == 1 else as_matrix(X)
+    matrix = _fitted_part(first, X, CHUNK_BYTES) if len(layers) == 1 else as_matrix(X)
     digest = samples_digest(matrix)
     names = [own.name for own in result._cohorts if own.samples == digest] or list(cohorts)
     alike = [name for name in names if cohorts[name].preprocessing.transform == matrix.transform]
@@ -97,17 +99,26 @@ def _steps(result: Result) -> tuple[Any, ...]:
     return result._provenance.layer, result.preprocessing.transform, *options
 
 
-def _fitted_layer(result: Result, X: Any, chunk_bytes: int) -> Matrix:
-    """Open `X` at the layer that was fitted, if there was one and `X` has it."""
-    layer = result._provenance.layer
-    if layer is not None and not isinstance(X, Matrix):
-        with suppress(InputError):  # any fault but the layer's absence comes up again below
+def _fitted_part(result: Result, X: Any, chunk_bytes: int) -> Matrix:
+    """Open `X` at the layer, or the other part such as ``.raw``, that was fitted, if it has it."""
+    layer, part = result._provenance.layer, result._provenance.part
+    is_raw = f"/{part}".endswith(("/raw/X", "/raw.X"))
+    with suppress(InputError):  # any fault but the part's absence comes up again below
+        if layer is not None and not isinstance(X, Matrix):
             return as_matrix(X, chunk_bytes, layer=layer)
+        if part not in (None, "X") and isinstance(X, str | os.PathLike):
+            from bdsvd_dask.io.read import read
+
+            return read(X, key=part and part.replace("raw.X", "raw"))
+    if is_raw and (raw := getattr(X, "raw", None)) is not None:
+        names = {"obs_names": X.obs_names, "var_names": raw.var_names, "var": raw.var}
+        return as_matrix(SimpleNamespace(X=raw.X, obs=X.obs, **names), chunk_bytes)
     matrix = as_matrix(X, chunk_bytes)
-    if layer not in (None, matrix._provenance.layer) and (part := matrix._provenance.part):
+    given = matrix._provenance
+    if given.part and (layer not in (None, given.layer) or (is_raw and given.part != part)):
         warn(
-            f"The fit was of the layer {layer!r}, and this data is {part}. Check that they are "
-            "normalised alike, or give the data such a layer."
+            f"The fit was of {f'the layer {layer!r}' if layer else '.raw'}, and this data is "
+            f"{given.part}. Check that they are normalised alike, or give the data such a layer."
         )
     return matrix
 

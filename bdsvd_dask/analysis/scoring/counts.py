@@ -6,15 +6,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from bdsvd_dask.analysis.scoring.score_map import ScoreMap
 from bdsvd_dask.base.errors import warn
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted
-from bdsvd_dask.engine.data.counts import CountScaling
+from bdsvd_dask.engine.data.counts import CountScaling, as_depth
 from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.passes.counts import CountScores, Depths, score_counts
 from bdsvd_dask.engine.passes.projection import project
+from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.method.groups import NONE
-from bdsvd_dask.pipeline.depth import checked_counts
-from bdsvd_dask.results.counts import depth_of
+from bdsvd_dask.pipeline.value_checks import check_counts, check_fractions
 from bdsvd_dask.results.preprocessing import DROPPED
 from bdsvd_dask.results.result import Result
 
@@ -23,31 +25,40 @@ _LEAST_COVERAGE = 0.5
 
 def count_scaling(result: Result, data: Dataset, columns: Indices) -> CountScaling:
     """Return what scales a cohort's counts by their depths as in the fit. One pass."""
-    model, variables = result.preprocessing._counts, examined_variables(result, columns)
-    assert model
-    share, weights = model.share[variables], model.weights[variables]
-    if (covered := weights @ share / (model.weights @ model.share)) < _LEAST_COVERAGE:
-        warn(
-            f"The variables in this data hold only {covered:.0%} of what depth was estimated from, "
-            "so it may be biased. Give all variables, not just those of the modules."
-        )
-    totals = project(data.select(columns=columns[variables]), weights[None], "Measuring depth")
-    of_columns = np.zeros(data.shape[1])
-    of_columns[columns[variables]] = share
-    return model.scaling(depth_of(totals[:, 0], share, weights), of_columns)
-
-
-def scaled_counts(result: Result, data: Dataset, columns: Indices) -> Dataset:
-    """Check that the values are counts, and return them scaled, without the empty samples."""
     variables = examined_variables(result, columns)
-    checked_counts(data.select(columns=columns[variables]), result.feature_names[variables])
-    scaling = count_scaling(result, data, columns)
-    if empty := np.count_nonzero(scaling.depth == 0):
+    depths, share = _depths(result, variables), np.zeros(data.shape[1])
+    sums = project(data.select(columns=columns[variables]), depths.weights[None], "Measuring depth")
+    share[columns[variables]] = depths.scaling.share
+    return replace(depths.scaling, depth=as_depth(sums[:, 0]), share=share)
+
+
+def count_product(
+    result: Result, matrix: Matrix, data: Dataset, columns: Indices, mapping: ScoreMap
+) -> CountScores:
+    """Check and scale the counts, and multiply them by the map's weights, all in one pass."""
+    variables = examined_variables(result, columns)
+    data = data.select(columns=columns[variables])
+    found = score_counts(data, _depths(result, variables), mapping.weights_of(data.columns))
+    check_counts(data, found.invalid > 0, matrix, data.rows, data.columns)
+    check_fractions(found.kinds, matrix)
+    if empty := np.count_nonzero(found.depth == 0):
         warn(f"Scores are NaN for {counted(empty, 'sample')} without any count.")
-    return replace(data, scaling=scaling).select(rows=scaling.depth > 0)
+    return found._replace(totals=found.totals[np.searchsorted(data.columns, mapping.columns)])
 
 
 def examined_variables(result: Result, columns: Indices) -> Indices:
     """Return the variables that are present and that the fit looked at, in the cohort's order."""
     variables = np.flatnonzero((columns != NONE) & (result.notes != DROPPED))
     return variables[np.argsort(columns[variables])]
+
+
+def _depths(result: Result, variables: Indices) -> Depths:
+    model = result.preprocessing._counts
+    assert model
+    parts = model.weights * model.share
+    if (covered := parts[variables].sum() / parts.sum()) < _LEAST_COVERAGE:
+        warn(
+            f"The variables in this data hold only {covered:.0%} of what depth was estimated from, "
+            "so it may be biased. Give all variables, not just those of the modules."
+        )
+    return model.depths(variables)

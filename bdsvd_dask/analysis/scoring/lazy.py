@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import uuid
 from typing import Any
 
 import dask
@@ -9,34 +10,39 @@ import dask.array as da
 import numpy as np
 from scipy import sparse
 
-from bdsvd_dask.analysis.scoring.score_map import ScoreMap
+from bdsvd_dask.analysis.scoring.score_map import ScoreMap, module_weights
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.chunked.lazy import to_numpy_or_csr
+from bdsvd_dask.chunked.lazy import spans, to_numpy_or_csr
+from bdsvd_dask.engine.data.regressors import Basis
+from bdsvd_dask.engine.passes.counts import score_band
 from bdsvd_dask.engine.passes.projection import score_slab
 from bdsvd_dask.engine.passes.ranks import rank_in_place
-from bdsvd_dask.results.counts import CountModel, depth_of
+from bdsvd_dask.pipeline.value_checks import check_fractions
 from bdsvd_dask.results.preprocessing import DROPPED
 from bdsvd_dask.results.result import Result
 
 _SLAB_CELLS = 1 << 20
 
 
-def lazy_scores(result: Result, data: da.Array, basis: Floats | None) -> da.Array:
+def lazy_scores(result: Result, data: da.Array, basis: Basis | None) -> da.Array:
     """Return `module_scores` of the result's own variables, shape (n, k), computing nothing."""
     p, k, policy = result.n_features, result.n_modules, result.options["missing"]
     if not k:
         first = data.blocks[:, 0]
         return first.map_blocks(_no_columns, chunks=(data.chunks[0], (0,)), meta=np.empty((0, 0)))
-    mapping = ScoreMap.of(result, np.arange(p))
-    bases = None if basis is None else da.from_array(basis, (data.chunks[0], -1))
-    if result.preprocessing._counts:
+    mapping = ScoreMap.of(result, np.arange(p), module_weights(result))
+    shared = dask.delayed(mapping, traverse=False)
+    bases = None if basis is None else _in_chunks(basis, data.chunks[0])
+    if mapping.counts:
+        counted = np.flatnonzero(result.notes != DROPPED)
         return da.blockwise(
             _count_scores,
             "ik",
             *(data, "ij"),
-            *(bases, None if bases is None else "iq"),
-            fit=dask.delayed((result.preprocessing._counts, mapping), traverse=False),
+            *(bases, None if bases is None else "i"),
+            mapping=shared,
+            counted=counted,
             new_axes={"k": k},
             meta=np.empty((0, 0)),
         )
@@ -44,8 +50,8 @@ def lazy_scores(result: Result, data: da.Array, basis: Floats | None) -> da.Arra
     if policy == "drop-samples":
         data = data.map_blocks(_dense, meta=np.empty((0, 0)))
         incomplete = (~da.isfinite(data) & (result.notes != DROPPED)).any(axis=1, keepdims=True)
-        if bases is not None:
-            incomplete |= da.isnan(bases).any(axis=1, keepdims=True)
+        if basis is not None:
+            incomplete |= np.isnan(basis.terms.dense).any(axis=1, keepdims=True)
     if result.options["correlation"] == "spearman":
         data = _fitted_ranks(result, data, incomplete)
     parts = da.blockwise(
@@ -53,40 +59,45 @@ def lazy_scores(result: Result, data: da.Array, basis: Floats | None) -> da.Arra
         "ijk",
         *(data, "ij"),
         *(da.arange(p, chunks=data.chunks[1:]), "j"),
-        mapping=(shared := dask.delayed(mapping, traverse=False)),
+        mapping=shared,
         refuse_gaps=policy == "raise",
         new_axes={"k": mapping.weights.shape[1]},
         adjust_chunks={"j": 1},
         meta=np.empty((0, 0, 0)),
     )
-    scores = da.map_blocks(
+    scores = da.blockwise(
         ScoreMap.finish,
-        shared,
-        parts.sum(axis=1),
-        bases,
-        chunks=(data.chunks[0], (k,)),
+        "ik",
+        *(shared, None),
+        *(parts.sum(axis=1), "ik"),
+        *(bases, None if bases is None else "i"),
+        adjust_chunks={"k": k},
         meta=np.empty((0, 0)),
     )
     return scores if incomplete is None else da.where(incomplete, np.nan, scores)
 
 
+def _in_chunks(basis: Basis, heights: tuple[int, ...]) -> da.Array:
+    """Return an array whose chunks are the bases of the data's chunks."""
+    name = f"basis-{uuid.uuid4().hex}"
+    graph = {(name, i): basis[rows] for i, rows in enumerate(spans(heights))}
+    return da.Array(graph, name, (heights,), meta=np.empty(0))
+
+
 def _count_scores(
-    blocks: list[Any], bases: list[Floats] | None, fit: tuple[CountModel, ScoreMap]
+    blocks: list[Any], basis: Basis | None, mapping: ScoreMap, counted: Indices
 ) -> Floats:
     """Score whole rows, since a depth needs them."""
-    model, mapping = fit
-    counts = sparse.hstack([sparse.csr_array(to_numpy_or_csr(b)) for b in blocks], format="csr")
-    counted = model.weights > 0  # all but those that were dropped for missing values
-    values = counts.data[counted[counts.indices]]
-    if (wrong := np.abs(np.rint(values)) != values).any():
-        raise InputError(f"The fit was of raw counts, and this data has {values[wrong][0]:.4g}.")
-    weights, share = model.weights[counted], model.share[counted]
-    depth = depth_of(counts[:, counted] @ weights, share, weights)
-    scaled = counts[:, mapping.columns].tocsc().astype(np.float64)
-    model.scaling(depth, model.share[mapping.variables]).apply(scaled)
-    product = (scaled @ mapping.weights).toarray() - mapping.mean @ mapping.weights
-    scores = mapping.finish(product, model.basis(depth, bases[0] if bases else None))
-    return np.where(depth[:, None] > 0, scores, np.nan)
+    assert mapping.counts
+    counts = sparse.hstack([sparse.csc_array(to_numpy_or_csr(b)) for b in blocks], format="csc")
+    counts = counts[:, counted].astype(np.float64)
+    with np.errstate(all="ignore"):
+        scaling = mapping.counts.depths(counted).of(slice(None), counts)
+        found = score_band(counts, scaling, mapping.weights_of(counted))
+    if found.invalid.any():
+        raise InputError("The fit was of raw counts, and this data has negative or missing values.")
+    check_fractions(found.kinds)
+    return mapping.finish_counts(found, basis)
 
 
 def _fitted_ranks(result: Result, data: da.Array, incomplete: da.Array | None) -> da.Array:

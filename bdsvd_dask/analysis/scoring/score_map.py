@@ -1,4 +1,4 @@
-"""The fitted preprocessing and the module weights, folded into one sparse linear map."""
+"""The fitted preprocessing and the weights of some scores, folded into one sparse linear map."""
 
 from __future__ import annotations
 
@@ -9,7 +9,10 @@ from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
+from bdsvd_dask.engine.data.regressors import Basis
+from bdsvd_dask.engine.passes.counts import CountScores
 from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.results.counts import CountModel
 from bdsvd_dask.results.result import Result
 
 #: With less than this share of a removed component in the data, its score would be mostly noise.
@@ -18,7 +21,7 @@ _LEAST_COMPONENT_SHARE = 0.01
 
 @dataclass(frozen=True)
 class ScoreMap:
-    """From m columns of a cohort to k module scores, with c removed components and q covariates.
+    """From m columns of a cohort to k scores, with c removed components and q covariates.
 
     ``scores = finish((values - mean) @ weights, basis)``, and the product adds up over columns.
     """
@@ -27,27 +30,27 @@ class ScoreMap:
     columns: Indices
     variables: Indices
     mean: Floats
-    #: (m, k + c): sparse, since a variable is in one module at most.
+    #: (m, k + c)
     weights: sparse.csr_array
     #: (q, k + c) and (c, k): what covariates and components add to that product.
     of_covariates: Floats
     of_components: Floats
-    #: (k,): modules with no variable in the cohort.
+    #: (k,): scores with no variable in the cohort.
     absent: Mask
+    counts: CountModel | None
 
     @classmethod
-    def of(cls, result: Result, columns: Indices) -> ScoreMap:
-        """Build the map for a cohort that has each variable in `columns`, or `NONE`."""
-        fitted, k = result.preprocessing, result.n_modules
-        needed = (result.modules != NONE) | fitted.component_weights.any(axis=0)
-        variables = np.flatnonzero(needed & (columns != NONE))
+    def of(cls, result: Result, columns: Indices, weights: sparse.csr_array) -> ScoreMap:
+        """Build the map for a cohort that has each variable in `columns`, or `NONE`.
+
+        `weights`, of shape (n_features, k), apply to the standardized variables.
+        """
+        fitted = result.preprocessing
+        needed = (np.diff(weights.indptr) > 0) | fitted.component_weights.any(axis=0)
+        variables = np.flatnonzero(needed & (columns != NONE) & (fitted.scale > 0))
         variables = variables[np.argsort(columns[variables])]
-        inside = np.flatnonzero(result.modules[variables] != NONE)
-        labels, weights = result.modules[variables[inside]], result.weights[variables[inside]]
-        # Dividing by the share that is present gives the least-squares score from those variables.
-        share = np.bincount(labels, weights**2, minlength=k)
-        weights = weights / np.where(share > 0, share, 1)[labels] / fitted.scale[variables[inside]]
-        modules = sparse.csr_array((weights, (inside, labels)), shape=(len(variables), k))
+        own, absent = weights_among(weights, variables)
+        own = sparse.diags_array(1 / fitted.scale[variables]) @ own
 
         q = len(fitted.coefficients) - len(fitted.component_weights)
         covariates, loadings = np.split(fitted.coefficients[:, variables], [q])
@@ -58,22 +61,50 @@ class ScoreMap:
                 "The data has too few of the result's variables to estimate the components that "
                 "the fit removed. Give more of them, or fit again on the variables in common."
             )
-        both = sparse.hstack([modules, sparse.csr_array(components)], format="csr")
+        both = sparse.hstack([own, sparse.csr_array(components)], format="csr")
         return cls(
             columns[variables],
             variables,
             fitted.mean[variables],
             both,
             covariates @ both,
-            np.linalg.solve(overlap, loadings @ modules),
-            share == 0,
+            np.linalg.solve(overlap, loadings @ own),
+            absent,
+            fitted._counts,
         )
 
-    def finish(self, product: Floats, basis: Floats | None) -> Floats:
-        """Turn the product, shape (n, k + c), into scores. `basis` has shape (n, q)."""
+    def weights_of(self, columns: Indices) -> sparse.csr_array:
+        """Return the weights with a line for each ascending column. Its own must be among them."""
+        places, m = np.searchsorted(columns, self.columns), len(self.columns)
+        spread = sparse.csr_array((np.ones(m), (places, np.arange(m))), (len(columns), m))
+        return spread @ self.weights
+
+    def finish(self, product: Floats, basis: Basis | None) -> Floats:
+        """Turn the product, shape (n, k + c), into scores. `basis` has q columns."""
         if basis is not None:
             product = product - basis @ self.of_covariates
         scores, components = np.split(product, [len(self.absent)], axis=1)
         scores = scores - components @ self.of_components
         scores[:, self.absent] = np.nan
         return scores
+
+    def finish_counts(self, found: CountScores, covariates: Basis | None) -> Floats:
+        """Do the same for the product of scaled counts that were not centred."""
+        assert self.counts
+        basis = self.counts.basis(found.depth, covariates)
+        scores = self.finish(found.scores - self.mean @ self.weights, basis)
+        scores *= np.where(found.depth > 0, self.counts.score_gain(found.depth), np.nan)[:, None]
+        return scores
+
+
+def module_weights(result: Result) -> sparse.csr_array:
+    """Return the weights of the modules' scores, shape (n_features, n_modules)."""
+    inside = np.flatnonzero(result.modules != NONE)
+    entries = result.weights[inside].astype(np.float64), (inside, result.modules[inside])
+    return sparse.csr_array(entries, (result.n_features, result.n_modules))
+
+
+def weights_among(weights: sparse.csr_array, present: Indices) -> tuple[sparse.csr_array, Mask]:
+    """Return the weights of the least-squares scores from some variables, and which have none."""
+    whole, part = (some.power(2).sum(axis=0) for some in (weights, weights[present]))
+    return weights[present] @ sparse.diags_array(whole / np.where(part > 0, part, 1)), part == 0

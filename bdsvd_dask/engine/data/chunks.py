@@ -17,7 +17,7 @@ from bdsvd_dask.storage.retries import with_retries
 from bdsvd_dask.storage.visibility import futures_in, scheduler_for
 
 #: Dense products are as fast for fuller data, and for smaller data done before Numba has loaded.
-_MOST_DENSITY, _LEAST_SPARSE_CELLS = 0.25, 1 << 22
+MOST_DENSITY, _LEAST_SPARSE_CELLS = 0.25, 1 << 22
 
 
 class ChunkGraph(NamedTuple):
@@ -69,7 +69,7 @@ class ChunkSource:
     @property
     def favours_sparse(self) -> bool:
         """Whether products had better keep to the nonzeros."""
-        return self.density <= _MOST_DENSITY and math.prod(self.shape) >= _LEAST_SPARSE_CELLS
+        return favours_sparse(self.density, self.shape)
 
     @cached_property
     def cell_bytes(self) -> float:
@@ -102,6 +102,11 @@ class ChunkSource:
         if not self.futures:
             (array,) = dask.optimize(array)
         return array.name, dict(array.__dask_graph__()) | dict.fromkeys(self.futures)
+
+
+def favours_sparse(density: float, shape: tuple[int, int]) -> bool:
+    """Return whether products had better keep to the nonzeros of such a matrix."""
+    return density <= MOST_DENSITY and math.prod(shape) >= _LEAST_SPARSE_CELLS
 
 
 def _density(chunk: Any) -> float:

@@ -151,6 +151,7 @@ class Dataset:
             standardizer=self.standardizer and self.standardizer.select(row_range.rows, columns),
             scaling=self.scaling and self.scaling.select(row_range.rows, columns),
             slab_bytes=self.layout.slab_bytes,
+            tall_slab_bytes=self.layout.tall_slab_bytes,
             sparse_bytes=self._sparse_bytes,
             is_held=source.is_held,
             read_ahead=self.layout.read_ahead if self.stored else 0,

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Selection
+from bdsvd_dask.engine.data.regressors import Regressors
 
 
 @dataclass(frozen=True)
@@ -19,7 +20,7 @@ class Standardizer:
     #: Whether NaN and infinity may occur, and stand for the mean.
     impute: bool = False
     #: (n, q): what is regressed out. (q, p): its coefficients.
-    basis: Floats | None = None
+    basis: Regressors | None = None
     coefficients: Floats | None = None
 
     def select(
@@ -44,9 +45,10 @@ class Standardizer:
         if self.impute:
             values[~np.isfinite(values)] = 0
         if self.basis is not None and self.coefficients is not None:
-            values -= self.basis.astype(values.dtype) @ self.coefficients.astype(values.dtype)
+            values -= self.basis.times(self.coefficients, values.dtype)
         values *= self.factor.astype(values.dtype)
 
     def identity(self) -> list[object]:
         """Return everything that the output depends on, for a checkpoint's key."""
-        return [self.mean, self.factor, self.impute, self.basis, self.coefficients]
+        basis = [None] if self.basis is None else self.basis.identity()
+        return [self.mean, self.factor, self.impute, *basis, self.coefficients]

@@ -57,6 +57,7 @@ class Stream:
     standardizer: Standardizer | None
     scaling: CountScaling | None
     slab_bytes: int
+    tall_slab_bytes: int
     #: The size of a sparse slab's bands together, or 0 if products are to be dense.
     sparse_bytes: float
     #: Whether the chunks are bands in CSC form already.
@@ -74,16 +75,23 @@ class Stream:
     def __iter__(self) -> Iterator[tuple[slice, Floats]]:
         return self.slabs()
 
-    def slabs(self, reuse_buffer: bool = False) -> Iterator[tuple[slice, Floats]]:
-        """Iterate; with `reuse_buffer` faster, but each slab is valid only until the next."""
+    def slabs(self, reuse_buffer: bool = False, rows: int = 1) -> Iterator[tuple[slice, Floats]]:
+        """Iterate; with `reuse_buffer` faster, but each slab is valid only until the next.
+
+        Slabs are made taller to have this many `rows`, as far as there is room.
+        """
+        row_bytes = self.shape[1] * self.dtype.itemsize
+        size = max(self.slab_bytes, min(rows * row_bytes, self.tall_slab_bytes))
+        allocate = partial(scratch, "slab") if reuse_buffer else np.empty
         try:
-            yield from self._slabs(partial(scratch, "slab") if reuse_buffer else np.empty)
+            yield from self._slabs(allocate, max(1, size // row_bytes))
         finally:
             release_scratch()
 
-    def _slabs(self, allocate: Callable[..., Floats]) -> Iterator[tuple[slice, Floats]]:
+    def _slabs(
+        self, allocate: Callable[..., Floats], most_rows: int
+    ) -> Iterator[tuple[slice, Floats]]:
         done = 0
-        most_rows = max(1, self.slab_bytes // (self.shape[1] * self.dtype.itemsize))
         for arrays in self._read_bands():
             height = arrays[0].shape[0]
             step = -(-height // -(-height // most_rows))
@@ -105,7 +113,8 @@ class Stream:
         That is a `SparseSlab`, or a dense slab that is valid only until the next.
         """
         if not self.sparse_bytes:
-            yield from self.slabs(reuse_buffer=True)
+            # Lower slabs would spend their time adding up results that are larger than they are.
+            yield from self.slabs(reuse_buffer=True, rows=2 * width)
             return
         wanted = next(self.reads()).columns if self.is_held else None
         places = np.arange(self.shape[1]) if wanted is None else wanted

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csc_array
 
-from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.engine.data.scratch import scratch
-from bdsvd_dask.engine.sparse.slab import SparseSlab, arrays_of
+from bdsvd_dask.engine.sparse.slab import SparseSlab, arrays_of, arrays_of_fit
 
 #: Fourth powers of values outside this range leave float32's range once they are summed.
 _FLOAT32_SAFE = (1e-7, 1e7)
@@ -28,6 +28,15 @@ class Moments(NamedTuple):
     high: Floats
     #: How many of the other values are infinite rather than NaN.
     infinite: Floats
+
+    @property
+    def constant(self) -> Mask:
+        """Which columns have one value only."""
+        return self.high <= self.low
+
+    def select(self, columns: Mask) -> Moments:
+        """Return the moments of some columns."""
+        return Moments(*(values[columns] for values in self))
 
     def merge(self, other: Moments) -> Moments:
         """Return the moments of both sets of rows together."""
@@ -123,8 +132,8 @@ def _sparse_moments(slab: SparseSlab) -> tuple[Moments, Indices]:
             out[:, 0] -= np.bincount(across[gaps], minlength=p)
             infinite += np.bincount(across[np.isinf(entries.data)], minlength=p)
             band = csc_array((entries.data[~gaps], (down[~gaps], across[~gaps])), (height, p))
-        left = slab.left[rows].T.copy()
-        kernels.moments(*arrays_of(band), places, left, right, np.zeros(height), out)
+        left = arrays_of_fit(slab.left[rows])
+        kernels.moments(*arrays_of(band), places, *left, right, np.zeros(height), out)
         out *= units
         out[out[:, 0] == 0, 1:] = 0, 0, 0, 0, np.inf, -np.inf
         total = total.merge(Moments(*out.T, infinite))  # type: ignore[call-arg]

@@ -8,6 +8,7 @@ import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.regressors import Regressors
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.workers import Sums, Task
 from bdsvd_dask.engine.sparse.slab import SparseSlab, without_gaps
@@ -72,11 +73,12 @@ def score_slab(slab: Floats | SparseSlab, weights: Any) -> Projection:
     return Projection(slab @ weights, gaps, row_gaps, sums)
 
 
-def back_project(data: Dataset, scores: Floats, label: str = "Regressing") -> Floats:
+def back_project(data: Dataset, scores: Floats | Regressors, label: str = "Regressing") -> Floats:
     """Return ``scores.T @ Z``, shape (k, p), in one pass. `scores` has shape (n, k)."""
+    terms = scores if isinstance(scores, Regressors) else Regressors(scores)
     panels = data.narrow_panels()
     tasks = (
-        Task(_back_project, (scores[row_range.rows], str(panel[0])), data.stream(row_range, panel))
+        Task(_back_project, (terms[row_range.rows], str(panel[0])), data.stream(row_range, panel))
         for row_range in data.row_ranges(len(panels))
         for panel in panels
     )
@@ -85,7 +87,7 @@ def back_project(data: Dataset, scores: Floats, label: str = "Regressing") -> Fl
         sums = data.total(label, tasks)
         return {"product": np.hstack([sums[str(panel[0])] for panel in panels])}
 
-    return data.remember("regress", [scores], compute)["product"]
+    return data.remember("regress", terms.identity(), compute)["product"]
 
 
 def _score_rows(stream: Stream, weights: Any, down: int, across: int, _: None) -> Sums:
@@ -101,8 +103,8 @@ def _score_rows(stream: Stream, weights: Any, down: int, across: int, _: None) -
     }
 
 
-def _back_project(stream: Stream, scores: Floats, name: str, _: None) -> Sums:
-    total = np.zeros((scores.shape[1], stream.shape[1]))
-    for rows, slab in stream.product_slabs(scores.shape[1]):
-        total += scores[rows].astype(slab.dtype).T @ slab
+def _back_project(stream: Stream, terms: Regressors, name: str, _: None) -> Sums:
+    total = np.zeros((terms.width, stream.shape[1]))
+    for rows, slab in stream.product_slabs(terms.dense.shape[1]):
+        total += slab.sums(terms[rows]) if isinstance(slab, SparseSlab) else terms[rows].sums(slab)
     return {name: total}

@@ -42,6 +42,11 @@ class Layout:
     #: Bytes that one task holds while it streams through the matrix.
     stream_bytes: int
 
+    @property
+    def tall_slab_bytes(self) -> int:
+        """The most that a slab may take which is to be multiplied by many vectors."""
+        return min(self.spare_bytes // 8, 16 * _SLAB_BYTES)
+
     def tile_width(self, columns: int) -> int:
         """Return the side of the largest tile of a correlation matrix that a task can sum."""
         widest = int((self.spare_bytes * TILE_SHARE / TILE_ENTRY_BYTES) ** 0.5)

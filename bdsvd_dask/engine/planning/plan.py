@@ -31,6 +31,8 @@ _DRIVER_GRAM_WORK = 1e12
 _TABLE_ENTRY_BYTES = 48, 40
 #: The rest of the budget is left for what the allocator keeps.
 _USABLE = 0.9
+#: More dense rows than this, about two samples' worth, are never copied to disk.
+_MOST_COPIED_ROWS = 1 << 16
 _OVER_CHUNKS = ", so products run over the chunks"
 
 
@@ -62,6 +64,9 @@ class Workload:
     disk_bytes: int = 0
     #: What `working_bytes` may rise to on some data. It is estimated, and never refused.
     largest_working_bytes: int = 0
+    #: Whether the values are so dear to compute that all rows had better be kept on disk, if they
+    #: are too few for a sample.
+    worth_copying: bool = False
 
     @property
     def holds_sparse(self) -> bool:
@@ -134,7 +139,7 @@ class Plan:
 
 def make_plan(workload: Workload) -> Plan:
     """Choose the cheapest strategy that fits, or raise `BudgetError`."""
-    p = workload.shape[1]
+    n, p = workload.shape
     chunk_bytes = int(workload.chunk_shape[0] * workload.chunk_shape[1] * workload.cell_bytes)
     working = max(workload.working_bytes - _UNCOUNTED_BYTES, 0)
     reading = least_task_bytes(chunk_bytes)
@@ -159,22 +164,35 @@ def make_plan(workload: Workload) -> Plan:
             f"{byte_size(need)} in all, but the memory limit is {byte_size(workload.budget)}. Use "
             'strategy="matvec" (--strategy matvec), or raise the limit.'
         )
-    holding, reason = _choose_holding(workload, fits(rows, rows), fits(gram, gram), rows, gram)
+    geometry = workload.shape, workload.chunk_shape, workload.cell_bytes
+
+    def layout_for(budget: float) -> Layout:
+        return lay_out(*geometry, int(budget), workload.slots, workload.slots_per_machine)
+
+    sampled, disk_fits = workload.search_rows < n, rows < _USABLE * workload.disk_bytes
+    # A sample is cheap to read from disk, and in memory could make each pass read storage twice.
+    crowds = (
+        layout_for(max(room - rows, reading)).panel_width
+        < p
+        == layout_for(max(room, reading)).panel_width
+    )
+    rows_fit = fits(rows, rows) and not (sampled and disk_fits and crowds)
+    holding, reason = _choose_holding(workload, rows_fit, fits(gram, gram), rows, gram)
     keeps_rows = holding == "memory" or (
-        holding == "gram" and _gram_from_rows(workload, fits, rows)
+        holding == "gram" and rows_fit and _gram_from_rows(workload, fits, rows)
     )
     # A cluster's Gram matrix is worth the workers' reading; products would read it all many times.
-    on_disk = not keeps_rows and not (workload.on_cluster and holding == "gram")
-    sampled = workload.search_rows < workload.shape[0]
-    on_disk &= sampled or (workload.holds_sparse and not workload.on_cluster)
-    on_disk &= rows < _USABLE * workload.disk_bytes
+    on_disk = disk_fits and not keeps_rows and not (workload.on_cluster and holding == "gram")
+    if workload.holds_sparse:
+        on_disk &= not workload.on_cluster
+    else:
+        on_disk &= sampled or (workload.worth_copying and n <= _MOST_COPIED_ROWS)
     if on_disk:
         kept = "sample" if sampled else "data"
         reason = f"{reason.removesuffix(_OVER_CHUNKS)}, so the {kept} is kept on local disk"
     held = rows * keeps_rows + gram * (holding == "gram")
     task_budget = int(max(room - held, reading))
-    geometry = workload.shape, workload.chunk_shape, workload.cell_bytes
-    layout = lay_out(*geometry, task_budget, workload.slots, workload.slots_per_machine)
+    layout = layout_for(task_budget)
     tasks: float = layout.per_machine * layout.stream_bytes
     if workload.holds_sparse or not keeps_rows:
         width = min(layout.tile_width(p), TILE_WIDTH if keeps_rows else p)

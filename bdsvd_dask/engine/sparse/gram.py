@@ -25,8 +25,8 @@ def sparse_tile_products(
             ranks = np.argsort(np.argsort(-counts, kind="stable"))
             sums = [_TileSums(*tile, ranks, slab.dtype) for tile in tiles]
             along, overlap = np.zeros(slab.right.shape[::-1]), np.zeros((len(slab.right),) * 2)
-        along += slab.uncorrected(slab.left.T)
-        overlap += slab.left.T @ slab.left
+        along += slab.uncorrected_sums(slab.left).T
+        overlap += slab.left.sums(slab.left)
         work = empty_lanes(BAND_ROWS, np.empty((0, 1), slab.dtype))[0]
         for tile in sums:
             tile.include(slab, work)

@@ -97,9 +97,7 @@ def with_only_rows(data: Dataset, wanted: Mask) -> Dataset:
 def scaled_in_place(data: Dataset, scaling: CountScaling) -> Dataset:
     """Apply a scaling to a held dataset once and for all."""
     source = cast(_HeldBands, data.source)
-    share = np.zeros(source.shape[1])
-    share[data.columns] = scaling.share
-    scaling = replace(scaling, share=share)
+    scaling = scaling.placed(data.rows, data.columns, source.shape)
     tasks = (
         Task(_scale, (band, scaling.select(slice(top, top + band.shape[0]))))
         for top, band in zip(source.row_edges, source.bands, strict=False)

@@ -32,7 +32,7 @@ class _Kernel:
         self.plain = plain
         self.forms: list[Loop] = [plain] if plain else []
         if loop:
-            compiled = partial(numba.njit, loop, nogil=True, fastmath=True)
+            compiled: Callable[..., Any] = partial(numba.njit, loop, nogil=True, fastmath=True)
             self.forms.insert(0, compiled())
             with suppress(RuntimeError):  # no folder for the cache is writable
                 self.forms.insert(0, compiled(cache=True))
@@ -101,21 +101,46 @@ def unfold(
 
 
 @_Kernel
-def entry_fits(starts: Any, rows: Any, columns: Any, left: Any, right: Any, out: Any) -> None:
-    """Set `out` to ``left @ right.T`` at the stored entries of `columns`."""
+def group_sums(
+    starts: Any, rows: Any, values: Any, columns: Any, groups: Any, weights: Any, out: Any
+) -> None:
+    """Add each column's weighted sum in each group of rows to `out`, shape (p, g)."""
     for j in range(len(columns)):
         for k in range(starts[columns[j]], starts[columns[j] + 1]):
-            total = 0.0
-            for r in range(left.shape[1]):
-                total += left[rows[k], r] * right[j, r]
+            out[j, groups[rows[k]]] += weights[rows[k]] * values[k]
+
+
+@_Kernel
+def entry_fits(
+    starts: Any, rows: Any, columns: Any, left: Any, groups: Any, weights: Any, right: Any, out: Any
+) -> None:
+    """Set `out` to the fit at the stored entries of `columns`.
+
+    The fit is the regressors, as `arrays_of_fit` gives them, times ``right.T``.
+    """
+    for j in range(len(columns)):
+        for k in range(starts[columns[j]], starts[columns[j] + 1]):
+            i = rows[k]
+            total = weights[i] * right[j, len(left) + groups[i]] if len(groups) else 0.0
+            for r in range(len(left)):
+                total += left[r, i] * right[j, r]
             out[k] = total
 
 
 @_Kernel
 def moments(
-    starts: Any, rows: Any, values: Any, columns: Any, left: Any, right: Any, work: Any, out: Any
+    starts: Any,
+    rows: Any,
+    values: Any,
+    columns: Any,
+    left: Any,
+    groups: Any,
+    weights: Any,
+    right: Any,
+    work: Any,
+    out: Any,
 ) -> None:
-    """Write the moments of ``band[:, columns] - left.T @ right.T`` into `out`, shape (p, 7).
+    """Write the moments of ``band[:, columns]`` less such a fit into `out`, shape (p, 7).
 
     The first entry of each line is given: how many values the column has. The others are the mean,
     three sums of powers of deviations, the lowest and the highest value.
@@ -130,6 +155,9 @@ def moments(
             for r in range(len(left)):
                 for i in range(len(work)):
                     work[i] -= right[j, r] * left[r, i]
+            effects = right[j, len(left) :]
+            for i in range(len(groups)):
+                work[i] -= effects[groups[i]] * weights[i]
             size = len(work)
         else:
             for i in range(size):

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.engine.data.regressors import Regressors
 from bdsvd_dask.engine.data.scratch import scratch
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.cancel import stop_if_cancelled
@@ -28,7 +29,7 @@ class SparseSlab:
     #: (p,): a selection of columns costs nothing, as the bands are shared.
     places: Indices
     #: (n, r), (r, p) and (p,).
-    left: Floats
+    left: Regressors
     right: Floats
     factor: Floats
 
@@ -41,13 +42,13 @@ class SparseSlab:
         """Return what the standardizer would make of these columns."""
         n, p = sum(band.shape[0] for band in bands), len(places)
         if standardizer is None:
-            return cls(bands, places, np.empty((n, 0)), np.empty((0, p)), np.ones(p))
+            return cls(bands, places, Regressors(np.empty((n, 0))), np.empty((0, p)), np.ones(p))
         if standardizer.impute:
             bands = [_imputed(band[:, places], standardizer.mean) for band in bands]
             places = np.arange(p)
-        left, right = np.ones((n, 1)), standardizer.mean[None]
+        left, right = Regressors(np.ones((n, 1))), standardizer.mean[None]
         if standardizer.basis is not None and standardizer.coefficients is not None:
-            left = np.hstack([left, standardizer.basis])
+            left = standardizer.basis.with_constant()
             right = np.vstack([right, standardizer.coefficients])
         return cls(bands, places, left, right, standardizer.factor)
 
@@ -75,15 +76,17 @@ class SparseSlab:
 
     def dense_parts(self, cells: int) -> Iterator[tuple[slice, slice, Floats]]:
         """Yield the rows, columns and values of dense parts of about this size."""
-        left, right = self.left.astype(self.dtype), (self.right * self.factor).astype(self.dtype)
-        factor = self.factor.astype(self.dtype)
+        right, factor = (
+            (self.right * self.factor).astype(self.dtype),
+            self.factor.astype(self.dtype),
+        )
         for rows, band in self.each_band():
-            step = max(1, cells // band.shape[0])
+            left, step = self.left[rows], max(1, cells // band.shape[0])
             for start in range(0, len(self.places), step):
                 columns = slice(start, start + step)
                 values = band[:, self.places[columns]].toarray(order="C")
                 values *= factor[columns]
-                values -= left[rows] @ right[:, columns]
+                values -= left.times(right[:, columns], self.dtype)
                 yield rows, columns, values
 
     def __matmul__(self, weights: Any) -> Floats:
@@ -103,15 +106,31 @@ class SparseSlab:
                 for group, out in zip(vectors, sums, strict=True):
                     kernels.scatter(*arrays_of(band), places, group, out[rows])
             product = from_lanes(sums, weights.shape[1])
-        product -= self.left.astype(self.dtype) @ (self.right[:, used].astype(self.dtype) @ weights)
+        product -= self.left.times(self.right.astype(self.dtype)[:, used] @ weights, self.dtype)
         return product
 
     def __rmatmul__(self, vectors: Floats) -> Floats:
         """Multiply a matrix of shape (k, n) by the slab."""
         product = self.uncorrected(vectors)
-        product -= self.right.T.astype(self.dtype) @ (vectors @ self.left).T.astype(self.dtype)
+        along = self.left.sums(vectors.T.astype(np.float64)).astype(self.dtype)
+        product -= self.right.T.astype(self.dtype) @ along
         product *= self.factor[:, None].astype(self.dtype)
         return product.T
+
+    def sums(self, terms: Regressors) -> Floats:
+        """Return ``terms.T @ slab``."""
+        return (self.uncorrected_sums(terms) - terms.sums(self.left) @ self.right) * self.factor
+
+    def uncorrected_sums(self, terms: Regressors) -> Floats:
+        """Return ``terms.T @ Y[:, places]``."""
+        from bdsvd_dask.engine.sparse import kernels
+
+        of_dense = self.uncorrected(terms.dense.T)
+        of_groups = np.zeros((len(self.places), terms.width - of_dense.shape[1]))
+        for rows, band in self.each_band() if terms.groups is not None else ():
+            _, groups, weights = arrays_of_fit(terms[rows])
+            kernels.group_sums(*arrays_of(band), self.places, groups, weights, of_groups)
+        return np.hstack([of_dense, of_groups]).T
 
     def uncorrected(self, vectors: Floats, squared: bool = False) -> Floats:
         """Return ``Y[:, places].T @ vectors.T``, shape (p, k).
@@ -122,14 +141,15 @@ class SparseSlab:
 
         columns = vectors.T.astype(self.dtype, copy=False)
         groups, sums = in_lanes(columns), empty_lanes(len(self.places), columns)
+        right = np.ascontiguousarray(self.right.T) if squared else None
         for rows, band in self.each_band():
             starts, lines, values = arrays_of(band)
             if squared and not len(self.right):
                 values = values * values
             elif squared:
                 fits = np.zeros_like(values)
-                right = np.ascontiguousarray(self.right.T)
-                kernels.entry_fits(starts, lines, self.places, self.left[rows], right, fits)
+                left = arrays_of_fit(self.left[rows])
+                kernels.entry_fits(starts, lines, self.places, *left, right, fits)
                 values = values * (values - 2 * fits)
             for group, out in zip(groups, sums, strict=True):
                 kernels.gather(starts, lines, values, self.places, group[rows], out)
@@ -138,8 +158,13 @@ class SparseSlab:
     def squares_times(self, vectors: Floats) -> Floats:
         """Return ``vectors @ slab**2`` for a matrix of shape (k, n) without negative entries."""
         total = self.uncorrected(vectors, squared=True).T.astype(np.float64)
-        for column, line in zip(self.left.T, self.right, strict=True):
-            total += (vectors @ (self.left * column[:, None])) @ (self.right * line)
+        columns, dense, groups = vectors.T.astype(np.float64), self.left.dense, self.left.groups
+        # A fit's square has a group's effect times a dense term twice, and never two groups'.
+        twice = 1 + (np.arange(self.left.width) >= dense.shape[1])[:, None]
+        for column, line in zip(dense.T, self.right, strict=False):
+            total += (self.left.scaled(column).sums(columns) * twice).T @ self.right * line
+        if groups is not None:
+            total += (groups.power(2).T @ columns).T @ self.right[dense.shape[1] :] ** 2
         return np.maximum(total, 0) * self.factor**2
 
 
@@ -191,6 +216,12 @@ def band_bytes(band: sparse.csc_array) -> int:
 def arrays_of(band: sparse.csc_array) -> tuple[Indices, Indices, Floats]:
     """Return a band as the kernels take it."""
     return band.indptr, band.indices, band.data
+
+
+def arrays_of_fit(terms: Regressors) -> tuple[Floats, Indices, Floats]:
+    """Return the dense terms, transposed, and each row's group and weight, which may be empty."""
+    groups = sparse.csr_array((1, 1)) if terms.groups is None else terms.groups
+    return terms.dense.T.copy(), groups.indices.astype(np.uint32), groups.data.astype(np.float64)
 
 
 def empty_lanes(length: int, like: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from scipy import sparse
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.chunked import lazy
-from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.io.matrix import Matrix, Names
 from bdsvd_dask.options import choice
 
 TRANSFORMS = {
@@ -22,6 +23,8 @@ TRANSFORMS = {
 }
 #: log2 of counts per million stays under 20, and that of raw counts seldom exceeds it by much.
 _LARGEST_LOG = 25
+#: `_copy_of_counts` for one chunk.
+_Counts = Callable[[Any], tuple[Any, Floats]]
 
 
 def transformed(matrix: Matrix, name: str | None) -> Matrix:
@@ -42,10 +45,15 @@ def transformed(matrix: Matrix, name: str | None) -> Matrix:
     rows = lazy.spans(data.chunks[0])
     totals = _totals(data) if name == "log-cpm" and data.numblocks[1] > 1 else None
 
+    every = matrix.sample_names if matrix.has_sample_names else range(data.shape[0])
+    samples = [every[span] for span in rows]
+    features = [matrix.feature_names[span] for span in lazy.spans(data.chunks[1])]
+
     def place(i: int, j: int) -> tuple[tuple[int, int], Callable[[Any], Any]]:
+        counts = partial(_copy_of_counts, dtype, samples[i], features[j])
         if name == "log1p":
-            return (i, j), partial(_log1p, dtype)
-        return (i, j), partial(_log_cpm, dtype, None if totals is None else totals[rows[i]])
+            return (i, j), partial(_log1p, counts)
+        return (i, j), partial(_log_cpm, counts, None if totals is None else totals[rows[i]])
 
     meta = lazy.sparse_meta(dtype) if lazy.is_sparse(data) else np.empty((0, 0), dtype)
     return matrix._derived(
@@ -53,6 +61,7 @@ def transformed(matrix: Matrix, name: str | None) -> Matrix:
         data=lazy.mapped(data, place, data.chunks, meta),
         transform=name,
         _untransformed=data,
+        _passes=int(totals is not None),
     )
 
 
@@ -88,34 +97,40 @@ def _row_sums(chunk: Any) -> Floats:
     """Leave out gaps, which would otherwise spread to the whole sample."""
     chunk = lazy.to_numpy_or_csr(chunk)
     if not sparse.issparse(chunk):
-        return chunk.sum(axis=1, dtype=np.float64, where=np.isfinite(chunk))
+        present = np.isfinite(chunk) if chunk.dtype.kind == "f" else True
+        return chunk.sum(axis=1, dtype=np.float64, where=present)
     values = np.where(np.isfinite(chunk.data), chunk.data, 0).astype(np.float64)
     return sparse.csr_array((values, chunk.indices, chunk.indptr), chunk.shape).sum(axis=1)
 
 
-def _log1p(dtype: np.dtype[Any], chunk: Any) -> Any:
-    chunk, values = _copy_of_counts(chunk, dtype)
+def _log1p(counts: _Counts, chunk: Any) -> Any:
+    chunk, values = counts(chunk)
     np.log1p(values, out=values)
     return chunk
 
 
-def _log_cpm(dtype: np.dtype[Any], totals: Floats | None, chunk: Any) -> Any:
+def _log_cpm(counts: _Counts, totals: Floats | None, chunk: Any) -> Any:
     totals = _row_sums(chunk) if totals is None else totals
-    factors = 1e6 / np.where(totals > 0, totals, 1)
-    chunk, values = _copy_of_counts(chunk, dtype)
+    chunk, values = counts(chunk)
+    factors = (1e6 / np.where(totals > 0, totals, 1)).astype(values.dtype)
     values *= factors.repeat(np.diff(chunk.indptr)) if sparse.issparse(chunk) else factors[:, None]
-    np.log1p(values, out=values)
-    values /= np.log(2)
+    values += 1  # log1p would take five times as long
+    np.log(values, out=values)
+    values *= 1 / math.log(2)
     return chunk
 
 
-def _copy_of_counts(chunk: Any, dtype: np.dtype[Any]) -> tuple[Any, Floats]:
+def _copy_of_counts(
+    dtype: np.dtype[Any], samples: Names | range, features: Names, chunk: Any
+) -> tuple[Any, Floats]:
     """Return a chunk that may be changed, and the array that holds its values."""
     chunk = lazy.to_numpy_or_csr(chunk).astype(dtype, copy=True)
     values = chunk.data if sparse.issparse(chunk) else chunk
-    if (negative := values < 0).any():
+    if (values < 0).any():
+        row, column = (int(places[0]) for places in (chunk < 0).nonzero())
         raise InputError(
-            f"The data has negative values, such as {values[negative][0]:.4g}, so it does not "
-            "hold counts and may be on a log scale already. Leave out transform (--transform)."
+            f"The data has negative values, such as {chunk[row, column]:.4g} for the variable "
+            f"{features[column]!r} in the sample {str(samples[row])!r}, so it does not hold counts "
+            "and may be on a log scale already. Leave out transform (--transform)."
         )
     return chunk, values
