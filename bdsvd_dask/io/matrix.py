@@ -26,17 +26,24 @@ def _unknown() -> None:
 
 
 class _NumberedOnDemand:
-    """The samples' names. None stands for their numbers, as millions of strings would be dear."""
+    """The names along an axis. None stands for numbers, as millions of strings would be dear."""
+
+    def __init__(self, axis: int, name: Callable[[int], str]) -> None:
+        self._axis, self._name = axis, name
+
+    def __set_name__(self, _: type, field: str) -> None:
+        self._field = field
 
     def __get__(self, matrix: Matrix | None, _: type) -> Names:
         if matrix is None:
-            raise AttributeError("sample_names")  # so the field has no default
-        if vars(matrix)["sample_names"] is None:
-            self.__set__(matrix, _numbered(str, matrix.shape[0]))
-        return vars(matrix)["sample_names"]
+            raise AttributeError(self._field)  # so the field has no default
+        if vars(matrix)[self._field] is None:
+            count = matrix.shape[self._axis]
+            self.__set__(matrix, np.fromiter(map(self._name, range(count)), object, count))
+        return vars(matrix)[self._field]
 
     def __set__(self, matrix: Matrix, names: Names | None) -> None:
-        vars(matrix)["sample_names"] = names
+        vars(matrix)[self._field] = names
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +69,8 @@ class Matrix:
     """
 
     data: da.Array
-    feature_names: Names
-    sample_names: _NumberedOnDemand = _NumberedOnDemand()
+    feature_names: _NumberedOnDemand = _NumberedOnDemand(1, "x{}".format)
+    sample_names: _NumberedOnDemand = _NumberedOnDemand(0, str)
     has_feature_names: bool = True
     has_sample_names: bool = True
     notes: tuple[str, ...] = ()
@@ -87,7 +94,8 @@ class Matrix:
 
     def _with(self, **changes: Any) -> Matrix:
         """`dataclasses.replace`, without asking for names that have not been made up yet."""
-        return replace(self, **{"sample_names": vars(self)["sample_names"]} | changes)
+        names = {name: vars(self)[name] for name in ("feature_names", "sample_names")}
+        return replace(self, **names | changes)
 
     def _derived(self, note: str, detail: str = "", **changes: Any) -> Matrix:
         """Return a changed matrix, whose notes and stamp record the change."""
@@ -129,10 +137,9 @@ def labelled(
     **rest: Any,
 ) -> Matrix:
     """Wrap a Dask array, making up the names that are not given."""
-    p = data.shape[1]
     return Matrix(
         data,
-        _numbered("x{}".format, p) if feature_names is None else as_names(feature_names),
+        None if feature_names is None else as_names(feature_names),
         None if sample_names is None else as_names(sample_names),
         has_feature_names=feature_names is not None,
         has_sample_names=sample_names is not None,
@@ -140,10 +147,6 @@ def labelled(
         _provenance=Provenance(part),
         **rest,
     )
-
-
-def _numbered(name: Callable[[int], str], count: int) -> Names:
-    return np.fromiter(map(name, range(count)), object, count)
 
 
 def as_names(values: Iterable[Any]) -> Names:

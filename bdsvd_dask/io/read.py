@@ -16,7 +16,7 @@ from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.gene_names import renamed
 from bdsvd_dask.io.labels.codes import Codes
 from bdsvd_dask.io.labels.controls import control_warnings
-from bdsvd_dask.io.matrix import Matrix, extended_stamp, repeated_samples_warnings
+from bdsvd_dask.io.matrix import Matrix, as_names, extended_stamp, repeated_samples_warnings
 from bdsvd_dask.io.request import Request, listed
 from bdsvd_dask.io.steps.missing import with_codes_checked, without_codes
 from bdsvd_dask.io.steps.selection import drop_named, keep_most_variable, keep_named
@@ -158,7 +158,8 @@ def read(
 def _with_names_checked(matrix: Matrix, vouched: set[str], is_measure_chosen: bool) -> Matrix:
     """Warn of names that are no samples or variables, unless the user has listed them."""
     samples = matrix.sample_names if matrix.has_sample_names else None
-    doubts = [*control_warnings(samples, matrix.feature_names, vouched)]
+    features = matrix.feature_names if matrix.has_feature_names else as_names([])
+    doubts = [*control_warnings(samples, features, vouched)]
     if samples is not None:
         doubts += repeated_samples_warnings(matrix)
         doubts += (

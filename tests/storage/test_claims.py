@@ -1,12 +1,15 @@
 """Huge inputs that hold next to nothing are refused from their headers and listings."""
 
+import tracemalloc
+
 import h5py
 import numpy as np
 import pytest
 import zarr
 from scipy import sparse
 
-from bdsvd_dask import InputError, read
+from bdsvd_dask import InputError, bdsvd, read
+from bdsvd_dask.base.errors import BudgetError
 from tests.resilience.webserver import WebServer
 
 
@@ -61,3 +64,17 @@ def test_a_sparse_matrix_with_one_value(tmp_path):
     for name in ("x.npz", "x.h5", "x.mtx"):
         with pytest.raises(InputError, match="holds only 1 value"):
             read(tmp_path / name)
+
+
+def test_too_many_variables_for_the_budget_are_refused_before_they_get_names(tmp_path):
+    rows, columns = np.divmod(np.arange(30_000), 300)
+    sparse.save_npz(tmp_path / "x", sparse.csr_array((rows + 1, (rows, columns)), (100, 2_000_000)))
+    bdsvd(np.eye(5))  # for its imports
+    tracemalloc.start()
+    try:
+        with pytest.raises(BudgetError):
+            bdsvd(tmp_path / "x.npz", memory_limit="1GB")
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * 2_000_000  # less than a pointer for each name
