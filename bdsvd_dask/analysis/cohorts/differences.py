@@ -20,7 +20,6 @@ from bdsvd_dask.analysis.cohorts.opening import check_covariates, for_cohort, op
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
 from bdsvd_dask.analysis.samples.donors import DonorTests
 from bdsvd_dask.analysis.samples.linear import orthonormal
-from bdsvd_dask.analysis.samples.pseudobulk import group_sums
 from bdsvd_dask.analysis.samples.tables import (
     Scores,
     covariate_basis,
@@ -38,6 +37,7 @@ from bdsvd_dask.chunked import lazy
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.engine.passes.group_sums import count_nonzero
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.io.samples.cleaning import cleaned
 from bdsvd_dask.method.coherence import GroupCoherence, compare_coherence
@@ -252,7 +252,7 @@ def _warn_of_depth(matrix: Matrix, labels: pd.Series, budget: int) -> None:
     """Normalised values cannot be thinned, but their zeros still show a difference in depth."""
     probed = np.arange(0, p := matrix.shape[1], -(-p // _PROBED))
     codes = labels.cat.codes.to_numpy(np.intp)
-    seen = group_sums(lazy.take(matrix.data, columns=probed), codes, budget, _is_nonzero)
+    seen = count_nonzero(lazy.take(matrix.data, columns=probed), codes, budget)
     shares = seen / np.bincount(codes[codes >= 0])[:, None]
     shares = shares[:, (shares.mean(axis=0) > 0.02) & (shares.mean(axis=0) < 0.98)]
     if 10 * shares.shape[1] < len(probed):
@@ -265,7 +265,3 @@ def _warn_of_depth(matrix: Matrix, labels: pd.Series, budget: int) -> None:
             "reads, that alone makes its modules less coherent. Give raw counts with counts=True "
             "(--counts), which compares the groups at equal depth."
         )
-
-
-def _is_nonzero(chunk: Any) -> Any:
-    return chunk != 0

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from bdsvd_dask.analysis.samples.donors import summing
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.workers import Sums, Task
+from bdsvd_dask.engine.passes.group_sums import summing
 from bdsvd_dask.engine.passes.ranks import rank_in_place, with_whole_columns
 from bdsvd_dask.method.coherence import GroupCoherence, coherence
 

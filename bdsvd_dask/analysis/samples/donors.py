@@ -7,7 +7,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from bdsvd_dask.analysis.samples.linear import (
     NOTHING_LEFT,
@@ -18,15 +17,9 @@ from bdsvd_dask.analysis.samples.linear import (
     ranks,
 )
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
+from bdsvd_dask.engine.passes.group_sums import summing
 
 BETWEEN, WITHIN = "between donors", "within donors"
-
-
-def summing(codes: Indices, weights: Floats | None = None) -> sparse.csr_array:
-    """Return the matrix, of shape (groups, n), that adds up the rows of each group."""
-    entries = np.ones(len(codes)) if weights is None else weights
-    shape = codes.max(initial=-1) + 1, len(codes)
-    return sparse.csr_array((entries, (codes, np.arange(len(codes)))), shape)
 
 
 def donor_means(scores: Floats, basis: Floats, donors: Indices) -> tuple[Floats, Floats]:

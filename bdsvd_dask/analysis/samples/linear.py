@@ -107,5 +107,7 @@ def correlation_test(r: Floats, freedom: float) -> Outcome:
 
 def _f_test(explained: Floats, terms: int, freedom: float) -> Outcome:
     left = freedom - terms
-    p_value = special.betainc(left / 2, terms / 2, 1 - explained) if left > 0 else np.nan
+    p_value = (
+        special.betainc(left / 2, terms / 2, 1 - explained) if left > 0 else explained * np.nan
+    )
     return {"r_squared": explained, "p_value": p_value}

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from bdsvd_dask.analysis.samples.donors import constant_within, summing
+from bdsvd_dask.analysis.samples.donors import constant_within
 from bdsvd_dask.analysis.samples.tables import one_column
 from bdsvd_dask.base.errors import InputError, warn
-from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.chunked import lazy
 from bdsvd_dask.chunked.spill import spilled
-from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.engine.passes.group_sums import group_sums
 from bdsvd_dask.io.annotations import Annotations, Columns
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
@@ -30,8 +27,6 @@ from bdsvd_dask.pipeline.job import memory_budget
 
 _SIZE_COLUMN = "n_cells"
 _FEW_CELLS = 10
-#: A chunk as stored, decoded and in double precision, and its sums.
-_CHUNK_COPIES = 8
 
 
 def pseudobulk(X: Any, groups: Any, *, memory_limit: str | float | None = None) -> Matrix:
@@ -94,40 +89,6 @@ def pseudobulk(X: Any, groups: Any, *, memory_limit: str | float | None = None) 
         warnings=(*matrix.warnings, *doubts),
         _annotations=Annotations(Columns.of(table), matrix._annotations.variables),
     )
-
-
-def group_sums(
-    data: da.Array, codes: Indices, budget: int, change: Callable[[Any], Any] | None = None
-) -> Floats:
-    """Return the sum of each group's rows, shape (groups, p). A negative code is no group.
-
-    `change` is applied to each chunk first.
-    """
-    source, rows = ChunkSource(data), np.flatnonzero(codes >= 0)
-    data = lazy.take(data, rows=rows)
-    present = [
-        np.unique(codes[rows][span], return_inverse=True) for span in lazy.spans(data.chunks[0])
-    ]
-
-    def place(i: int, j: int) -> tuple[tuple[int, int], Callable[[Any], Any]]:
-        return (i, j), partial(_chunk_sums, present[i][1], change)
-
-    chunks = tuple(len(groups) for groups, _ in present), data.chunks[1]
-    parts, columns = lazy.mapped(data, place, chunks, data._meta), lazy.spans(data.chunks[1])
-    chunk_bytes = max(np.prod(source.chunk_shape) * source.cell_bytes, 1)
-    at_once = int(np.clip(budget / 2 / (_CHUNK_COPIES * chunk_bytes), 1, 32))
-    total = np.zeros((codes.max() + 1, data.shape[1]))
-    for i, j, sums in lazy.each_chunk(parts, at_once=at_once):
-        if sparse.issparse(sums):
-            entries = sums.tocoo()
-            total[present[i][0][entries.row], columns[j].start + entries.col] += entries.data
-        else:
-            total[present[i][0], columns[j]] += sums
-    return total
-
-
-def _chunk_sums(codes: Indices, change: Callable[[Any], Any] | None, chunk: Any) -> Any:
-    return summing(codes) @ (change(chunk) if change else chunk)
 
 
 def _labels(groups: Any, matrix: Matrix) -> pd.DataFrame:

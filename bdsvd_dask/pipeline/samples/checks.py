@@ -18,6 +18,7 @@ from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.samples import influence, similarity
 from bdsvd_dask.pipeline.prepared import Prepared
+from bdsvd_dask.pipeline.samples.absence import absence_warnings
 from bdsvd_dask.pipeline.samples.excerpts import Excerpt
 from bdsvd_dask.results.result import Result
 
@@ -26,7 +27,8 @@ _SHARE_TO_COMPARE, _SHARE_TO_STAND_OUT = 0.1, 0.5
 _MOST_COMPARED = 512
 _EXAMPLES = 10
 _MOST_SCORE_CELLS = 1 << 22
-_OR_RANKS = ', or use correlation="spearman" (--correlation spearman)'
+_AS_COUNTS, _BY_RANKS = "counts=True (--counts)", 'correlation="spearman" (--correlation spearman)'
+_OR_RANKS = f", or use {_BY_RANKS}"
 
 
 class _Finding(NamedTuple):
@@ -41,18 +43,29 @@ def with_sample_checks(result: Result, prepared: Prepared, matrix: Matrix) -> Re
         return result
     checks = _Checks(result, prepared, matrix)
     found = [*checks.outlying(), *checks.alike(), *checks.carrying(), *checks.depth()]
+    in_modules, budget = result.modules != NONE, prepared.rows.data.budget
+    absent = absence_warnings(matrix, prepared.excerpts[0], prepared.variables, in_modules, budget)
     codes = () if matrix._codes_checked else prepared.excerpts[0].warnings
     return replace(
         result,
-        warnings=(
+        warnings=_with_one_remedy(
             *result.warnings,
             *codes,
             *_controls(result),
+            *absent,
             *(finding.warning for finding in found),
         ),
         passes=prepared.rows.data.runtime.passes,
         _suspects=tuple(row for finding in found for row in finding.suspects),
     )
+
+
+def _with_one_remedy(*warnings: str) -> tuple[str, ...]:
+    """Ranks would keep the depth of counts, so they are not advised where counts=True is."""
+    if not any(_AS_COUNTS in warning for warning in warnings):
+        return warnings
+    shortened = (warning.replace(_OR_RANKS, "") for warning in warnings)
+    return tuple(warning for warning in shortened if _BY_RANKS not in warning)
 
 
 def _controls(result: Result) -> Iterator[str]:
@@ -75,7 +88,8 @@ class _Checks:
     def __init__(self, result: Result, prepared: Prepared, matrix: Matrix) -> None:
         self._result, self._rows, self._matrix = result, prepared.rows, matrix
         self._wide, self._tall = prepared.excerpts[0], prepared.excerpts[-1]
-        self._or_ranks = "" if result.preprocessing._counts else _OR_RANKS
+        is_plain = result.options["correlation"] == "pearson" and not result.preprocessing._counts
+        self._or_ranks = _OR_RANKS * is_plain
         self._outliers: Indices = np.empty(0, np.intp)
         self._hubs = result.module_table()["hub"].to_numpy()
         module_labels, weights = (
@@ -90,7 +104,8 @@ class _Checks:
         self._variances = result.variance_explained * totals
 
     def alike(self) -> Iterator[_Finding]:
-        usual = ~np.isin(self._wide.samples, self._outliers)  # outliers resemble each other
+        # Outliers resemble each other, and so do samples that are nearly empty.
+        usual = ~np.isin(self._wide.samples, self._outliers) & self._wide.informative()
         names = self._names(self._wide.samples[usual])
         values = self._wide.common(_SHARE_TO_COMPARE, _MOST_COMPARED)[usual]
         copies = similarity.near_copies(values)

@@ -20,6 +20,7 @@ _WIDE_ROWS, _TALL_ROWS = 1024, 200_000
 _LEAST_COLUMNS, _MOST_COLUMNS = 8, 4096
 #: Rows are drawn in runs of this many, since replicates tend to be next to each other.
 _RUN = 8
+_FEW_DETECTED = 20
 
 
 class Excerpt(NamedTuple):
@@ -30,16 +31,21 @@ class Excerpt(NamedTuple):
     columns: Indices
     #: (r, c): as they were prepared, with mean 0 and variance 1 here.
     values: Floats
-    #: (c,): the share of each variable's values that were `detected` as they were read.
-    nonzero: Floats
+    #: (r, c): which of them were `detected` as they were read.
+    detected: Mask
     #: `depth_measures` of the values as they were read.
     depths: dict[str, Floats]
     #: About numbers among them that may stand for a missing value.
     warnings: tuple[str, ...] = ()
 
+    def informative(self) -> Mask:
+        """Mark the samples that have enough nonzero values to be told from each other."""
+        counts = self.detected.sum(axis=1)
+        return counts >= min(_FEW_DETECTED, np.median(counts) / 2) if len(counts) else counts > 0
+
     def common(self, least_share: float, most: int) -> Floats:
         """Return up to `most` variables that are nonzero in at least this share of the samples."""
-        columns = np.flatnonzero(self.nonzero >= least_share)
+        columns = np.flatnonzero(self.detected.sum(axis=0) >= least_share * len(self.samples))
         if len(columns) > most:
             columns = columns[np.arange(most) * len(columns) // most]
         return self.values if len(columns) == len(self.columns) else self.values[:, columns]
@@ -66,9 +72,10 @@ def prepared_excerpt(
     """
     (down, rows), (across, columns) = _among(grid.rows, samples), _among(grid.columns, variables)
     if len(rows) < 2 or not len(columns):
-        return Excerpt(samples[rows], columns[:0], np.empty((len(rows), 0)), np.empty(0), {})
+        nothing = np.empty((len(rows), 0))
+        return Excerpt(samples[rows], columns[:0], nothing, nothing > 0, {})
     values = values if down.all() and across.all() else values[np.ix_(down, across)]
-    nonzero = detected(values).mean(axis=0)
+    nonzero = detected(values)
     depths = depth_measures(values) if len(rows) <= _WIDE_ROWS and not scaling else {}
     codes = code_warnings(values[:, :512]) if len(rows) <= _WIDE_ROWS else ()
     if ranked:
@@ -81,7 +88,7 @@ def prepared_excerpt(
     values -= values.mean(axis=0)
     values /= np.where(varies, np.sqrt(np.einsum("ij,ij->j", values, values) / len(rows)), 1)
     values = (values if varies.all() else values[:, varies]).astype(np.float32, copy=False)
-    return Excerpt(samples[rows], columns[varies], values, nonzero[varies], depths, codes)
+    return Excerpt(samples[rows], columns[varies], values, nonzero[:, varies], depths, codes)
 
 
 def _among(wanted: Indices, ascending: Indices) -> tuple[Mask, Indices]:
