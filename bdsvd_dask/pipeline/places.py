@@ -6,6 +6,7 @@ otherwise whenever they are read.
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.chunked.lazy import cut, from_stored
 from bdsvd_dask.engine.data.chunks import ChunkSource
-from bdsvd_dask.engine.data.counts import CountScaling
+from bdsvd_dask.engine.data.counts import COMPILED_CELLS, CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.workers import Task
@@ -141,7 +142,7 @@ def _worth_a_cluster(data: Dataset) -> bool:
 
 
 def _scale_lines(file: DiskArray, rows: slice, scaling: CountScaling) -> None:
-    scaling.apply(values := file.read(rows))
+    scaling.apply(values := file.read(rows), math.prod(file.shape) >= COMPILED_CELLS)
     file.write(rows.start, 0, values)
 
 

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from bdsvd_dask.engine.compiled import Kernel
+from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.sparse import kernels, numba_internals
 from bdsvd_dask.engine.sparse.slab import arrays_of, as_band
 
@@ -34,8 +36,20 @@ def test_the_vector_form_still_compiles_and_equals_the_plain_one(name):
     np.testing.assert_allclose(found, expected)
 
 
+@pytest.mark.parametrize("deepness", [0, 1e-6, 0.02, 0.95])
+def test_counts_are_scaled_alike_by_the_compiled_loop(deepness):
+    rng = np.random.default_rng(0)
+    depth, share = rng.lognormal(10, 2, 50) * (np.arange(50) > 0), rng.lognormal(-9, 3, 300)
+    counts = rng.poisson(np.outer(depth, share) * rng.lognormal(0, 2, (50, 300)))
+    scaling = CountScaling(depth, share, deepness, 2e4)
+    scaling.apply(expected := counts.astype(np.float64))
+    for compiled in (False, True):
+        scaling.apply(found := counts.astype(np.float32), compiled)
+        np.testing.assert_allclose(found, expected, rtol=2e-6)
+
+
 def test_a_loop_that_does_not_compile_gives_way_to_its_plain_form(caplog):
-    kernel, out = kernels._Kernel(lambda out: Path(), lambda out: out.fill(1)), np.zeros(1)
+    kernel, out = Kernel(lambda out: Path(), lambda out: out.fill(1)), np.zeros(1)
     kernel(out)
     assert out[0] == 1
     assert "will be slow" in caplog.text
@@ -48,7 +62,7 @@ def test_a_broken_cache_is_done_without(tmp_path, monkeypatch, mishap):
     out = np.zeros(1)
 
     def run():
-        kernels._Kernel(runpy.run_path(str(source))["add_one"])(out)
+        Kernel(runpy.run_path(str(source))["add_one"])(out)
 
     def no_room(*_):
         raise OSError(errno.ENOSPC, "No space left on device")

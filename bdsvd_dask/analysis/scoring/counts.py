@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +22,8 @@ from bdsvd_dask.results.preprocessing import DROPPED
 from bdsvd_dask.results.result import Result
 
 _LEAST_COVERAGE = 0.5
+#: Beyond this many cells, counts are scaled in float32, as in the fit.
+_ALWAYS_DOUBLE_CELLS = 1 << 26
 
 
 def count_scaling(result: Result, data: Dataset, columns: Indices) -> CountScaling:
@@ -38,6 +41,8 @@ def count_product(
     """Check and scale the counts, and multiply them by the map's weights, all in one pass."""
     variables = examined_variables(result, columns)
     data = data.select(columns=columns[variables])
+    if math.prod(data.shape) > _ALWAYS_DOUBLE_CELLS:
+        data = replace(data, dtype=np.dtype(np.float32))
     found = score_counts(data, _depths(result, variables), mapping.weights_of(data.columns))
     check_counts(data, found.invalid > 0, matrix, data.rows, data.columns)
     check_fractions(found.kinds, matrix)

@@ -18,7 +18,8 @@ _CAP, _DISPERSION = 10.0, 0.1
 #: At a typical depth, deep counts bend towards their logarithm from this count plus this share of
 #: the expected one.
 _BEND = 4.0, 0.1
-_FAINT = 0.01
+#: From this many cells in a task, a compiled loop saves more than loading it costs.
+COMPILED_CELLS = 1 << 23
 #: A part of a dense array with this many cells stays in the cache through all steps.
 _CACHED_CELLS, _TILE_SIDE = 1 << 15, 1 << 11
 
@@ -57,15 +58,21 @@ class CountScaling:
         """How scaled counts grow with depth, shape (n,): what they are regressed on."""
         return self.depth ** ((1 - self.deepness) / 2)
 
-    def apply(self, values: Floats | sparse.csc_array) -> None:
-        """Change an (n, p) array in place."""
+    def apply(self, values: Floats | sparse.csc_array, compiled: bool = False) -> None:
+        """Change an (n, p) array in place. `compiled` is for work that is worth loading Numba."""
         depth = np.where(self.depth > 0, self.depth, 1).astype(values.dtype)
         share, scale = self.share.astype(values.dtype), depth ** -((1 + self.deepness) / 2)
         if isinstance(values, np.ndarray):
+            gain = depth * scale
+            if compiled and values.dtype == np.float32 and values.flags.c_contiguous:
+                from bdsvd_dask.engine.data.count_kernel import scale_counts
+
+                bend, linear = self._bend(share) if self.deepness else share[:0], _CAP**2 * share
+                scale_counts(values, depth, gain, share, bend, linear, _DISPERSION * share * linear)
+                return
             for rows, columns in _tiles(values):
-                tile = values[rows, columns]
-                self._tame(tile, depth[rows, None], share[columns])
-                tile *= (depth[rows] * scale[rows])[:, None]
+                self._tame(tile := values[rows, columns], depth[rows, None], share[columns])
+                tile *= gain[rows, None]
             return
         some = slice(None) if self.deepness else np.flatnonzero(values.data > 1)
         counts, depth = values.data[some], depth.take(values.indices[some])
@@ -77,16 +84,16 @@ class CountScaling:
         """Return everything that the output depends on, for a checkpoint's key."""
         return [self.depth, self.share, self.deepness, self.typical_depth]
 
+    def _bend(self, share: Floats) -> Floats:
+        """Return it as a rate, so that the mean stays in proportion to depth."""
+        return (_BEND[0] / self.typical_depth + _BEND[1] * share) / self.deepness
+
     def _tame(self, counts: Floats, depth: Floats, share: Floats) -> None:
         """Turn counts into bent and capped rates, which are counts over depth, in place."""
         counts *= (one := 1 / depth)
-        if self.deepness:  # the bend is a rate, so that the mean stays in proportion to depth
-            bend = (_BEND[0] / self.typical_depth + _BEND[1] * share) / self.deepness
-            counts *= 1 / bend
-            if self.deepness < _FAINT:
-                np.log1p(counts, out=counts)
-            else:  # five times as fast, and off by less than 1e-4 counts
-                np.log(np.add(counts, 1, out=counts), out=counts)
+        if self.deepness:
+            counts *= 1 / (bend := self._bend(share))
+            np.log1p(counts, out=counts)
             counts *= bend
         cap = np.add(one, _DISPERSION * share, out=np.empty_like(counts))
         cap *= _CAP**2 * share

@@ -59,7 +59,8 @@ class Regressors:
     def times(self, coefficients: Floats, dtype: Any = np.float64) -> Floats:
         """Multiply by an array of shape (d + g, k), in this precision."""
         d = self.dense.shape[1]
-        product = self.dense.astype(dtype) @ coefficients[:d].astype(dtype, copy=False)
+        # For a single column, @ would do without BLAS and take five times as long.
+        product = np.dot(self.dense.astype(dtype), coefficients[:d].astype(dtype, copy=False))
         if self.groups is not None:
             effects = coefficients[d + self.groups.indices].astype(dtype, copy=False)
             effects *= self.groups.data[:, None].astype(dtype)

@@ -7,7 +7,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Selection
+from bdsvd_dask.chunked.lazy import cut
 from bdsvd_dask.engine.data.regressors import Regressors
+
+#: Rows with this many cells together stay in the cache through all steps.
+_CACHED_CELLS = 1 << 17
 
 
 @dataclass(frozen=True)
@@ -37,16 +41,23 @@ class Standardizer:
 
     def apply(self, values: Floats) -> None:
         """Prepare an (n, p) array in place, in its own precision."""
-        mean = self.mean.astype(values.dtype)
-        values -= mean
-        rounding = self.mean - mean
-        if np.abs(rounding * self.factor).max(initial=0) * len(values) ** 0.5 > 1e-6:
-            values -= rounding.astype(values.dtype)  # a large mean has digits beyond float32
-        if self.impute:
-            values[~np.isfinite(values)] = 0
-        if self.basis is not None and self.coefficients is not None:
-            values -= self.basis.times(self.coefficients, values.dtype)
-        values *= self.factor.astype(values.dtype)
+        mean, factor = self.mean.astype(values.dtype), self.factor.astype(values.dtype)
+        rounding = self.mean - mean  # a large mean has digits beyond float32
+        rounds = np.abs(rounding * self.factor).max(initial=0) * len(values) ** 0.5 > 1e-6
+        coefficients = self.coefficients
+        if self.basis is not None and self.basis.groups is None and coefficients is not None:
+            coefficients = coefficients.astype(values.dtype)
+        step = _CACHED_CELLS // max(len(mean), 1) if values.flags.c_contiguous else len(values)
+        for rows in cut(len(values), max(step, 8)):
+            part = values[rows]
+            part -= mean
+            if rounds:
+                part -= rounding.astype(values.dtype)
+            if self.impute:
+                part[~np.isfinite(part)] = 0
+            if self.basis is not None and coefficients is not None:
+                part -= self.basis[rows].times(coefficients, values.dtype)
+            part *= factor
 
     def identity(self) -> list[object]:
         """Return everything that the output depends on, for a checkpoint's key."""

@@ -17,7 +17,7 @@ from scipy import sparse
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.chunks import ChunkGraph
-from bdsvd_dask.engine.data.counts import CountScaling
+from bdsvd_dask.engine.data.counts import COMPILED_CELLS, CountScaling
 from bdsvd_dask.engine.data.scratch import release_scratch, scratch
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.cancel import stop_if_cancelled
@@ -68,6 +68,11 @@ class Stream:
     #: The futures that the chunks' graphs need; on a worker, their values.
     resident: dict[Any, Any] = field(default_factory=dict)
 
+    @property
+    def is_long(self) -> bool:
+        """Whether it has enough dense values to be worth compiled loops."""
+        return self.shape[0] * self.shape[1] >= COMPILED_CELLS
+
     def reads(self) -> Iterator[ChunkRead]:
         """Yield all reads in order."""
         return (read for band in self.bands for line in band for read in line)
@@ -101,7 +106,7 @@ class Stream:
                 _fill(slab, arrays, top)
                 rows = slice(done, done := done + len(slab))
                 if self.scaling:
-                    self.scaling.select(rows).apply(slab)
+                    self.scaling.select(rows).apply(slab, self.is_long)
                 if self.standardizer:
                     self.standardizer.select(rows).apply(slab)
                 yield rows, slab

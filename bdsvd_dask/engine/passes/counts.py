@@ -94,7 +94,7 @@ def count_sums(data: Dataset) -> CountSums:
 def score_counts(data: Dataset, depths: Depths, weights: sparse.csr_array) -> CountScores:
     """Scale raw counts and multiply them by a matrix of shape (p, k), in one pass as a rule."""
     (n, p), k = data.shape, weights.shape[1]
-    panels, depths = depths.on(data)
+    (panels, depths), weights = depths.on(data), weights.astype(data.dtype)
     places = [(rows, panel) for rows in data.row_ranges(len(panels)) for panel in panels]
     tasks = (
         Task(_score_counts, (depths.select(r.rows, panel), weights[panel]), data.stream(r, panel))
@@ -107,7 +107,10 @@ def score_counts(data: Dataset, depths: Depths, weights: sparse.csr_array) -> Co
 
 
 def score_band(
-    counts: Floats | sparse.csc_array, scaling: CountScaling, weights: sparse.csr_array
+    counts: Floats | sparse.csc_array,
+    scaling: CountScaling,
+    weights: sparse.csr_array,
+    compiled: bool = False,
 ) -> CountScores:
     """Do the same for some rows, given their scaling."""
     values = counts if isinstance(counts, np.ndarray) else counts.data
@@ -116,7 +119,7 @@ def score_band(
         invalid = _marked(counts, lambda x: ~(x >= 0) | (x == np.inf))
     used = np.flatnonzero(np.diff(weights.indptr))
     scaled = counts[:, used] if sparse.issparse(counts) else counts.take(used, axis=1)
-    scaling.select(columns=used).apply(scaled)
+    scaling.select(columns=used).apply(scaled, compiled)
     scores = scaled @ weights[used]
     scores = scores.toarray() if sparse.issparse(scores) else scores
     return CountScores(scores, scaling.depth, invalid, counts.sum(axis=0), tally(values))
@@ -128,7 +131,8 @@ def _score_counts(stream: Stream, depths: Depths, weights: sparse.csr_array) -> 
     with np.errstate(all="ignore"):  # the caller refuses what is not counts
         for counts in stream.sparse_bands() if stream.sparse_bytes else dense:
             rows = slice(done, done := done + counts.shape[0])
-            _include(total, rows, slice(None), score_band(counts, depths.of(rows, counts), weights))
+            part = score_band(counts, depths.of(rows, counts), weights, stream.is_long)
+            _include(total, rows, slice(None), part)
     return total
 
 

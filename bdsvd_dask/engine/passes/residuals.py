@@ -81,7 +81,7 @@ def _residual_sums(
     for rows, values in stream.slabs(reuse_buffer=True):
         slab, terms = values, regressors[rows]
         if depths:
-            (scaling := depths.of(rows, slab)).apply(slab)
+            (scaling := depths.of(rows, slab)).apply(slab, stream.is_long)
             depth[rows], terms = scaling.depth, terms.scaled(scaling.expected)
             if not (seen := scaling.depth > 0).all():
                 slab, terms = slab[seen], terms[seen]

@@ -7,56 +7,22 @@ holds the GIL, so tasks on threads run side by side.
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
 from typing import Any
 
-import numba
 from scipy.sparse import csc_array
 
-logger = logging.getLogger(__name__)
+from bdsvd_dask.engine.compiled import Kernel, Loop
 
 LANES = 32
-Loop = Callable[..., None]
 
 
-class _Kernel:
-    """A loop compiled with Numba's cache, else without it, else replaced by its `plain` form.
-
-    Compiling and caching fail before the loop starts, so the next form finds `out` untouched.
-    """
-
-    def __init__(self, loop: Loop | None, plain: Loop | None = None) -> None:
-        self.plain = plain
-        self.forms: list[Loop] = [plain] if plain else []
-        if loop:
-            compiled: Callable[..., Any] = partial(numba.njit, loop, nogil=True, fastmath=True)
-            self.forms.insert(0, compiled())
-            with suppress(RuntimeError):  # no folder for the cache is writable
-                self.forms.insert(0, compiled(cache=True))
-
-    def __call__(self, *arguments: Any) -> None:
-        while len(forms := self.forms) > 1:
-            try:
-                return forms[0](*arguments)
-            except Exception as error:  # a damaged cache can upset any layer of unpickling
-                self.forms = forms[1:]
-                with suppress(Exception):  # this empties the cache, for the next run's sake
-                    forms[0].recompile()  # type: ignore[attr-defined]
-                if forms[1] is self.plain:
-                    logger.warning("Sparse products will be slow, as Numba failed: %s", error)
-        return forms[0](*arguments)
-
-
-def _with_vector_form(plain: Loop) -> _Kernel:
+def _with_vector_form(plain: Loop) -> Kernel:
     """Prefer the loop of the same name in `numba_internals`, which is several times faster."""
     try:
         from bdsvd_dask.engine.sparse import numba_internals
     except ImportError:
-        return _Kernel(None, plain)
-    return _Kernel(getattr(numba_internals, plain.__name__), plain)
+        return Kernel(None, plain)
+    return Kernel(getattr(numba_internals, plain.__name__), plain)
 
 
 @_with_vector_form
@@ -86,7 +52,7 @@ def cross(
         out[group, skip:, : vectors.shape[1]] += band[:, others[skip:]].T @ vectors
 
 
-@_Kernel
+@Kernel
 def unfold(
     sums: Any, mirrored: Any, ranks: Any, other_ranks: Any, down: Any, across: Any, out: Any
 ) -> None:
@@ -100,7 +66,7 @@ def unfold(
                     out[down[a], across[b]] += mirrored[top // LANES, b, a - top]
 
 
-@_Kernel
+@Kernel
 def group_sums(
     starts: Any, rows: Any, values: Any, columns: Any, groups: Any, weights: Any, out: Any
 ) -> None:
@@ -110,7 +76,7 @@ def group_sums(
             out[j, groups[rows[k]]] += weights[rows[k]] * values[k]
 
 
-@_Kernel
+@Kernel
 def entry_fits(
     starts: Any, rows: Any, columns: Any, left: Any, groups: Any, weights: Any, right: Any, out: Any
 ) -> None:
@@ -127,7 +93,7 @@ def entry_fits(
             out[k] = total
 
 
-@_Kernel
+@Kernel
 def moments(
     starts: Any,
     rows: Any,
