@@ -33,6 +33,7 @@ class Kernel:
                 self.forms.insert(0, compiled(cache=True))
 
     def __call__(self, *arguments: Any) -> None:
+        """Run the best form that works."""
         while len(forms := self.forms) > 1:
             try:
                 return forms[0](*arguments)
