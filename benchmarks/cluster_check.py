@@ -86,6 +86,26 @@ def serve_s3(pipe: Any) -> None:
     pipe.poll(None)
 
 
+def no_aws_account() -> None:
+    """Keep S3 clients, here and in new processes, from looking for credentials anywhere."""
+    os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "no_proxy": LOOPBACK}
+    os.environ |= dict.fromkeys(["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"], os.devnull)
+
+
+def upload(url: str, bucket: str, stores: list[Path]) -> dict[str, str]:
+    """Put stores in a new bucket of `serve_s3`, and return the options for reading them."""
+    import boto3
+
+    keys = {"aws_access_key_id": "dummy", "aws_secret_access_key": "dummy"}
+    s3 = boto3.client("s3", "us-east-1", endpoint_url=url, **keys)
+    s3.create_bucket(Bucket=bucket)
+    for store in stores:
+        for file in filter(Path.is_file, store.rglob("*")):
+            key = file.relative_to(store.parent).as_posix()
+            s3.put_object(Bucket=bucket, Key=key, Body=file.read_bytes())
+    return {"endpoint_url": url, "key": "dummy", "secret": "dummy"}
+
+
 def traffic(stores: list[Path], counts: list[int]) -> None:
     """Count with the driver, the scheduler and each worker in a process of its own."""
     print_header(
@@ -115,19 +135,10 @@ def traffic(stores: list[Path], counts: list[int]) -> None:
 
 def latency(stores: list[Path], repeats: int) -> None:
     """Time opening and analysing a store in a bucket, with and without the delay."""
-    import boto3
-
     print_header("Chunks", "Where", "No delay", f"{DELAY * 1000:.0f} ms a request", "Ratio")
     with elsewhere(serve_s3) as url:
-        keys = {"aws_access_key_id": "dummy", "aws_secret_access_key": "dummy"}
-        s3 = boto3.client("s3", "us-east-1", endpoint_url=url, **keys)
         for bucket in ("fast", "slow"):
-            s3.create_bucket(Bucket=bucket)
-            for store in stores:
-                for file in filter(Path.is_file, store.rglob("*")):
-                    key = file.relative_to(store.parent).as_posix()
-                    s3.put_object(Bucket=bucket, Key=key, Body=file.read_bytes())
-        options = {"endpoint_url": url, "key": "dummy", "secret": "dummy"}
+            options = upload(url, bucket, stores)
 
         def seconds(address: str) -> float:
             return best_of(repeats, lambda: bdsvd(read(address, storage_options=options)))[0]
@@ -148,8 +159,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="1,000 genes, and 1 or 8 workers")
     parser.add_argument("--only", choices=["traffic", "latency"])
     arguments = parser.parse_args()
-    os.environ |= {"AWS_EC2_METADATA_DISABLED": "true", "no_proxy": LOOPBACK}
-    os.environ |= dict.fromkeys(["AWS_CONFIG_FILE", "AWS_SHARED_CREDENTIALS_FILE"], os.devnull)
+    no_aws_account()
     p = 1000 if arguments.quick else 3923
     print(hardware(), end="\n\n")
     with tempfile.TemporaryDirectory() as temporary:

@@ -1,7 +1,7 @@
 """Raw counts beside their baselines: ``python -m benchmarks.single_cell --scratch DIR [CASE ...]``.
 
-Run it on an idle machine. Generated files stay in DIR and are used again. "million" takes 13 GB of
-disk, and is not among the default cases.
+Run it on an idle machine. Generated files stay in DIR and are used again. "million" and "donors"
+take 13 GB of disk, and are not among the default cases.
 """
 
 from __future__ import annotations
@@ -91,6 +91,20 @@ def million(setting: argparse.Namespace) -> None:
         row(f"{n:,} x 20,000, limit {limit}", usage, baseline, accuracy(result, truth))
 
 
+def donors(setting: argparse.Namespace) -> None:
+    """The cost of a fit within 500 donors, whose cells are mixed. They have no effects."""
+    n = setting.cells
+    path, truth = stored_cells(setting.scratch, n, 20_000, ".zarr")
+    donor = np.char.add("donor", np.random.default_rng(0).integers(500, size=n).astype(str))
+    table = pd.DataFrame({"donor": donor}, [f"cell{k}" for k in range(n)])
+    table.to_csv(sheet := setting.scratch / "donors.csv")
+    baseline = None
+    for name, flags in (("", []), (", within 500 donors", ["--covariates", sheet])):
+        usage, result = detect(path, "--counts", "--scores", "--memory-limit", "4GB", *flags)
+        baseline = baseline or usage.seconds
+        row(f"{n:,} x 20,000{name}, limit 4 GB", usage, baseline, accuracy(result, truth))
+
+
 def small(setting: argparse.Namespace) -> None:
     path, truth = stored_cells(setting.scratch, 20_000, 8000, ".h5ad")
     usage, result = detect(path, "--counts")
@@ -146,11 +160,12 @@ def bulk(setting: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    cases = {case.__name__: case for case in (kernel, small, null, pbmc, bulk, atlas, million)}
+    cases = {c.__name__: c for c in (kernel, small, null, pbmc, bulk, atlas, million, donors)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=", ".join(cases))
     parser.add_argument("--scratch", type=Path, required=True, help="for generated files")
     parser.add_argument("--data", type=Path, help="has pbmc3k.npz, neuroblastoma.npz and Reactome")
+    parser.add_argument("--cells", type=int, default=1_000_000, help="for the case donors")
     parser.add_argument("--peers", default=sys.executable, help="a Python with scanpy, hotspotsc")
     parser.add_argument("--before", type=Path, help="a checkout of another release, for PBMC 3k")
     setting = parser.parse_args()

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+import io
 import itertools
 import multiprocessing
+import re
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import redirect_stderr, redirect_stdout
 
 import numpy as np
 import zarr
@@ -33,6 +37,25 @@ def read_once(path: str) -> float:
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda place: array.blocks[place].size, np.ndindex(array.cdata_shape)))
     return time.perf_counter() - started
+
+
+def read_once_with_processor(path: str) -> tuple[float, float]:
+    """Return the seconds, and the processor seconds, of decoding the chunks on two threads."""
+    started = time.process_time()
+    return read_once(path), time.process_time() - started
+
+
+def counted_detect(source: str, *words: str) -> tuple[str, int]:
+    """Run the command. Returns the passes that it planned, and how many chunks it opened itself."""
+    from bdsvd_dask import cli
+
+    opened = []
+    sys.addaudithook(lambda event, what: event == "open" and opened.append(str(what[0])))
+    with redirect_stdout(io.StringIO()), redirect_stderr(log := io.StringIO()):
+        status = cli.main(["detect", source, *words])
+    assert status == 0, log.getvalue()
+    planned = " then ".join(re.findall(r"passes +(.*)", log.getvalue()))
+    return planned, sum(name.startswith(f"{source}/c/") for name in opened)
 
 
 def peer_svd(path: str, tool: str) -> float:
