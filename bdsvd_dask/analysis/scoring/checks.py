@@ -20,8 +20,9 @@ _FAR_AWAY = 4
 #: Counts are on another scale from this many standard deviations, or this ratio of them.
 _SHIFTED, _STRETCHED = 0.3, 1.25
 _FIRST_ROWS = 500
-#: The log of the odds against a variable being 0 throughout, from which that is pointed out.
-_SURPRISE = 20
+#: A variable that is 0 throughout is pointed out if this share of its fitted values were not, and
+#: the odds against it have this logarithm. Rarer genes are often off in a whole condition.
+_COMMON, _SURPRISE = 0.1, 20
 
 
 def check_coverage(result: Result, weights: csr_array, present: Indices) -> None:
@@ -99,9 +100,9 @@ def padded_variables(result: Result, variables: Indices, means: Floats, n: int) 
         return variables[:0]
     fitted = np.abs(result.preprocessing.mean[variables])
     is_zero, distance = np.abs(means) < 1e-9 * fitted, fitted / spreads
-    # By Cauchy and Schwarz, at most 1 / (1 + distance^2) of the fitted values were 0.
+    zeros = 1 / (1 + distance**2)  # the most that the fit can have had, by Cauchy and Schwarz
     impossible = is_zero & (distance > _FAR_AWAY) & (not is_zero.all())
-    doubtful = is_zero & ~impossible & (n * np.log1p(distance**2) > _SURPRISE)
+    doubtful = is_zero & ~impossible & (zeros < min(1 - _COMMON, np.exp(-_SURPRISE / n)))
     for marked, outcome in (
         (impossible, "They count as absent, and scores are estimated from the others."),
         (doubtful, "If they were not measured, drop those columns, as 0 shifts the scores."),

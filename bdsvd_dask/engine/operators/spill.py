@@ -15,6 +15,7 @@ from bdsvd_dask.chunked.wrap import in_chunks
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
+from bdsvd_dask.engine.sparse.holding import move_to_disk
 from bdsvd_dask.storage.scratch import Scratch
 
 T = TypeVar("T")
@@ -43,12 +44,7 @@ class Spill:
         if isinstance(search, ColumnOperator | GramOperator):
             search.array = self.put([search.array])
         if source.in_memory:
-            held = [source.chunk_graph(k, 0).fetch({}) for k in range(len(source.row_edges) - 1)]
-            for name in ("data", "indices", "indptr"):
-                ends = np.cumsum([len(getattr(band, name)) for band in held])
-                whole = self.put(getattr(band, name) for band in held)
-                for band, part in zip(held, np.split(whole, ends[:-1]), strict=True):
-                    setattr(band, name, part)
+            move_to_disk(data)
         elif not (data.stored or source.is_held):
             if isinstance(search, ColumnOperator):
                 values = search.array.T

@@ -84,6 +84,15 @@ def held(data: Dataset, room: float, scratch: Scratch | None = None) -> Dataset:
     return Dataset.over(_HeldBands(bands), data.runtime, data.budget, data.dtype, **rest)
 
 
+def move_to_disk(data: Dataset) -> None:
+    """Free the memory of a held dataset, and of all other views of it."""
+    source, scratch = cast(_HeldBands, data.source), data.runtime.scratch()
+    for number, band in enumerate(source.bands):
+        source.bands[number] = _Band(scratch)
+        source.bands[number].put(band.fetch())
+    source.in_memory = False
+
+
 def with_only_rows(data: Dataset, wanted: Mask) -> Dataset:
     """Drop rows from a held dataset, which is then spent, so that no product must select them."""
     source = cast(_HeldBands, data.source)
