@@ -23,8 +23,9 @@ from bdsvd_dask.results.result import Result, checked_result
 
 #: The most variables of one module that enter `z`, which would otherwise mostly measure size.
 _MOST_COMPARED = 500
-#: What the driver, and each task, holds for one column of one permutation.
+#: What the driver, and each task, holds for one column of one permutation, and for one score.
 _BYTES_PER_COLUMN = 48
+_BYTES_PER_SCORE = 16
 _LEAST_BATCH = 4
 _MEASURES = ("variance_explained", "mean_correlation", "z", "membership_correlation")
 
@@ -112,7 +113,7 @@ def _measure(
         signed_sums(columns, variables, labels),
         signed_sums(cohort.columns[compared], compared, compared_labels),
     ]
-    outcomes = _swept(cohort.data, chain(real, by_permutation()), len(compared))
+    outcomes = _swept(cohort.data, chain(real, by_permutation()), len(compared), k)
     _, first_sums = next(outcomes)
     variance, cross = scores.variances(first_sums), scores.products(first_sums)
     signed, observed, *by_chance = (kernel.variances(sums) for kernel, sums in outcomes)
@@ -129,10 +130,13 @@ def _measure(
 
 
 def _swept(
-    data: Dataset, kernels: Iterator[GroupScores], columns: int
+    data: Dataset, kernels: Iterator[GroupScores], columns: int, width: int
 ) -> Iterator[tuple[GroupScores, dict[str, Floats]]]:
     """Yield each kernel with its sums, from as few passes as the memory allows."""
     kernel_bytes = columns * _BYTES_PER_COLUMN * (1 + data.layout.per_machine)
+    # A sweep may hold all scores of a batch, and cannot do with fewer rows than a band has.
+    rows = max(band.rows.stop - band.rows.start for band in data.row_ranges(1, task_bytes=1))
+    kernel_bytes += rows * width * _BYTES_PER_SCORE * (1 + data.layout.per_machine)
     while batch := list(islice(kernels, max(_LEAST_BATCH, data.budget // 2 // kernel_bytes))):
         yield from zip(batch, sweep(data, batch, "Permuting"), strict=True)
 

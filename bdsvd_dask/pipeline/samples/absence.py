@@ -51,5 +51,10 @@ def absence_warnings(
 def _absent(seen: Floats, sizes: Indices, least: int, expected: int) -> Mask | None:
     """Mark a group's absent variables, shape (groups, p); None if no group has enough of them."""
     rates = seen.sum(axis=0) / (sizes @ (seen > 0)).clip(1)
-    absent = (seen == 0) & (sizes[:, None] * rates >= expected)
-    return absent if absent.sum(axis=1).max(initial=0) >= least else None
+    expectation = sizes[:, None] * rates
+    absent, scarce = (
+        (expectation >= expected) & few for few in (seen == 0, 10 * seen < expectation)
+    )
+    # A cell type lacks genes too, but there at least as many are nearly absent.
+    excess = absent.sum(axis=1) - (scarce & ~absent).sum(axis=1)
+    return absent & (excess >= least)[:, None] if excess.max(initial=0) >= least else None
