@@ -23,8 +23,8 @@ SpillHandle = Callable[[], NDArray[Any]]
 class SpillBuffer:
     """Its file, in `folder` or the temporary directory, goes when the last handle does."""
 
-    def __init__(self, folder: str | None = None) -> None:
-        self.scratch, self._room = Scratch(folder), MEMORY_BYTES
+    def __init__(self, folder: str | None = None, room: int | None = None) -> None:
+        self.scratch, self._room = Scratch(folder), MEMORY_BYTES if room is None else room
 
     def put(self, values: NDArray[Any]) -> SpillHandle:
         """Keep an array."""
@@ -40,9 +40,9 @@ class SpillBuffer:
         return values
 
 
-def spilled(bands: Iterable[NDArray[Any]]) -> da.Array:
-    """Return one array made of at least one band of rows, in bounded memory."""
-    buffer, handles, heights = SpillBuffer(), [], []
+def spilled(bands: Iterable[NDArray[Any]], room: int | None = None) -> da.Array:
+    """Return one array made of at least one band of rows, with `room` bytes in memory."""
+    buffer, handles, heights = SpillBuffer(room=room), [], []
     for band in bands:
         handles.append(buffer.put(band))
         heights.append(len(band))

@@ -16,7 +16,7 @@ from bdsvd_dask import analysis
 from bdsvd_dask.analysis.cohorts.differences import comparison
 from bdsvd_dask.analysis.gene_sets import OTHER_NAMES
 from bdsvd_dask.analysis.gmt import read_sets
-from bdsvd_dask.analysis.samples.tables import DONORS_FLAG, warn_of_donors
+from bdsvd_dask.analysis.samples.tables import DONORS_FLAG, for_each_sample, warn_of_donors
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.cli.sample_tables import open_sample_table, own_columns, with_sample_flags
@@ -65,6 +65,9 @@ class SideInputs:
                 if (given := getattr(arguments, role)) is not None
             }
             _check_declared(arguments, [*tables.values()], matrix)
+            if arguments.donors in matrix._annotations.samples.names:
+                owners = own_columns([arguments.donors], arguments, matrix).iloc[:, 0]
+                tables = {role: for_each_sample(t, owners, matrix) for role, t in tables.items()}
 
             def column(flag: str, name: str | None) -> pd.Series | None:
                 return None if name is None else _column(flag, name, tables, arguments, matrix)

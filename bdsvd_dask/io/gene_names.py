@@ -79,7 +79,7 @@ def numbering_problem(names: Names, other: Matrix, own: Columns | None = None) -
     `own` has further columns about the variables that `names` are of.
     """
     sides = names, other.feature_names
-    if not all(name.isdigit() for side in sides for name in side):
+    if not all(name.removeprefix("V").isdigit() for side in sides for name in side):
         return None
     ours, theirs = (own or Columns()).read(), other._annotations.variables.read()
     labels = [name for name, column in theirs.items() if _names_genes(column)]

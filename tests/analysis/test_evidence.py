@@ -1,5 +1,8 @@
 """Preservation, explanations and networks against dense correlation matrices."""
 
+import tracemalloc
+
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -164,3 +167,15 @@ def test_everything_answers_for_a_result_without_modules(tmp_path):
     ]
     assert [len(table) for table in tables] == [0] * len(tables)
     assert (stable.variables["stability"] == 1).all()
+
+
+def test_preservation_of_many_small_modules_keeps_to_its_limit():
+    X = planted(300, [4] * 250, loading=0.9)[0]
+    result = bdsvd(X)
+    tracemalloc.start()
+    try:
+        with dask.config.set(num_workers=2):
+            preservation(result, X, n_permutations=60, memory_limit="20MB")
+        assert tracemalloc.get_traced_memory()[1] < 20e6
+    finally:
+        tracemalloc.stop()

@@ -123,3 +123,36 @@ def test_a_code_page_is_named_or_warned_of(tmp_path):
         assert list(read_gmt(path)) == ["première", "second"]
     path.write_bytes("β set\t\tg0\n".encode("cp1253"))
     assert read_gmt(path, encoding="cp1253") == {"β set": ["g0"]}
+
+
+def test_odd_names_are_written_as_they_are_and_come_back(result, tmp_path):
+    names = result.feature_names.copy()
+    names[:5] = ['a"b', "'=1", "=1", '"q"', "'tis"]
+    write_gmt(replace(result, feature_names=names), path := tmp_path / "modules.gmt")
+    assert set(read_gmt(path)["module0"]) == set(names[:12])
+    assert {'a"b', "'tis", "'=1", "''=1"} < set(path.read_text().splitlines()[0].split("\t"))
+
+
+def test_top_drops_only_rows_that_are_not_significant(result):
+    rng = np.random.default_rng(0)
+    sets = {str(k): rng.choice(NAMES, 6, replace=False) for k in range(200)}
+    sets |= {f"true{k}": NAMES[k:12] for k in range(4)}
+    whole = enrichment(result, sets)
+    kept = (whole.groupby("module").cumcount() < 2) | (whole["fdr"] < 0.05)
+    assert kept.sum() == 8
+    pd.testing.assert_frame_equal(
+        enrichment(result, sets, top=2), whole[kept].reset_index(drop=True)
+    )
+
+
+def test_ids_match_across_versions_or_through_their_symbols(result):
+    ids = np.array([f"ENSG{j:011d}.{j % 3 + 1}" for j in range(40)], object)
+    by_id, bare = replace(result, feature_names=ids), [name[:15] for name in ids]
+    assert enrichment(by_id, {"A": bare[:12]})["overlap"].tolist() == [12]
+    table = enrichment(by_id, {"A": NAMES[:6]}, gene_names=dict(zip(bare, NAMES, strict=False)))
+    assert table["features"].tolist() == ["; ".join(NAMES[:6])]
+
+
+def test_a_description_that_is_one_of_the_set_s_genes_stays_a_description(tmp_path):
+    (path := tmp_path / "targets.gmt").write_text("a\tMYC\tTP53\tMYC\nTP53\tTP53\tMYC\tEGFR\n")
+    assert read_gmt(path) == {"a": ["TP53", "MYC"], "TP53": ["MYC", "EGFR"]}

@@ -74,3 +74,19 @@ def test_a_refused_call_changes_nothing(options, message):
     with pytest.raises(InputError, match=message):
         tl.bdsvd(adata, **options)
     assert (list(adata.var), list(adata.obsm), list(adata.uns)) == (["chosen"], [], [])
+
+
+def test_the_result_comes_back_from_the_file(tmp_path):
+    adata = anndata.AnnData(planted(100, (10, 10, 10))[0])
+    result = tl.bdsvd(adata, key_added="mine", return_result=True)
+    adata.write_h5ad(path := tmp_path / "cells.h5ad")
+    for source in (path, anndata.read_h5ad(path)[:50]):
+        found = tl.load(source, key="mine")
+        assert_allclose(module_scores(found, path), adata.obsm["X_mine"])
+        cuts = (own.recut(resolution=0.9).to_frame() for own in (found, result))
+        pd.testing.assert_frame_equal(*cuts)
+    with pytest.raises(InputError, match=r"no result in .uns\['bdsvd'\]"):
+        tl.load(path)
+    adata.uns["mine"]["result"] = adata.uns["mine"]["result"][:-99]
+    with pytest.raises(InputError, match=r"uns\['mine'\] is not a saved result, or is damaged"):
+        tl.load(adata, key="mine")

@@ -107,3 +107,20 @@ def test_a_word_among_decimal_commas_does_not_make_categories(tmp_path):
     doses.to_csv(tmp_path / "traits.csv", sep=";", header=["dose"], index_label="sample")
     with pytest.warns(UserWarning, match="mixes numbers with '<0,5'"):
         assert trait_associations(scores, tmp_path / "traits.csv").empty
+
+
+def test_an_infinite_value_is_reported_and_left_out():
+    scores, traits = study()
+    traits.iloc[0, 0] = np.nan
+    expected = trait_associations(scores, traits)
+    traits.iloc[0, 0] = -np.inf
+    with pytest.warns(UserWarning, match="'age' is infinite in 1 sample"):
+        pd.testing.assert_frame_equal(trait_associations(scores, traits), expected)
+
+
+def test_numbers_are_doubted_if_they_act_as_labels_and_not_if_they_act_as_a_scale():
+    number = pd.Series(np.arange(200) % 5, name="q7")
+    noise = np.random.default_rng(0).normal(size=200)
+    trait_associations(noise + number, number)
+    with pytest.warns(UserWarning, match="'q7' holds whole numbers"):
+        trait_associations(noise + 3 * (number == 2), number)

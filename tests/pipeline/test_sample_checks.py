@@ -152,3 +152,12 @@ def test_suspects_are_saved_and_written(tmp_path):
     assert list(pd.read_csv(tmp_path / "suspect_samples.csv")["sample"]) == ["'=S8"]
     assert main(["detect", str(clean), *options]) == 0
     assert not (tmp_path / "suspect_samples.csv").exists()
+
+
+def test_nearly_empty_cells_are_no_copies_of_each_other():
+    rng = np.random.default_rng(0)
+    X = rng.poisson(rng.lognormal(-1, 0.8, 1500) * rng.lognormal(0, 0.4, (400, 1)))
+    X[[5, 50]] = rng.multinomial(3, np.full(1500, 1 / 1500), 2)
+    X[9] = X[8]
+    copies = bdsvd(X, counts=True).suspect_samples.query("reason == 'near copy'")
+    assert list(copies["sample"]) == ["8", "9"]

@@ -92,7 +92,8 @@ def differential(
         Given like `groups`. A difference must then also hold from donor to donor, or within donors
         if they are in several groups. With five or more samples each, their means are taken out.
     memory_limit : str or int, optional
-        As in `bdsvd`. Members that do not fit are ranked through scratch files.
+        As in `bdsvd`. Members that do not fit are ranked through scratch files. A few numbers for
+        each donor and module come on top.
 
     Returns
     -------

@@ -12,8 +12,9 @@ from bdsvd_dask.base.protocols import Floats, Mask
 _MOST_STEPS, _MOST_HALVINGS = 40, 20
 #: A fit has ended when a step would gain less than this, in log-likelihood.
 _SETTLED = 1e-12
-#: With this share of its information left, a coefficient is on its way to infinity.
-_VANISHED = 1e-7
+#: A coefficient is on its way to infinity if it would still grow by this share, or has only this
+#: share of its information left.
+_MOVING, _VANISHED = 1e-3, 1e-7
 
 
 class _Fit(NamedTuple):
@@ -51,7 +52,9 @@ class CoxModel:
         before, after = _own_information(null), _own_information(fit)
         if before < NOTHING_LEFT / len(score):
             return np.nan, np.nan
-        if after < _VANISHED * before:
+        step = np.linalg.lstsq(fit.information, fit.gradient)[0][-1]
+        is_moving = abs(step) > _MOVING * (abs(fit.coefficients[-1]) + before**-0.5)
+        if is_moving or after < _VANISHED * before:
             return np.copysign(np.inf, null.gradient[-1]), null.gradient[-1] / before**0.5
         return fit.coefficients[-1] / length, fit.coefficients[-1] * after**0.5
 

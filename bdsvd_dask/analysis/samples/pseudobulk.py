@@ -22,11 +22,10 @@ from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.io.samples.cleaning import cleaned
 from bdsvd_dask.io.samples.matching import match_samples
-from bdsvd_dask.io.steps.transforms import _small_fractions
+from bdsvd_dask.io.steps.transforms import look_logged
 from bdsvd_dask.pipeline.job import memory_budget
 
 _SIZE_COLUMN = "n_cells"
-_FEW_CELLS = 10
 
 
 def pseudobulk(X: Any, groups: Any, *, memory_limit: str | float | None = None) -> Matrix:
@@ -66,7 +65,7 @@ def pseudobulk(X: Any, groups: Any, *, memory_limit: str | float | None = None) 
         raise InputError(f"No cell has a value in {first_few(labels)}. Check the groups.")
     table = _group_table(labels.iloc[rows], matrix, rows, codes[rows])
     names = _names(table[list(labels)])
-    doubts = list(_doubts(matrix, len(codes) - len(rows), names[table[_SIZE_COLUMN] < _FEW_CELLS]))
+    doubts = list(_doubts(matrix, len(codes) - len(rows)))
     for message in doubts:
         warn(message)
 
@@ -79,9 +78,10 @@ def pseudobulk(X: Any, groups: Any, *, memory_limit: str | float | None = None) 
         data = as_matrix(next(bands), min(CHUNK_BYTES, budget // 32)).data
     else:
         step = min(lazy.band_height(matrix.shape[1], 8), max(1, height // 8))
-        data = spilled(band[part].copy() for band in bands for part in lazy.cut(len(band), step))
+        data = spilled((band[part] for band in bands for part in lazy.cut(len(band), step)), room=0)
     return matrix._derived(
-        f"summed {counted(len(rows), 'sample')} into {len(table):,}, by {first_few(labels)}",
+        f"summed {counted(len(rows), 'sample')} into {len(table):,}, by {first_few(labels)}; the "
+        f"smallest is {names[table[_SIZE_COLUMN].argmin()]!r}, of {table[_SIZE_COLUMN].min():,}",
         str(pd.util.hash_array(codes) @ np.arange(1, len(codes) + 1, dtype=np.uint64)),
         data=data,
         sample_names=names,
@@ -128,7 +128,7 @@ def _names(labels: pd.DataFrame) -> Names:
     return names if len(set(names)) == len(names) else as_names(map(repr, parts))
 
 
-def _doubts(matrix: Matrix, unplaced: int, small: Names) -> Iterator[str]:
+def _doubts(matrix: Matrix, unplaced: int) -> Iterator[str]:
     ((*_, not_counts),) = lazy.each_chunk(matrix.data.blocks[:1, :1], _not_counts)
     if not_counts:
         yield (
@@ -137,12 +137,7 @@ def _doubts(matrix: Matrix, unplaced: int, small: Names) -> Iterator[str]:
         )
     if unplaced:
         yield f"Left out, for want of a group: {counted(unplaced, 'sample')}."
-    if len(small) and matrix.shape[0] > 2 * _FEW_CELLS * len(small):
-        yield (
-            f"{counted(len(small), 'sum is', 'sums are')} of fewer than {_FEW_CELLS} cells, and "
-            f"mostly noise: {first_few(small)}. Consider leaving those out (--drop-samples)."
-        )
 
 
 def _not_counts(chunk: Any) -> bool:
-    return _small_fractions(chunk) or bool(lazy.to_numpy_or_csr(chunk).min() < 0)
+    return look_logged(chunk) or bool(lazy.to_numpy_or_csr(chunk).min() < 0)

@@ -52,7 +52,8 @@ def survival(
     covariates : table of shape (n_rows, n_covariates), or the path of one, optional
         Further terms of each model, such as age and stage.
     donors : Series or array of shape (n_samples,), or a column of `covariates`, optional
-        Each donor then counts once, with its mean score.
+        Each donor then counts once, with its mean score. The other arguments may then be indexed
+        by donor instead.
 
     Returns
     -------
@@ -62,6 +63,7 @@ def survival(
         hazard ratio for one unit; z, p_value, and fdr (Benjamini and Hochberg's).
     """
     given = Scores.of(scores)
+    time, event, covariates = (given.from_donors(t, donors) for t in (time, event, covariates))
     held = given.table(covariates, "covariates")
     times = one_column(time, given.samples, "times")
     events = one_column(event, given.samples, "events")

@@ -14,7 +14,7 @@ from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.labels.codes import absent_words
-from bdsvd_dask.io.matrix import Matrix, labelled
+from bdsvd_dask.io.matrix import Matrix, as_names, labelled
 from bdsvd_dask.io.samples.matching import match_samples
 from bdsvd_dask.io.samples.roles import donor_column
 from bdsvd_dask.io.samples.table import read_sample_table
@@ -66,6 +66,12 @@ class Scores(NamedTuple):
         values = self.values if len(columns) == len(self.columns) else self.values[:, columns]
         return values if rows.all() else values[rows]
 
+    def from_donors(self, table: Any, donors: Any) -> Any:
+        """Return a table that is indexed by donor with a row for each sample; others as they are."""
+        if donors is None or isinstance(donors, str):
+            return table
+        return for_each_sample(table, one_column(donors, self.samples, "donors"), self.samples)
+
     def table(self, table: Any, role: str) -> pd.DataFrame:
         """Return a table, or a file, with a row for each sample; for None, without columns."""
         if table is None:
@@ -93,6 +99,22 @@ class Scores(NamedTuple):
                 "covariates= here, or the p-values can be far too small or too large."
             )
         return covariates
+
+
+def for_each_sample(table: Any, donors: pd.Series, samples: Matrix) -> Any:
+    """Repeat a donor's row for each of its samples, if the index names donors and no sample."""
+    if not isinstance(table, pd.DataFrame | pd.Series):
+        return table
+    index, owners = pd.Index(as_names(table.index)), as_names(donors.convert_dtypes())
+    if samples.has_sample_names:
+        is_of_samples = index.isin(samples.sample_names).any()
+    else:
+        is_of_samples = len(index) == len(owners)
+    is_of_samples |= isinstance(table.index, pd.RangeIndex)
+    if is_of_samples or not (index.is_unique and index.isin(owners).any()):
+        return table
+    rows = samples.sample_names if samples.has_sample_names else pd.RangeIndex(len(owners))
+    return table.set_axis(index).reindex(owners).set_axis(rows)
 
 
 def one_column(values: Any, samples: Matrix, role: str, *tables: pd.DataFrame) -> pd.Series:

@@ -74,6 +74,7 @@ def trait_associations(
     donors : a column of `traits`, or Series or array of shape (n_samples,), optional
         Who gave each sample or cell. A trait of the donor is then tested on the donors' mean
         scores. One that varies within donors is tested there, as by the paired t test.
+        `traits` and `covariates` may then be indexed by donor instead.
 
     Returns
     -------
@@ -86,6 +87,7 @@ def trait_associations(
     """
     by_rank = choice("correlation", correlation, CHOICES["correlation"]) == "spearman"
     given = Scores.of(scores)
+    traits, covariates = (given.from_donors(table, donors) for table in (traits, covariates))
     held, frame = given.table(covariates, "covariates"), given.table(traits, "traits")
     if (donors := matched_donors(donors, given.samples, frame, held)) is None:
         warn_of_donors(frame, held, given.samples)
@@ -159,8 +161,9 @@ def _may_be_labels(trait: pd.Series, line: Outcome, tests: IndependentTests | Do
 
 
 def _names_donors(column: pd.Series, donors: pd.Series) -> bool:
-    """With one sample for each donor, any column of distinct values would part them alike."""
-    return column.name == donors.name or (not donors.is_unique and same_groups(column, donors))
+    if donors.name is None:  # given as an array, which may be one of the columns
+        return np.array_equal(column.to_numpy(), donors.to_numpy())
+    return column.name == donors.name and same_groups(column, donors)
 
 
 def _warn_of_untested(table: pd.DataFrame, has_covariates: bool, has_donors: bool) -> None:

@@ -21,10 +21,10 @@ def without_versions(names: Iterable[str]) -> np.ndarray:
 
 
 def are_row_numbers(names: np.ndarray) -> bool:
-    """Whether the names only count the variables, from 0 or from 1."""
-    if len(names) < 2 or (first := str(names[0])) not in ("0", "1"):
+    """Whether the names only count the variables, from 0, from 1, or from V1 as in R."""
+    if len(names) < 2 or (first := str(names[0])) not in ("0", "1", "V1"):
         return False
-    return all(name == str(number) for number, name in enumerate(names, int(first)))
+    return all(name == f"{first[:-1]}{k}" for k, name in enumerate(names, int(first[-1])))
 
 
 def match_names(wanted: np.ndarray, given: np.ndarray) -> tuple[Indices, Mask]:

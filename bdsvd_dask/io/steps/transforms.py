@@ -69,7 +69,7 @@ def with_transform_checked(matrix: Matrix) -> Matrix:
     """Add a warning if logarithms were transformed again. Reads one chunk, unlike `transformed`."""
     if matrix._untransformed is None:
         return matrix
-    ((*_, logged),) = lazy.each_chunk(matrix._untransformed.blocks[:1, :1], _small_fractions)
+    ((*_, logged),) = lazy.each_chunk(matrix._untransformed.blocks[:1, :1], look_logged)
     warning = (
         f"The values look like logarithms already, being fractions under {_LARGEST_LOG}, and "
         f"{matrix.transform} was applied on top. If they are, give the counts or leave the "
@@ -78,7 +78,7 @@ def with_transform_checked(matrix: Matrix) -> Matrix:
     return matrix._with(warnings=matrix.warnings + (warning,) * logged, _untransformed=None)
 
 
-def _small_fractions(chunk: Any) -> bool:
+def look_logged(chunk: Any) -> bool:
     """Estimated counts are fractions too, but some of them are large."""
     chunk = lazy.to_numpy_or_csr(chunk)
     values = chunk.data if sparse.issparse(chunk) else chunk

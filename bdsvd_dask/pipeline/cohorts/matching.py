@@ -12,7 +12,7 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.io.gene_names import numbering_problem
-from bdsvd_dask.io.labels.matching import match_names
+from bdsvd_dask.io.labels.matching import are_row_numbers, match_names
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.io.steps.selection import keep_positions, variances
 from bdsvd_dask.options import whole_number
@@ -34,7 +34,7 @@ def match_cohorts(matrices: Mapping[str, Matrix]) -> dict[str, Matched]:
     """Match by name if all cohorts have names, and by position otherwise."""
     if not all(matrix.has_feature_names for matrix in matrices.values()):
         return _by_position(matrices)
-    _check_numbers(matrices)
+    matrices = _with_numbers_checked(matrices)
     wanted = next(iter(matrices.values())).feature_names
     found = [match_names(wanted, matrix.feature_names) for matrix in matrices.values()]
     columns, unclear = (np.array(part) for part in zip(*found, strict=True))
@@ -60,12 +60,19 @@ def most_variable_in_all(matrices: Mapping[str, Matrix], count: int) -> dict[str
     }
 
 
-def _check_numbers(matrices: Mapping[str, Matrix]) -> None:
+def _with_numbers_checked(matrices: Mapping[str, Matrix]) -> Mapping[str, Matrix]:
     """Refuse names that only count each cohort's rows, where those are not the same variables."""
     (first, ours), *others = matrices.items()
     for name, theirs in others:
         if problem := numbering_problem(ours.feature_names, theirs, ours._annotations.variables):
             raise InputError(f"The cohorts {first!r} and {name!r} cannot be matched. {problem}")
+    if not are_row_numbers(ours.feature_names):
+        return matrices
+    warning = (
+        "The variables are only numbered, so they were matched by position. Name them, unless all "
+        "cohorts have the same ones in the same order."
+    )
+    return {**matrices, first: ours._with(warnings=(*ours.warnings, warning))}
 
 
 def _cut_down(matrix: Matrix, columns: Indices, repeated: np.ndarray) -> Matched:

@@ -15,6 +15,8 @@ from bdsvd_dask.io.samples.roles import names_cell_kinds
 from bdsvd_dask.pipeline.samples.excerpts import Excerpt
 
 _MOST_GROUPS = 200
+#: Rarer variables are often filtered out of one part, and make no module by their absence.
+_COMMON = 0.05
 #: How many variables must be absent, and how often each was to be expected: for a closer look at
 #: the excerpt's hint, and for a warning. The Y chromosome has fewer common genes than that.
 _TO_LOOK, _TO_WARN = (3, 12), (10, 30)
@@ -51,7 +53,7 @@ def absence_warnings(
 def _absent(seen: Floats, sizes: Indices, least: int, expected: int) -> Mask | None:
     """Mark a group's absent variables, shape (groups, p); None if no group has enough of them."""
     rates = seen.sum(axis=0) / (sizes @ (seen > 0)).clip(1)
-    expectation = sizes[:, None] * rates
+    expectation = sizes[:, None] * rates * (rates >= _COMMON)
     absent, scarce = (
         (expectation >= expected) & few for few in (seen == 0, 10 * seen < expectation)
     )
