@@ -67,7 +67,7 @@ class Scores(NamedTuple):
         return values if rows.all() else values[rows]
 
     def from_donors(self, table: Any, donors: Any) -> Any:
-        """Return a table that is indexed by donor with a row for each sample; others as they are."""
+        """Give a table that is indexed by donor a row for each sample. Others stay as they are."""
         if donors is None or isinstance(donors, str):
             return table
         return for_each_sample(table, one_column(donors, self.samples, "donors"), self.samples)
