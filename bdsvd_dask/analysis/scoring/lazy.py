@@ -66,7 +66,7 @@ def lazy_scores(result: Result, data: da.Array, basis: Basis | None) -> da.Array
         meta=np.empty((0, 0, 0)),
     )
     scores = da.blockwise(
-        ScoreMap.finish,
+        _finished,
         "ik",
         *(shared, None),
         *(parts.sum(axis=1), "ik"),
@@ -75,6 +75,10 @@ def lazy_scores(result: Result, data: da.Array, basis: Basis | None) -> da.Array
         meta=np.empty((0, 0)),
     )
     return scores if incomplete is None else da.where(incomplete, np.nan, scores)
+
+
+def _finished(mapping: ScoreMap, product: Floats, basis: Basis | None) -> Floats:
+    return mapping.finish(product.copy(), basis)
 
 
 def _in_chunks(basis: Basis, heights: tuple[int, ...]) -> da.Array:

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
+from bdsvd_dask.chunked.lazy import cut
 from bdsvd_dask.engine.data.regressors import Basis
 from bdsvd_dask.engine.passes.counts import CountScores
 from bdsvd_dask.method.groups import NONE
@@ -17,6 +18,7 @@ from bdsvd_dask.results.result import Result
 
 #: With less than this share of a removed component in the data, its score would be mostly noise.
 _LEAST_COMPONENT_SHARE = 0.01
+_STEP_CELLS = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -80,20 +82,23 @@ class ScoreMap:
         return spread @ self.weights
 
     def finish(self, product: Floats, basis: Basis | None) -> Floats:
-        """Turn the product, shape (n, k + c), into scores. `basis` has q columns."""
-        if basis is not None:
-            product = product - basis @ self.of_covariates
+        """Turn the product, shape (n, k + c), into scores, in place. `basis` has q columns."""
         scores, components = np.split(product, [len(self.absent)], axis=1)
-        scores = scores - components @ self.of_components
+        basis = basis or Basis.of(np.empty((len(product), 0)))
+        on_terms = basis.mixing @ self.of_covariates
+        for rows in cut(len(product), max(1, _STEP_CELLS // product.shape[1])):
+            product[rows] -= basis.terms[rows].times(on_terms)
+            scores[rows] -= components[rows] @ self.of_components
         scores[:, self.absent] = np.nan
         return scores
 
     def finish_counts(self, found: CountScores, covariates: Basis | None) -> Floats:
         """Do the same for the product of scaled counts that were not centred."""
         assert self.counts
-        basis = self.counts.basis(found.depth, covariates)
-        scores = self.finish(found.scores - self.mean @ self.weights, basis)
-        scores *= np.where(found.depth > 0, self.counts.score_gain(found.depth), np.nan)[:, None]
+        product, depth = found.scores, found.depth
+        product -= self.mean @ self.weights
+        scores = self.finish(product, self.counts.basis(depth, covariates))
+        scores *= np.where(depth > 0, self.counts.score_gain(depth), np.nan)[:, None]
         return scores
 
 

@@ -123,18 +123,28 @@ def score_samples(
         basis = covariate_basis(
             result, matrix, covariates, kept_covariates(result, keep_covariates)
         )
-        scores = np.full((matrix.shape[0], weights.shape[1]), np.nan)
-        if not weights.shape[1]:
-            return scores, matrix
+        n, k = matrix.shape[0], weights.shape[1]
+        if not k:
+            return np.empty((n, 0)), matrix
         checks.check_coverage(result, weights, np.flatnonzero(columns != NONE))
         source = ChunkSource(matrix.data)
         stays_sparse = source.favours_sparse and result.options["correlation"] == "pearson"
         data = Dataset.over(source, runtime, budget, np.dtype(np.float64), sparse=stays_sparse)
         if result.options["missing"] == "drop-samples":
             data = _complete_samples(result, data, columns, basis)
-        if len(rows := data.rows):
-            scores[rows] = _scores(result, matrix, data, columns, weights, basis and basis[rows])
-    return scores, matrix
+        if not len(rows := data.rows):
+            return np.full((n, k), np.nan), matrix
+        scores = _scores(result, matrix, data, columns, weights, basis and basis[rows])
+    return _among_all(scores, rows, n), matrix
+
+
+def _among_all(scores: Floats, rows: Indices, n: int) -> Floats:
+    """Return the scores of some of n rows, with NaN for the others."""
+    if len(rows) == n:
+        return scores
+    whole = np.full((n, scores.shape[1]), np.nan)
+    whole[rows] = scores
+    return whole
 
 
 def _scores(
@@ -197,11 +207,12 @@ def _within_cohort(
         warn(f"{counted(fitted.imputed.sum(), 'missing value')} stood for the cohort's mean.")
     if dropped := len(fitted.dropped_samples):
         warn(f"Scores are NaN for {counted(dropped, 'sample')} with missing values or no count.")
-    found = np.where(absent, np.nan, found - found.mean(axis=0)) * (n - 1) ** 0.5
+    found -= found.mean(axis=0)
+    found *= np.where(absent, np.nan, (n - 1) ** 0.5)
     if fitted._counts and (model := result.preprocessing._counts) and model.levels_scores:
         found *= fitted._counts.score_gain(cohort.prepared.depth)[:, None]
-    scores = np.full((cohort.matrix.shape[0], weights.shape[1]), np.nan)
-    scores[np.delete(np.arange(len(scores)), fitted.dropped_samples)] = found
+    every = np.arange(cohort.matrix.shape[0])
+    scores = _among_all(found, np.delete(every, fitted.dropped_samples), len(every))
     return scores, cohort.matrix, fitted.covariates
 
 

@@ -128,6 +128,12 @@ class Dataset:
             self._row_range(bands) for bands in in_groups(self._bands, math.ceil(tasks / panels))
         ]
 
+    def ranges_for_scores(self, panels: int, width: int) -> list[RowRange]:
+        """Do the same for tasks that return `width` numbers for each row, which must fit too."""
+        rows = self.layout.spare_bytes / (64 * max(width, 1))
+        size = rows * self.shape[1] / panels * self.source.cell_bytes
+        return self.row_ranges(panels, min(max(size, 1), _TASK_BYTES))
+
     def all_rows(self) -> RowRange:
         """Return the range of all rows."""
         return self._row_range(self._bands)

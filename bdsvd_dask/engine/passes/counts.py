@@ -95,7 +95,7 @@ def score_counts(data: Dataset, depths: Depths, weights: sparse.csr_array) -> Co
     """Scale raw counts and multiply them by a matrix of shape (p, k), in one pass as a rule."""
     (n, p), k = data.shape, weights.shape[1]
     (panels, depths), weights = depths.on(data), weights.astype(data.dtype)
-    places = [(rows, panel) for rows in data.row_ranges(len(panels)) for panel in panels]
+    places = [(rows, panel) for rows in data.ranges_for_scores(len(panels), k) for panel in panels]
     tasks = (
         Task(_score_counts, (depths.select(r.rows, panel), weights[panel]), data.stream(r, panel))
         for r, panel in places

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.protocols import Floats, Indices, Selection
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.regressors import Regressors
 from bdsvd_dask.engine.data.stream import Stream
@@ -41,23 +41,15 @@ def project(data: Dataset, weights: Floats, label: str = "Scoring") -> Floats:
 
 def score_rows(data: Dataset, weights: Any, label: str = "Scoring") -> Projection:
     """Multiply by a dense or CSR matrix of shape (p, k), in one pass."""
-    panels = data.narrow_panels()
-    row_ranges = data.row_ranges(len(panels))
-    tasks = (
-        Task(_score_rows, (weights[panel], i, j), data.stream(row_range, panel))
-        for i, row_range in enumerate(row_ranges)
-        for j, panel in enumerate(panels)
-    )
-    parts = data.total(label, tasks)
-    scores = np.empty((data.shape[0], weights.shape[1]))
-    for i, row_range in enumerate(row_ranges):  # one by one, so that they are not held twice
-        scores[row_range.rows] = parts.pop(f"scores/{i}")
-
-    def joined(name: str, count: int) -> Any:
-        return np.concatenate([parts[f"{name}/{k}"] for k in range(count)])
-
-    gaps, sums = joined("gaps", len(panels)), joined("sums", len(panels))
-    return Projection(scores, gaps, joined("row_gaps", len(row_ranges)), sums)
+    # Each panel sends its part of all scores, so they are wide unless that leaves workers idle.
+    is_tall, k = data.stored and len(data.row_ranges()) >= data.layout.at_once, weights.shape[1]
+    panels = data.panels(np.arange(data.shape[1])) if is_tall else data.narrow_panels()
+    places = [(r, panel) for r in data.ranges_for_scores(len(panels), k) for panel in panels]
+    tasks = (Task(_score_rows, (weights[panel],), data.stream(r, panel)) for r, panel in places)
+    total = _no_scores(*data.shape, k)
+    for (r, panel), part in zip(places, data.each(label, tasks, len(places)), strict=True):
+        _include(total, r.rows, panel, part)
+    return total
 
 
 def score_slab(slab: Floats | SparseSlab, weights: Any) -> Projection:
@@ -90,17 +82,20 @@ def back_project(data: Dataset, scores: Floats | Regressors, label: str = "Regre
     return data.remember("regress", terms.identity(), compute)["product"]
 
 
-def _score_rows(stream: Stream, weights: Any, down: int, across: int, _: None) -> Sums:
-    (n, p), k = stream.shape, weights.shape[1]
-    total = Projection(np.empty((n, k)), np.zeros(p, np.intp), np.empty(n, np.intp), np.zeros(p))
-    for rows, slab in stream.product_slabs(k):
-        total.scores[rows], gaps, total.row_gaps[rows], sums = score_slab(slab, weights)
-        total.gaps[:] += gaps
-        total.sums[:] += sums
-    places = down, across, down, across
-    return {
-        f"{name}/{at}": v for at, (name, v) in zip(places, total._asdict().items(), strict=True)
-    }
+def _score_rows(stream: Stream, weights: Any) -> Projection:
+    total = _no_scores(*stream.shape, weights.shape[1])
+    for rows, slab in stream.product_slabs(weights.shape[1]):
+        _include(total, rows, slice(None), score_slab(slab, weights))
+    return total
+
+
+def _no_scores(n: int, p: int, k: int) -> Projection:
+    return Projection(np.zeros((n, k)), np.zeros(p, np.intp), np.zeros(n, np.intp), np.zeros(p))
+
+
+def _include(total: Projection, rows: slice, columns: Selection, part: Projection) -> None:
+    for whole, place, values in zip(total, (rows, columns, rows, columns), part, strict=True):
+        whole[place] += values
 
 
 def _back_project(stream: Stream, terms: Regressors, name: str, _: None) -> Sums:
