@@ -38,8 +38,12 @@ def _assignments(outcome: Outcome) -> pd.DataFrame:
 
 
 def _scores(outcome: Outcome) -> pd.DataFrame | None:
-    scores = outcome.scores
-    return None if scores is None else scores.rename(columns=module_name).reset_index()
+    if outcome.scores is None:
+        return None
+    table = outcome.scores.copy(deep=False)  # in place from here, as they may take gigabytes
+    table.columns = table.columns.map(module_name)
+    table.reset_index(inplace=True)
+    return table
 
 
 def _suspects(outcome: Outcome) -> pd.DataFrame | None:

@@ -79,7 +79,8 @@ def module_scores(
     """
     weights = module_weights(checked_result(result))
     table = score_table(result, X, weights, covariates, memory_limit, keep_covariates)
-    return with_origin(table.rename_axis(columns="module"), modules=fingerprint(result))
+    table.columns.name = "module"
+    return with_origin(table, modules=fingerprint(result))
 
 
 def score_table(

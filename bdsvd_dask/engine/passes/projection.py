@@ -95,7 +95,7 @@ def _no_scores(n: int, p: int, k: int) -> Projection:
 
 def _include(total: Projection, rows: slice, columns: Selection, part: Projection) -> None:
     for whole, place, values in zip(total, (rows, columns, rows, columns), part, strict=True):
-        whole[place] += values
+        whole[place] = whole[place] + values
 
 
 def _back_project(stream: Stream, terms: Regressors, name: str, _: None) -> Sums:
