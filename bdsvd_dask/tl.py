@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
@@ -18,13 +18,23 @@ from bdsvd_dask.base.errors import InputError, require, warn
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import first_few
+from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.io.arrays import as_matrix
-from bdsvd_dask.io.containers.features import feature_types, gene_type, mixed_types_warnings
+from bdsvd_dask.io.containers.features import (
+    ALL_TYPES,
+    feature_types,
+    gene_type,
+    mixed_types_warnings,
+)
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.matrix import Matrix
+from bdsvd_dask.io.read import read
 from bdsvd_dask.io.request import Request
 from bdsvd_dask.io.steps.selection import keep_positions
 from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.options import Options
+from bdsvd_dask.pipeline.job import make_job
+from bdsvd_dask.pipeline.restore import restored
 from bdsvd_dask.results.result import Result
 from bdsvd_dask.results.result import load as load_file
 from bdsvd_dask.results.storage import RESULT_FILE
@@ -118,7 +128,10 @@ def bdsvd(
 
 
 def load(adata: AnnData | PathLike, *, key: str = "bdsvd") -> Result:
-    """Return the `Result` that `tl.bdsvd` stored, to recut, plot or score with. Reads no counts.
+    """Return the `Result` that `tl.bdsvd` stored, to recut, plot or score with.
+
+    Reads no values, unless release 0.3.0 or an earlier one made the record. That has only labels,
+    so their weights are measured again, and there is no tree.
 
     Parameters
     ----------
@@ -139,17 +152,40 @@ def load(adata: AnnData | PathLike, *, key: str = "bdsvd") -> Result:
             f"{_FORMAT_VERSION}. Upgrade bdsvd-dask."
         )
     if "result" not in record:
-        raise InputError(
-            f"Release {record.get('version')} kept the modules in .var and their scores in .obsm, "
-            "but not the weights and the tree that a Result has. Run tl.bdsvd again; with another "
-            "key_added, the earlier modules stay."
-        )
+        return _from_format_1(adata, key, record)
     with TemporaryDirectory(prefix="bdsvd-") as folder:
         (path := Path(folder, RESULT_FILE)).write_bytes(np.asarray(record["result"]).tobytes())
         try:
             return load_file(path)
         except InputError as error:
             raise InputError(str(error).replace(str(path), f".uns[{key!r}]")) from None
+
+
+def _from_format_1(adata: Any, key: str, record: Mapping[str, Any]) -> Result:
+    """Measure the modules of ``.var`` again, and check them against what the record has."""
+    params = {name: np.asarray(value).tolist() for name, value in record["params"].items()}
+    layer = params.get("layer")
+    matrix = (
+        as_matrix(adata, layer=layer)
+        if hasattr(adata, "uns")
+        else read(adata, key=ALL_TYPES, layer=layer)
+    )
+    labels = matrix._annotations.variables.read([f"{key}_block", f"{key}_module"]).to_numpy(np.intp)
+    if len(genes := np.flatnonzero(labels[:, 0] != NONE)) < len(labels):
+        matrix = keep_positions(matrix, "variable", genes)
+    table = matrix.sample_table(params["covariates"]) if "covariates" in params else None
+    options = Options(**{f.name: params[f.name] for f in fields(Options) if f.name in params})
+    with running() as runtime:
+        job = make_job(matrix, options, runtime.workers, table)
+        result = restored(job, runtime, *labels[genes].T)
+    shares = result.variance_explained, record["variance_explained"]
+    if not np.array_equal(result.modules, labels[genes, 1]) or not np.allclose(*shares, atol=0.05):
+        raise InputError(
+            f"Release {record['version']} kept only the labels of its modules, and the data has "
+            "changed since, so their weights are lost. Run tl.bdsvd again; with another key_added, "
+            "the earlier labels stay."
+        )
+    return replace(result, version=str(record["version"]), warnings=tuple(record["warnings"]))
 
 
 def _stored_record(adata: Any, key: str) -> Any:

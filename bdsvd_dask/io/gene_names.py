@@ -61,10 +61,12 @@ def symbols_of(ids: Names, gene_names: GeneNames) -> Names:
     bare = pd.Index(without_versions(ids))
     table = _pairs(gene_names, bare).dropna()
     table = table[~table["symbol"].map(is_missing).astype(bool)].drop_duplicates("id")
+    if table.empty:
+        raise InputError(f"{option('gene_names')} has no symbols. Check the file.")
     if not (bare.isin(table["id"]).any() or bare.isin(table["symbol"]).any()):
         raise InputError(
             f"{option('gene_names')} names none of the variables. Its ids begin "
-            f"{first_few(table['id'][:3]) or 'nowhere'}, and the variables {first_few(ids[:3])}. "
+            f"{first_few(table['id'][:3])}, and the variables {first_few(ids[:3])}. "
             "Give the annotation that the reads were counted with."
         )
     symbols = table["symbol"]
@@ -133,6 +135,11 @@ def _read_pairs(location: Location, ids: pd.Index) -> list[tuple[str, str]]:
         return _table_pairs(list(source.sheet), ids, location)
 
 
+def _may_be_symbols(names: Names, ids: Names) -> bool:
+    """Chromosomes and biotypes repeat, and another column of ids is no help."""
+    return not _are_ids(names) and 2 * len(set(names)) > len(set(ids))
+
+
 def _are_ids(names: Names) -> bool:
     return 2 * sum(name.isdigit() or is_gene_id(name) for name in names) > len(names)
 
@@ -159,14 +166,14 @@ def _table_pairs(rows: list[Row], ids: pd.Index, place: object) -> list[tuple[st
     labels = [squeezed(column[0]) for column in columns]
     headed = [j for j, label in enumerate(labels) if _SYMBOL_LABEL.fullmatch(label)]
     headed.sort(key=lambda j: "symbol" not in labels[j])
-    key = int(np.argmax(found))
+    key, symbol = int(np.argmax(found)), None
     if headed and key == headed[0] and (len(headed) == 1 or "symbol" in labels[key]):
         symbol = key  # the variables have their symbols already
     elif others := [j for j in headed if j != key]:
         symbol = others[0]
     elif len(columns) == 2 or "Gene Expression" in columns[2]:  # as in 10x's features.tsv
         symbol = 0 if _are_ids(columns[1]) else 1
-    else:
+    if symbol is None or not (headed or _may_be_symbols(columns[symbol], columns[1 - symbol])):
         raise InputError(
             f"It is unclear which column of {place} holds the symbols; they begin "
             f"{first_few((column[0] for column in columns), 10)}. Head that one 'symbol'."

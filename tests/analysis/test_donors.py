@@ -114,10 +114,11 @@ def test_without_the_option_the_column_is_named(name):
         trait_associations(scores, traits.rename(columns={"who": name}))
 
 
-def test_finer_kinds_within_coarser_ones_are_no_donors():
+@pytest.mark.parametrize("name", ["leiden", "pT", "cell_type"])
+def test_finer_kinds_within_coarser_ones_are_no_donors(name):
     scores, traits = cells(6, 20, 1)
     table = pd.DataFrame(
-        {"leiden": traits["who"], "lineage": traits["site"], "donor_age": traits["age"]}
+        {name: traits["who"], "lineage": traits["site"], "donor_age": traits["age"]}
     )
     assert len(trait_associations(scores, table))
 

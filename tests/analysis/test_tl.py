@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -90,3 +92,18 @@ def test_the_result_comes_back_from_the_file(tmp_path):
     adata.uns["mine"]["result"] = adata.uns["mine"]["result"][:-99]
     with pytest.raises(InputError, match=r"uns\['mine'\] is not a saved result, or is damaged"):
         tl.load(adata, key="mine")
+
+
+def test_a_record_of_0_3_0_gives_its_modules_and_their_scores():
+    path = Path(__file__).parents[1] / "data" / "release-0.3.0" / "annotated.h5ad"
+    adata, result = anndata.read_h5ad(path), tl.load(path)
+    assert_array_equal(result.modules, adata.var["bdsvd_module"])
+    assert_array_equal(result.labels, adata.var["bdsvd_block"])
+    assert_allclose(result.membership, adata.var["bdsvd_membership"], atol=0.03)
+    scores = module_scores(tl.load(adata), adata).reset_index(drop=True)
+    assert scores.corrwith(pd.DataFrame(adata.obsm["X_bdsvd"])).min() > 0.97
+    with pytest.raises(InputError, match=r"format 1 by release 0\.3\.0"):
+        result.recut(n_modules=2)
+    adata.X = np.random.default_rng(0).permuted(adata.X, axis=0)
+    with pytest.raises(InputError, match="data has changed since"):
+        tl.load(adata)

@@ -96,6 +96,13 @@ def test_genes_are_named_from_a_gtf_file_or_a_table(tmp_path, text):
         read(path, gene_names=names)
 
 
+def test_a_table_without_symbols_is_refused(tmp_path):
+    (tmp_path / "genes.csv").write_text("gene_id,chrom\n" + "".join(f"{g},chr1\n" for g in IDS))
+    pd.DataFrame(np.eye(4), IDS, [*"abcd"]).to_csv(tmp_path / "counts.csv")
+    with pytest.raises(InputError, match="Head that one 'symbol'"):
+        read(tmp_path / "counts.csv", gene_names=tmp_path / "genes.csv")
+
+
 def test_numbered_variables_are_paired_only_if_nothing_speaks_against_it():
     X, symbols = planted(100, (10, 10))[0], np.array([f"g{number}" for number in range(20)])
     first, second = anndata.AnnData(X), anndata.AnnData(X[::-1].copy())

@@ -17,14 +17,16 @@ _ID = r"s?(?:submitter)?(?:id|ident|identifier|name|no|nr|num|number|code|barcod
 #: In order of preference: a donor may have given several samples.
 _DONOR_LABELS = (
     re.compile(
-        r"(?:bcr|u)?(?:donor|subj(?:ect)?|pat(?:ient)?|pt|ind(?:iv(?:idual)?)?|participant|person"
-        rf"|volunteer|proband|animal|mouse|mice|rat){_ID}|pid|caseid"
+        r"(?:bcr|u)?(?:donor|subj(?:ect)?|patient|indiv(?:idual)?|participant|person|volunteer"
+        rf"|proband|animal|mouse|mice|rat){_ID}|(?:p|pt|pat|ind|case)id|ind"
     ),
     re.compile(rf"(?:bio)?(?:sample|specimen|orig){_ID}"),
 )
 _CELL_KIND = re.compile(r"type|clust|leiden|louvain|annot|class|state|lineage|phase|snnres|tissue")
 #: Groups that were designed or diagnosed, whose finer kinds lie within coarser ones.
-_GROUPING = re.compile(r"group|condition|treat|stage|grade|time|dose|population|diagnos|patholog")
+_GROUPING = re.compile(
+    r"group|condition|treat|stage|grade|time|dose|population|diagnos|patholog|clinical|^[cp]?[tnm]$"
+)
 _LABEL_WORDS = re.compile(
     r"batch|cluster|leiden|louvain|snnres|subtype|celltype|^(?:plate|lane|run|pool|site|cent(?:er|re)"
     rf"|chip|slide|flowcell|cage|litter|study|cohort){_ID}$"
@@ -53,8 +55,9 @@ def donor_column(table: pd.DataFrame) -> str | None:
     """
     codes = {str(name): pd.factorize(column)[0] for name, column in table.items()}
     repeating = [name for name, own in codes.items() if _repeats(own)]
-    for pattern in _DONOR_LABELS:
-        if named := [name for name in repeating if pattern.fullmatch(squeezed(name))]:
+    for pattern, least in zip(_DONOR_LABELS, (3, _LEAST_DONORS), strict=True):
+        named = [name for name in repeating if pattern.fullmatch(squeezed(name))]
+        if named := [name for name in named if codes[name].max() + 1 >= least]:
             return max(named, key=lambda name: codes[name].max())
     fractional = {name for name in codes if _has_fractions(table[name])}
     found = [

@@ -12,7 +12,7 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.annotations import Annotations, Columns
 from bdsvd_dask.io.containers import frames
-from bdsvd_dask.io.containers.features import feature_types, of_one_type
+from bdsvd_dask.io.containers.features import ALL_TYPES, feature_types, of_one_type
 from bdsvd_dask.io.containers.tree import Tree, is_array, text_attribute
 from bdsvd_dask.io.formats.source import Source
 from bdsvd_dask.io.labels.orientation import by_format
@@ -118,7 +118,8 @@ def _base(tree: Tree, key: str | None) -> tuple[str, str, str | None] | None:
         base, part = "/".join(steps[:depth]), "/".join(steps[depth:])
         is_own = part in ("", "X", "raw", "raw/X") or part.startswith("layers/")
         if is_own and holds_anndata(tree, base):
-            has_types = not kind or feature_types(columns_of(tree, f"{base}/var")) is not None
+            is_any = kind in (None, "", ALL_TYPES)
+            has_types = is_any or feature_types(columns_of(tree, f"{base}/var")) is not None
             return (base, part, kind) if has_types else None
     return None
 
