@@ -141,10 +141,11 @@ def test_scores_without_the_donors_differences_are_noticed():
     donors = pd.DataFrame({"donor": np.arange(10).repeat(6)}, dtype="category")
     X, traits = planted(60, (10, 10), loading=0.9)[0], pd.DataFrame({"case": np.arange(60) < 30})
     scores = analysis.module_scores(bdsvd(X, covariates=donors), X, covariates=donors)
-    with pytest.warns(UserWarning, match="keep_covariates='donor'|too few") as caught:
+    with pytest.warns(UserWarning, match="keep_covariates='donor'"):
         table = trait_associations(scores, traits, covariates=donors, donors="donor")
-    assert "keep_covariates" in str(caught[0].message)
     assert table["p_value"].isna().all()
+    table = trait_associations(scores, np.arange(60) % 2, covariates=donors, donors="donor")
+    assert table["p_value"].notna().all()
 
 
 def test_a_table_may_have_one_row_for_each_donor():

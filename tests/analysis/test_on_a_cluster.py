@@ -15,6 +15,7 @@ def answers(result, data):
         analysis.module_scores(result, data),
         analysis.preservation(result, data, n_permutations=10),
         analysis.differential(result, data, ["a", "b"] * 60),
+        analysis.differential(result, data, ["a", "b"] * 60, donors=np.arange(120) // 20),
         analysis.explain(result, data, 0).partners,
         analysis.network(result, data).edges,
         analysis.stability(result, data, n_resamples=4).variables,

@@ -71,7 +71,9 @@ def survival(
     if (donors := matched_donors(donors, given.samples, held)) is None:
         warn_of_donors(outcome, held, given.samples)
         _warn_of_repeats(outcome)
-    held = given.held_constant(held, donors)
+    held, problem = given.held_constant(held, donors)
+    if problem:
+        raise InputError(problem)
     known = ~incomplete_rows(outcome) & ~incomplete_rows(held)
     known &= donors is None or donors.notna().to_numpy()
     if (count := outcome["event"][known].sum()) < 2:

@@ -81,13 +81,18 @@ class Scores(NamedTuple):
             table = read_sample_table(table, samples=names, strict=role != "traits")
         return matched_table(table, self.samples, role)
 
-    def held_constant(self, covariates: pd.DataFrame, donors: pd.Series | None) -> pd.DataFrame:
-        """Return the covariates of a test, and warn if they do not suit the fit's."""
-        removed = self.origin.get("regressed_out", [])
+    def held_constant(
+        self, covariates: pd.DataFrame, donors: pd.Series | None
+    ) -> tuple[pd.DataFrame, str | None]:
+        """Return the covariates of a test, and the reason if donors cannot be compared.
+
+        Warns if the covariates do not suit the fit's.
+        """
+        removed, problem = self.origin.get("regressed_out", []), None
         if donors is not None:
             same = [name for name, column in covariates.items() if same_groups(column, donors)]
             if lost := [name for name in removed if name in (*same, donors.name)]:
-                warn(
+                problem = (
                     f"The fit regressed {lost[0]!r} out of these scores, so donors cannot be "
                     f"compared. Score with keep_covariates={lost[0]!r} to test between them."
                 )
@@ -98,7 +103,7 @@ class Scores(NamedTuple):
                 f"The fit regressed {first_few(removed)} out of these scores. Pass the same "
                 "covariates= here, or the p-values can be far too small or too large."
             )
-        return covariates
+        return covariates, problem
 
 
 def for_each_sample(table: Any, donors: pd.Series, samples: Matrix) -> Any:

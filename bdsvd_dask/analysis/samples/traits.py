@@ -10,7 +10,7 @@ import pandas as pd
 
 from bdsvd_dask.analysis.chance import benjamini_hochberg
 from bdsvd_dask.analysis.origin import with_origin
-from bdsvd_dask.analysis.samples.donors import DonorTests
+from bdsvd_dask.analysis.samples.donors import BETWEEN, DonorTests
 from bdsvd_dask.analysis.samples.linear import IndependentTests, Outcome
 from bdsvd_dask.analysis.samples.tables import (
     Scores,
@@ -93,7 +93,7 @@ def trait_associations(
         warn_of_donors(frame, held, given.samples)
     else:
         frame = frame[[name for name in frame if not _names_donors(frame[name], donors)]]
-    held = given.held_constant(held, donors)
+    held, problem = given.held_constant(held, donors)
     for time, event in roles.follow_up_columns(frame):
         warn(
             f"The trait {time!r} looks like a time that {event!r} marks as censored or not. Its "
@@ -109,10 +109,14 @@ def trait_associations(
     places = table["trait"].map({name: place for place, name in enumerate(usable)})
     table = table.iloc[np.lexsort((places.to_numpy(int), table["score"]))].reset_index(drop=True)
     table.insert(0, given.kind, given.columns[table.pop("score").to_numpy()])
+    if problem and (between := table["compared"] == BETWEEN).any():
+        table.loc[between, ["correlation", "r_squared", "p_value"]] = np.nan
+        warn(problem)
+    else:
+        _warn_of_untested(table, bool(held.shape[1]), donors is not None)
     families = table["p_value"].groupby(table["test"] == "level")
     fdr = families.transform(lambda family: benjamini_hochberg(family.to_numpy()))
     table.insert(len(_COLUMNS), "fdr", fdr)
-    _warn_of_untested(table, bool(held.shape[1]), donors is not None)
     facts = {"correlation": correlation, "adjusted_for": list(held), "donors": donors is not None}
     return with_origin(table, **given.origin | facts)
 
