@@ -1,4 +1,5 @@
 import dask.array as da
+import numpy as np
 import pandas as pd
 import pytest
 from distributed import Client, get_task_stream
