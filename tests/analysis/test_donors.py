@@ -76,6 +76,16 @@ def test_under_the_null_one_p_value_in_twenty_is_small(n_donors, typical, draws,
     assert small.mean().between(0.025, 0.07).all()
 
 
+@pytest.mark.parametrize("controls", [9, 40])
+@pytest.mark.parametrize("kind", [bool, str])
+def test_a_small_group_with_few_cells_is_not_called_different(controls, kind):
+    rng, cases = np.random.default_rng(0), controls // 3
+    donor = np.arange(cases + controls).repeat([8] * cases + [80] * controls)
+    scores = rng.normal(size=(len(donor), 1000)) + 0.2 * rng.normal(size=(99, 1000))[donor]
+    table = trait_associations(scores, (donor < cases).astype(kind), donors=donor)
+    assert 0.02 < np.mean(table["p_value"] < 0.05) < 0.07
+
+
 def test_a_covariate_of_the_cells_explains_a_difference_in_their_mix():
     scores, traits = cells(6, 200, 1)
     rng, is_case = np.random.default_rng(1), traits["who"].isin(["D0", "D2", "D4"])

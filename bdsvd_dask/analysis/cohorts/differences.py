@@ -12,13 +12,12 @@ from scipy import special
 from bdsvd_dask.analysis.chance import benjamini_hochberg
 from bdsvd_dask.analysis.cohorts.group_coherence import (
     Group,
-    centred_within,
     equal_depths,
     group_coherences,
 )
 from bdsvd_dask.analysis.cohorts.opening import check_covariates, for_cohort, open_cohort
 from bdsvd_dask.analysis.origin import fingerprint, with_origin
-from bdsvd_dask.analysis.samples.donors import DonorTests
+from bdsvd_dask.analysis.samples.donors import DonorTests, centred_within
 from bdsvd_dask.analysis.samples.linear import orthonormal
 from bdsvd_dask.analysis.samples.tables import (
     Scores,

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bdsvd_dask.analysis.samples.donors import centred_within
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
@@ -34,11 +35,6 @@ class Group(NamedTuple):
     within_donors: bool
     #: (n,): the share of each sample's counts that is kept; None for other values.
     thinning: Floats | None
-
-
-def centred_within(values: Floats, donors: Indices) -> Floats:
-    """Take each donor's means out of values of shape (n, p)."""
-    return values - (summing(donors, 1 / np.bincount(donors)[donors]) @ values)[donors]
 
 
 def equal_depths(depths: list[Floats]) -> list[Floats]:

@@ -17,9 +17,16 @@ from bdsvd_dask.analysis.samples.linear import (
     ranks,
 )
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
+from bdsvd_dask.chunked.lazy import cut
 from bdsvd_dask.engine.passes.group_sums import summing
 
 BETWEEN, WITHIN = "between donors", "within donors"
+_STEP_CELLS = 1 << 22
+
+
+def centred_within(values: Floats, donors: Indices) -> Floats:
+    """Take each donor's means out of values of shape (n, p)."""
+    return values - (summing(donors, 1 / np.bincount(donors)[donors]) @ values)[donors]
 
 
 def donor_means(scores: Floats, basis: Floats, donors: Indices) -> tuple[Floats, Floats]:
@@ -74,6 +81,17 @@ class DonorTests:
         spread = np.ptp(self._scores, axis=0)
         return np.where(spread > 0, spread, np.nan)
 
+    @cached_property
+    def _variance_within(self) -> Floats:
+        """The scores' variance about their donors' means, after the covariates."""
+        donors, sizes = self._donors, np.bincount(self._donors)
+        held = orthonormal(centred_within(self._basis, donors), np.abs(self._basis))
+        squares = np.empty(self._scores.shape[1])
+        for part in cut(len(squares), max(1, _STEP_CELLS // len(donors))):
+            left = centred_within(self._scores[:, part], donors)
+            squares[part] = np.vecdot(left.T, left.T) - ((held.T @ left) ** 2).sum(axis=0)
+        return squares.clip(0) / max(len(donors) - len(sizes) - held.shape[1], 1)
+
     def _between(
         self, trait: pd.Series, constant: Mask, values: pd.Series
     ) -> Iterator[tuple[str, str, Outcome]]:
@@ -85,7 +103,9 @@ class DonorTests:
         if len(means):  # means that were regressed out leave only rounding errors
             means[:, ~(np.ptp(means, axis=0) > NOTHING_LEFT**0.5 * self._spread)] = 0
             covariates = orthonormal(covariates - covariates.mean(axis=0))
-        return IndependentTests(means, covariates, by_rank=False).of(values[constant])
+        # Means of few cells are noisier, which matters if their donors are alike in the trait.
+        noise = self._variance_within / np.bincount(self._donors)[constant, None]
+        return IndependentTests(means, covariates, False, noise).of(values[constant])
 
     def _within(self, trait: pd.Series) -> Iterator[tuple[str, str, Outcome]]:
         if trait.dtype != "category":

@@ -14,6 +14,10 @@ from bdsvd_dask.engine.passes.ranks import rank_in_place
 
 #: If the covariates leave less than this share of a variance, what is left is rounding error.
 NOTHING_LEFT = 1e-9
+#: A variance that is underrated by less than this keeps a 5% test under about 7%.
+_CLEARLY_NOISIER = 0.15
+#: In standard errors.
+_BEYOND_CHANCE = 2.3
 
 Outcome = dict[str, Any]
 
@@ -27,19 +31,25 @@ class IndependentTests:
     basis : ndarray of shape (n, q)
         The covariates as centred, orthonormal columns; q may be 0.
     by_rank : bool
+    noise : ndarray of shape (n, k), optional
+        A part of each value's variance that is known, and differs between the samples.
     """
 
-    def __init__(self, scores: Floats, basis: Floats, by_rank: bool) -> None:
+    def __init__(
+        self, scores: Floats, basis: Floats, by_rank: bool, noise: Floats | None = None
+    ) -> None:
         self._basis, self._by_rank = basis, by_rank
-        self._unit = _unit_residuals(scores, basis, by_rank)
+        self._unit, lengths = _unit_residuals(scores, basis, by_rank)
+        self._noise = None if noise is None or not len(noise) else noise / lengths**2
 
     def of(self, trait: pd.Series) -> Iterator[tuple[str, str, Outcome]]:
         """Yield the level, the kind of test and its outcome, for floats or a category."""
         n, unit, basis = len(trait), self._unit, self._basis
         freedom = n - 1 - basis.shape[1]
         if trait.dtype != "category":
-            direction = _unit_residuals(trait.to_numpy()[:, None], basis, self._by_rank)[:, 0]
-            yield "", "numeric", {"n": n} | correlation_test(direction @ unit, freedom)
+            direction = _unit_residuals(trait.to_numpy()[:, None], basis, self._by_rank)[0][:, 0]
+            outcome = correlation_test(direction @ unit, freedom)
+            yield "", "numeric", {"n": n} | self._allowing(outcome, direction**2, 1, freedom)
             return
         trait = trait.cat.remove_unused_categories()
         codes, levels = trait.cat.codes.to_numpy(), trait.cat.categories
@@ -48,13 +58,33 @@ class IndependentTests:
         entries = sizes[codes, 0] ** -0.5, (codes, np.arange(n))
         indicators = sparse.csc_array(entries, shape=(len(levels), n))
         sums, overlap = indicators @ unit, indicators @ basis
-        overall = _variance_test(sums, overlap, freedom)
-        yield "", "overall", {"n": n, "correlation": np.nan} | overall
+        explained, terms = _explained_by_levels(sums, overlap)
+        outcome, leverage = _f_test(explained, terms, freedom), 1 / sizes[codes, 0] - 1 / max(n, 1)
+        outcome = self._allowing(outcome, leverage, terms, freedom)
+        yield "", "overall", {"n": n, "correlation": np.nan} | outcome
         if len(levels) > 1:
             left = 1 - sizes / n - (overlap**2).sum(axis=1, keepdims=True)
             correlations = sums / np.sqrt(np.where(left > NOTHING_LEFT, left, np.nan))
-            for level, r in zip(levels, correlations, strict=True):
-                yield level, "level", {"n": n} | correlation_test(r, freedom)
+            for code, (level, r) in enumerate(zip(levels, correlations, strict=True)):
+                outcome = correlation_test(r, freedom)
+                if self._noise is not None:
+                    leverage = ((codes == code) - sizes[code] / n) ** 2
+                    outcome = self._allowing(outcome, leverage, 1, freedom)
+                yield level, "level", {"n": n} | outcome
+
+    def _allowing(self, outcome: Outcome, leverage: Floats, terms: int, freedom: int) -> Outcome:
+        """Add to the error variance, if the samples that decide a test are clearly the noisier."""
+        if self._noise is None or not 0 < terms < freedom:
+            return outcome
+        explained, usual = outcome["r_squared"], self._noise.mean(axis=0)
+        error = (1 - explained) / (freedom - terms)
+        excess = leverage @ self._noise / leverage.sum() - usual
+        # An imbalance that arose by chance goes either way, and leaves the usual test valid.
+        by_chance = self._noise.std(axis=0) * leverage.std() * len(leverage) ** 0.5 / leverage.sum()
+        least = np.maximum(_CLEARLY_NOISIER * np.maximum(error, usual), _BEYOND_CHANCE * by_chance)
+        excess = np.where(excess > least, excess, 0)
+        diluted = explained / (1 + excess * (freedom - terms))
+        return outcome | {"p_value": _f_test(diluted, terms, freedom)["p_value"]}
 
 
 def ranks(values: Floats) -> Floats:
@@ -72,10 +102,13 @@ def orthonormal(columns: Floats, scale: Floats | None = None) -> Floats:
     return directions[:, lengths > NOTHING_LEFT * largest]
 
 
-def _unit_residuals(values: Floats, basis: Floats, by_rank: bool) -> Floats:
-    """Take out the mean and the covariates, and scale to unit length; NaN if nothing is left."""
+def _unit_residuals(values: Floats, basis: Floats, by_rank: bool) -> tuple[Floats, Floats]:
+    """Take out the mean and the covariates, and scale to unit length; NaN if nothing is left.
+
+    Also returns the lengths that the columns had.
+    """
     if not len(values):
-        return values
+        return values, np.zeros(values.shape[1])
     values = ranks(values) if by_rank else values
     spread = np.ptp(values, axis=0)
     residuals = np.subtract(values, values.mean(axis=0), order="C")
@@ -84,19 +117,19 @@ def _unit_residuals(values: Floats, basis: Floats, by_rank: bool) -> Floats:
     if basis.size:
         residuals -= basis @ (basis.T @ residuals)
         after = np.einsum("ij,ij->j", residuals, residuals)
-    residuals /= np.sqrt(np.where(after > NOTHING_LEFT * before, after, np.nan))
-    return residuals
+    residuals /= (lengths := np.sqrt(np.where(after > NOTHING_LEFT * before, after, np.nan)))
+    return residuals, lengths * spread
 
 
-def _variance_test(sums: Floats, overlap: Floats, freedom: int) -> Outcome:
-    """Test all levels at once, from their indicators' products with the scores and the basis."""
+def _explained_by_levels(sums: Floats, overlap: Floats) -> tuple[Floats, int]:
+    """Return R squared and its terms, from the indicators' products with scores and basis."""
     directions, cosines, _ = np.linalg.svd(overlap, full_matrices=False)
     # Along these contrasts of levels the covariates have taken a share; some they take whole.
     free = 1 - cosines**2 > NOTHING_LEFT
     taken = cosines[free] ** 2
     explained = (sums**2).sum(axis=0) + taken / (1 - taken) @ (directions[:, free].T @ sums) ** 2
     terms = len(sums) - 1 - int((~free).sum())
-    return _f_test(np.minimum(explained, 1) * (1 if terms > 0 else np.nan), terms, freedom)
+    return np.minimum(explained, 1) * (1 if terms > 0 else np.nan), terms
 
 
 def correlation_test(r: Floats, freedom: float) -> Outcome:
