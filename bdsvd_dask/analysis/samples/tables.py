@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shlex
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -21,6 +22,7 @@ from bdsvd_dask.io.samples.table import read_sample_table
 from bdsvd_dask.pipeline.covariates import matched_table
 from bdsvd_dask.results.design import Design
 
+#: By which the command line knows that warning.
 DONORS_FLAG = "(--donors "
 
 
@@ -176,7 +178,7 @@ def warn_of_donors(table: pd.DataFrame, covariates: pd.DataFrame, samples: Matri
         warn(
             f"The {count:,} samples share {donors:,} values of {name!r}. If those are donors, the "
             "samples are not independent, and p-values are far too small. Pass that column as "
-            f"donors {DONORS_FLAG}{name})."
+            f"donors {DONORS_FLAG}{shlex.quote(name)})."
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from collections.abc import Iterator
 from typing import Any
 
@@ -98,7 +99,7 @@ def trait_associations(
         warn(
             f"The trait {time!r} looks like a time that {event!r} marks as censored or not. Its "
             "correlations say nothing about risk. Test it with analysis.survival "
-            f"(--survival {time} {event})."
+            f"(--survival {shlex.join([time, event])})."
         )
     testable = {name: _testable(str(name), column) for name, column in frame.items()}
     usable = {str(name): trait for name, trait in testable.items() if trait is not None}
