@@ -59,13 +59,13 @@ CASES = {
     "sample": Case(values, (40_000, 4000), "600MB", "--strategy matvec"),
     "sample-on-disk": Case(values, (40_000, 4000), "250MB", "--strategy matvec"),
     "ranks": Case(values, (20_000, 2000), "150MB", "--correlation spearman"),
-    "counts": Case(counts, (40_000, 4000), "250MB", "--counts --scores --strategy matvec"),
+    "counts": Case(counts, (40_000, 4000), "250MB", "--counts --strategy matvec"),
     "sparse": Case(cells, (30_000, 10_000), "500MB", "--counts --scores"),
     "sparse-on-disk": Case(cells, (30_000, 10_000), "150MB", "--counts"),
     "sparse-consensus": Case(cells, (30_000, 10_000), "300MB", "--counts", cohorts=3),
 }
 #: Large enough to load all that a run of its kind loads, such as Numba.
-_SMALL = {values: (200, 200), counts: (200, 200), cells: (900, 5000)}
+_SMALL = {values: (200, 200), counts: (2200, 4000), cells: (900, 5000)}
 
 
 def run(case: Case, path: Path, *more: str) -> harness.Usage:

@@ -1,5 +1,6 @@
 """With a row sample, preparation takes two passes and gives what all rows would."""
 
+import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -7,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
+from bdsvd_dask.chunked.lazy import from_bands
 from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.io.arrays import as_matrix
 from bdsvd_dask.io.steps.transforms import transformed
@@ -65,7 +67,7 @@ def test_counts_take_two_passes_and_are_fitted_on_all_rows(cohort, limit, adjust
 
 def test_a_task_that_cannot_hold_whole_rows_costs_one_pass_more(cohort):
     X = cohort[0]
-    _, Z, _, passes = prepared_values(da.from_array(X, (8500, 4)), limit="1MB", counts=True)
+    _, Z, _, passes = prepared_values(da.from_array(X, (8500, 5)), limit="1MB", counts=True)
     assert passes == 3
     assert_allclose(Z, prepared_values(X, counts=True)[1], atol=1e-5)
 
@@ -116,3 +118,23 @@ def test_a_late_value_that_is_no_count_is_named(cohort, value, kind):
     if value < 0:
         with pytest.raises(ValueError, match="variable 'x33' in the sample '33998'"):
             prepared_values(transformed(as_matrix(da.from_array(X, (1000, 20))), "log-cpm"))
+
+
+def planned(X, limit, covariates=None):
+    with dask.config.set(num_workers=2), running() as runtime:
+        return make_job(X, Options(counts=True), runtime.workers, covariates, "auto", limit).plan
+
+
+@pytest.mark.parametrize("n", [20_000, 100_000, 1_000_000])
+def test_a_biobank_is_planned_to_read_storage_once_in_each_pass(monkeypatch, n):
+    monkeypatch.setattr("bdsvd_dask.pipeline.job.free_scratch_bytes", lambda: 1 << 40)
+    plan = planned(da.zeros((n, 20_231), dtype=np.int32, chunks=(2000, 2500)), "2GB")
+    assert (plan.on_disk, plan.product_passes) == (True, 1)
+    assert plan.peak_bytes < 2e9
+
+
+def test_500_donors_need_no_column_each():
+    band = sparse.random_array((2000, 2000), density=0.01, format="csr", dtype="f4", random_state=0)
+    X = from_bands([lambda: band] * 50, [2000] * 50, 2000, band[:0, :0])
+    donors = pd.DataFrame({"donor": pd.Categorical(np.arange(100_000) % 500)})
+    assert planned(X, "300MB", donors).peak_bytes < 100_000 * 500 * 8

@@ -169,24 +169,24 @@ def make_plan(workload: Workload) -> Plan:
     def layout_for(budget: float) -> Layout:
         return lay_out(*geometry, int(budget), workload.slots, workload.slots_per_machine)
 
-    sampled, disk_fits = workload.search_rows < n, rows < _USABLE * workload.disk_bytes
-    # A sample is cheap to read from disk, and in memory could make each pass read storage twice.
-    crowds = (
-        layout_for(max(room - rows, reading)).panel_width
-        < p
-        == layout_for(max(room, reading)).panel_width
-    )
-    rows_fit = fits(rows, rows) and not (sampled and disk_fits and crowds)
+    def holds_whole_rows(budget: float) -> bool:
+        return layout_for(max(budget, reading)).panel_width == p
+
+    sampled = workload.search_rows < n
+    may_copy = sampled or (workload.worth_copying and n <= _MOST_COPIED_ROWS)
+    may_copy = not workload.on_cluster if workload.holds_sparse else may_copy
+    may_copy &= rows < _USABLE * workload.disk_bytes
+    # Rows are cheap to read from disk. In memory they could leave too little for the largest
+    # vectors, or for a task to hold whole rows, without which each pass reads storage twice.
+    crowds = rows + workload.largest_working_bytes - _UNCOUNTED_BYTES > room + working
+    crowds |= sampled and holds_whole_rows(room) and not holds_whole_rows(room - rows)
+    rows_fit = fits(rows, rows) and not (may_copy and crowds)
     holding, reason = _choose_holding(workload, rows_fit, fits(gram, gram), rows, gram)
     keeps_rows = holding == "memory" or (
         holding == "gram" and rows_fit and _gram_from_rows(workload, fits, rows)
     )
     # A cluster's Gram matrix is worth the workers' reading; products would read it all many times.
-    on_disk = disk_fits and not keeps_rows and not (workload.on_cluster and holding == "gram")
-    if workload.holds_sparse:
-        on_disk &= not workload.on_cluster
-    else:
-        on_disk &= sampled or (workload.worth_copying and n <= _MOST_COPIED_ROWS)
+    on_disk = may_copy and not keeps_rows and not (workload.on_cluster and holding == "gram")
     if on_disk:
         kept = "sample" if sampled else "data"
         reason = f"{reason.removesuffix(_OVER_CHUNKS)}, so the {kept} is kept on local disk"
