@@ -179,6 +179,20 @@ class Dataset:
                 yield result
                 bar.update()
 
+    def each_part(
+        self,
+        label: str,
+        function: Callable[..., Any],
+        arguments: Callable[[slice, Indices], tuple[Any, ...]],
+        row_ranges: list[RowRange],
+        panels: list[Indices],
+    ) -> Iterator[tuple[slice, Indices, Any]]:
+        """Yield the rows, the panel and ``function(stream, *arguments(rows, panel))`` of each."""
+        places = [(row_range, panel) for row_range in row_ranges for panel in panels]
+        tasks = (Task(function, arguments(r.rows, p), self.stream(r, p)) for r, p in places)
+        for (r, panel), result in zip(places, self.each(label, tasks, len(places)), strict=True):
+            yield r.rows, panel, result
+
     def total(self, label: str, tasks: Iterable[Task], shared: Any = None) -> Sums:
         """Run tasks, each also given `shared`, and add up their results."""
         tasks = [self.metered(task) for task in tasks]

@@ -13,7 +13,6 @@ from bdsvd_dask.base.protocols import Floats, Indices, Selection
 from bdsvd_dask.engine.data.counts import CountScaling, as_depth
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
-from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.passes.projection import project
 from bdsvd_dask.engine.passes.sweep import sweep
 from bdsvd_dask.engine.sparse.slab import SparseSlab, times_squares
@@ -95,14 +94,15 @@ def score_counts(data: Dataset, depths: Depths, weights: sparse.csr_array) -> Co
     """Scale raw counts and multiply them by a matrix of shape (p, k), in one pass as a rule."""
     (n, p), k = data.shape, weights.shape[1]
     (panels, depths), weights = depths.on(data), weights.astype(data.dtype)
-    places = [(rows, panel) for rows in data.ranges_for_scores(len(panels), k) for panel in panels]
-    tasks = (
-        Task(_score_counts, (depths.select(r.rows, panel), weights[panel]), data.stream(r, panel))
-        for r, panel in places
-    )
     total = _no_scores(n, p, k)
-    for (r, panel), part in zip(places, data.each("Scoring", tasks, len(places)), strict=True):
-        _include(total, r.rows, panel, part)
+    for part in data.each_part(
+        "Scoring",
+        _score_counts,
+        lambda rows, panel: (depths.select(rows, panel), weights[panel]),
+        data.ranges_for_scores(len(panels), k),
+        panels,
+    ):
+        _include(total, *part)
     return total
 
 

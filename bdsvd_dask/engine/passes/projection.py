@@ -44,11 +44,9 @@ def score_rows(data: Dataset, weights: Any, label: str = "Scoring") -> Projectio
     # Each panel sends its part of all scores, so they are wide unless that leaves workers idle.
     is_tall, k = data.stored and len(data.row_ranges()) >= data.layout.at_once, weights.shape[1]
     panels = data.panels(np.arange(data.shape[1])) if is_tall else data.narrow_panels()
-    places = [(r, panel) for r in data.ranges_for_scores(len(panels), k) for panel in panels]
-    tasks = (Task(_score_rows, (weights[panel],), data.stream(r, panel)) for r, panel in places)
-    total = _no_scores(*data.shape, k)
-    for (r, panel), part in zip(places, data.each(label, tasks, len(places)), strict=True):
-        _include(total, r.rows, panel, part)
+    total, rows = _no_scores(*data.shape, k), data.ranges_for_scores(len(panels), k)
+    for part in data.each_part(label, _score_rows, lambda _, p: (weights[p],), rows, panels):
+        _include(total, *part)
     return total
 
 

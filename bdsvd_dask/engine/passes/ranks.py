@@ -12,7 +12,7 @@ import dask.array as da
 import numpy as np
 
 from bdsvd_dask.base.errors import InputError, ReadError
-from bdsvd_dask.base.protocols import Floats
+from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.chunked.lazy import cut
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
@@ -126,22 +126,17 @@ def _turn_around(data: Dataset, folder: Path, room: int) -> list[_Piece]:
     """Copy the data into files that hold their values column after column."""
     panels = data.narrow_panels()
     row_ranges = data.row_ranges(len(panels), room * data.source.cell_bytes / data.dtype.itemsize)
-    places = [(row_range, panel) for row_range in row_ranges for panel in panels]
-    parts = []
-    for number, ((_, rows), panel) in enumerate(places):
-        shape = len(panel), rows.stop - rows.start
-        file = DiskArray(folder / f"part-{number}.bin", shape, data.dtype)
-        parts.append(_Piece(file, rows, slice(int(panel[0]), int(panel[-1]) + 1)))
-    tasks = (
-        Task(_write_part, (part.file,), data.stream(*place))
-        for part, place in zip(parts, places, strict=True)
-    )
-    list(data.each("Sorting out columns", tasks, len(parts)))
-    return parts
+
+    def arguments(rows: slice, panel: Indices) -> tuple[Path]:
+        return (folder / f"part-{rows.start}-{panel[0]}.bin",)
+
+    parts = data.each_part("Sorting out columns", _write_part, arguments, row_ranges, panels)
+    return [_Piece(file, rows, slice(int(p[0]), int(p[-1]) + 1)) for rows, p, file in parts]
 
 
-def _write_part(stream: Stream, file: DiskArray) -> None:
-    file.create().write(0, 0, gather(stream))
+def _write_part(stream: Stream, path: Path) -> DiskArray:
+    (file := DiskArray(path, stream.shape[::-1], stream.dtype).create()).write(0, 0, gather(stream))
+    return file
 
 
 def _rank_panel(panel: _Piece, parts: list[_Piece], change: Change) -> None:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, Mask
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.regressors import Regressors
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import Arrays
-from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.passes.counts import Depths
 from bdsvd_dask.engine.passes.moments import Moments, moments_of, no_moments
 
@@ -47,20 +46,17 @@ def residual_sums(
     def compute() -> Arrays:
         n, p = data.shape
         panels, found = depths.on(data) if depths else (data.narrow_panels(), None)
-        places = [(r, panel) for r in data.row_ranges(len(panels)) for panel in panels]
 
-        def task(place: int) -> Task:
-            r, panel = places[place]
-            own = found and found.select(r.rows, panel)
-            arguments = centring.select(columns=panel), regressors[r.rows], guess[:, panel], own
-            return Task(_residual_sums, arguments, data.stream(r, panel))
+        def arguments(rows: slice, panel: Indices) -> tuple[Any, ...]:
+            own = found and found.select(rows, panel)
+            return centring.select(columns=panel), regressors[rows], guess[:, panel], own
 
         moments, products, depth = np.array(no_moments(p)), np.zeros(guess.shape), np.ones(n)
-        parts = data.each("Measuring", map(task, range(len(places))), len(places))
-        for (r, panel), part in zip(places, parts, strict=True):
+        parts = data.row_ranges(len(panels)), panels
+        for rows, panel, part in data.each_part("Measuring", _residual_sums, arguments, *parts):
             moments[:, panel] = Moments(*moments[:, panel]).merge(part.moments)
             products[:, panel] += part.products
-            depth[r.rows] = part.depth
+            depth[rows] = part.depth
         return {"moments": moments, "products": products, "depth": depth}
 
     of_depths = depths and [depths.weights, *depths.scaling.identity()]

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csc_array
 
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.engine.data.dataset import Dataset, RowRange
+from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import Arrays, digest
-from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.passes.moments import Moments, moments_of, no_moments
 from bdsvd_dask.engine.sparse.slab import SparseSlab
 from bdsvd_dask.storage.scratch import DiskArray
@@ -81,16 +80,16 @@ def column_statistics(
         excerpts = [np.empty((len(rows), len(columns)), data.dtype) for rows, columns in grids]
         if on_disk:
             on_disk.create()
-        for row_range, panel, part in _parts(data, keep, grids, label, must_prove, bool(on_disk)):
+        for rows, panel, part in _parts(data, keep, grids, label, must_prove, bool(on_disk)):
             for grid, excerpt, values in zip(grids, excerpts, part.excerpts, strict=True):
-                excerpt[grid.places(row_range.rows, panel)] = values
+                excerpt[grid.places(rows, panel)] = values
             moments[:, panel] = Moments(*moments[:, panel]).merge(part.moments)
-            row_gaps[row_range.rows] += part.row_gaps
+            row_gaps[rows] += part.row_gaps
             checksum[panel] += part.checksum
             if on_disk:
-                on_disk.write(_within(keep, row_range.rows).start, panel.start, part.kept.T)
+                on_disk.write(_within(keep, rows).start, panel.start, part.kept.T)
             else:
-                kept[panel, _within(keep, row_range.rows)] = part.kept
+                kept[panel, _within(keep, rows)] = part.kept
         if must_prove:
             checkpoint.confirm(digest([checksum]))
         found = {"moments": moments, "row_gaps": row_gaps, "kept": kept}
@@ -123,22 +122,20 @@ def _parts(
     label: str,
     with_checksum: bool,
     by_row: bool,
-) -> Iterator[tuple[RowRange, slice, _Part]]:
+) -> Iterator[tuple[slice, slice, _Part]]:
     panels = data.narrow_panels()
     # Kept rows travel in the tasks' results, so the more are kept, the less a task may read.
     share = max(len(keep) / data.shape[0] * data.dtype.itemsize / data.source.cell_bytes, 1 / 32)
     row_ranges = data.row_ranges(len(panels), min(data.layout.spare_bytes / 8, 16 << 20) / share)
-    places = [(row_range, panel) for row_range in row_ranges for panel in panels]
 
-    def task(row_range: RowRange, panel: Indices) -> Task:
-        kept = keep[_within(keep, row_range.rows)] - row_range.rows.start
-        inside = [grid.within(row_range.rows, slice(panel[0], panel[-1] + 1)) for grid in grids]
-        arguments = kept, inside, row_range.rows.start, with_checksum, by_row
-        return Task(_column_statistics, arguments, data.stream(row_range, panel))
+    def arguments(rows: slice, panel: Indices) -> tuple[Any, ...]:
+        inside = [grid.within(rows, slice(panel[0], panel[-1] + 1)) for grid in grids]
+        return keep[_within(keep, rows)] - rows.start, inside, rows.start, with_checksum, by_row
 
-    tasks = (task(*place) for place in places)
-    for (row_range, panel), part in zip(places, data.each(label, tasks, len(places)), strict=True):
-        yield row_range, slice(panel[0], panel[-1] + 1), part
+    for rows, panel, part in data.each_part(
+        label, _column_statistics, arguments, row_ranges, panels
+    ):
+        yield rows, slice(panel[0], panel[-1] + 1), part
 
 
 def _column_statistics(
