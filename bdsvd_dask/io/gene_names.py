@@ -55,8 +55,8 @@ def renamed(matrix: Matrix, gene_names: GeneNames) -> Matrix:
 def symbols_of(ids: Names, gene_names: GeneNames) -> Names:
     """Return each id's symbol, whatever its version, or else the id.
 
-    A symbol that several ids have goes to the first in the file, and the others get their id after
-    it. So names stay distinct, and mean the same gene in every cohort.
+    A symbol that several of the ids have goes to the first in the file, and the others get their id
+    after it. So names stay distinct, whatever the order of the variables.
     """
     bare = pd.Index(without_versions(ids))
     table = _pairs(gene_names, bare).dropna()
@@ -69,6 +69,9 @@ def symbols_of(ids: Names, gene_names: GeneNames) -> Names:
             f"{first_few(table['id'][:3])}, and the variables {first_few(ids[:3])}. "
             "Give the annotation that the reads were counted with."
         )
+    # Ids that the data lacks, as of alternative haplotypes, must not take a symbol away.
+    if (table := table[table["id"].isin(bare)]).empty:
+        return ids
     symbols = table["symbol"]
     symbols = symbols.mask(symbols.duplicated(), symbols + "_" + table["id"])
     places = pd.Index(table["id"]).get_indexer(bare)

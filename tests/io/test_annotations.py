@@ -70,7 +70,7 @@ def gtf(attributes):
     return "##format: gtf\n" + "".join(lines)
 
 
-PAIRS = [(f"{IDS[0]}.7", "TP53"), (IDS[1], "Y_RNA"), (IDS[2], "Y_RNA")]
+PAIRS = [("ENSG00000000099", "TP53"), (f"{IDS[0]}.7", "TP53"), (IDS[1], "Y_RNA"), (IDS[2], "Y_RNA")]
 
 
 @pytest.mark.parametrize(
