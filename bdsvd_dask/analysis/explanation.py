@@ -28,7 +28,7 @@ _LEFT_OUT = {
     CONSTANT: "it never varies",
     DROPPED: "it has missing values",
     EXPLAINED: "nothing is left of it after regression",
-    RARE: "it has counts in too few samples",
+    RARE: "it has too few counts",
 }
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import minimum_spanning_tree
+
+ALWAYS_LISTED = 64
 
 
 class Pairs(NamedTuple):
@@ -55,12 +57,16 @@ class PairQuery(NamedTuple):
     The answer, strongest first, holds the `most` strongest of them, and as many more as connect
     all that they connect together (a maximum spanning forest). So it has the strongest pair across
     any division of the labels. If nothing reaches the floor, it has the strongest under it.
+
+    A search that has the rows at hand may leave out pairs that `links` refuses, except for the
+    `ALWAYS_LISTED` strongest. That is given the pairs, and their sums of (x y)^2.
     """
 
     labels: np.ndarray
     floor: float
     ceiling: float
     most: int
+    links: Callable[[Pairs, np.ndarray], np.ndarray] | None = None
 
     def condense(self, pairs: Pairs) -> Pairs:
         """Drop the pairs that the answer does not need."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -19,6 +19,14 @@ Selection = Indices | Mask | slice
 #: Ascending positions of some columns, and a batch of vectors over them, one in each row.
 Request = tuple[Indices, Floats]
 
+#: Wraps items that take long to go through, given a label and their number, to show progress.
+Progress = Callable[[str, int, Iterable[Any]], Iterable[Any]]
+
+
+def no_progress(label: str, total: int, items: Iterable[T]) -> Iterable[T]:
+    """Show nothing."""
+    return items
+
 
 class ScoreSums(NamedTuple):
     """Sums over rows that compare p columns z with b of k scores u, weighted sums of columns."""
@@ -33,8 +41,8 @@ class ScoreSums(NamedTuple):
     between_squares: Floats
 
 
-class Operator(Protocol):
-    """The covariance matrix C of some prepared columns, known only by its products."""
+class Covariance(Protocol):
+    """The covariance matrix C of some prepared columns, known by its products."""
 
     @property
     def n_samples(self) -> int:
@@ -48,24 +56,14 @@ class Operator(Protocol):
     def dtype(self) -> np.dtype[Any]:
         """The precision of products."""
 
-    @property
-    def in_memory(self) -> bool:
-        """False if every call to `multiply` or `multiply_each` is a pass over storage."""
-
     def multiply(self, vectors: Floats) -> Floats:
         """Return ``vectors @ C`` for a batch of shape (b, p)."""
 
-    def multiply_each(self, requests: Sequence[Request]) -> list[Floats]:
-        """Multiply each batch by the part of C for its columns, all in one pass."""
-
-    def subset(self, columns: Indices) -> Operator:
+    def subset(self, columns: Indices) -> Covariance:
         """Return the operator of some columns, given as ascending positions."""
 
-    def passes_to_load(self, groups: Sequence[Indices]) -> float:
-        """Return the passes that `map_groups` takes: 0 in memory, infinity if one cannot fit."""
-
     def map_groups(
-        self, function: Callable[[Indices, Operator], T], groups: Sequence[Indices]
+        self, function: Callable[[Indices, Any], T], groups: Sequence[Indices]
     ) -> Iterator[T]:
         """Yield ``function(group, its subset)`` for groups of ascending positions, in their order.
 
@@ -75,6 +73,26 @@ class Operator(Protocol):
 
     def to_dense(self) -> Floats:
         """Return C as a new array of shape (p, p)."""
+
+    def columns(self) -> Floats | None:
+        """Return Z' of shape (p, n), where C = Z'Z, if it is in memory. It must not be changed."""
+
+
+class Operator(Covariance, Protocol):
+    """That of one matrix, which also says what its products cost, and searches its entries."""
+
+    @property
+    def in_memory(self) -> bool:
+        """False if every call to `multiply` or `multiply_each` is a pass over storage."""
+
+    def multiply_each(self, requests: Sequence[Request]) -> list[Floats]:
+        """Multiply each batch by the part of C for its columns, all in one pass."""
+
+    def subset(self, columns: Indices) -> Operator:
+        """Return the operator of some columns, given as ascending positions."""
+
+    def passes_to_load(self, groups: Sequence[Indices]) -> float:
+        """Return the passes that `map_groups` takes: 0 in memory, infinity if one cannot fit."""
 
     def estimate(self, columns: Indices, rows: Indices) -> Floats:
         """Return a multiple of some columns' part of C, from these rows if that is cheaper."""

@@ -11,8 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats
-from bdsvd_dask.method.products import Computation
+from bdsvd_dask.base.protocols import Covariance, Floats, Progress, no_progress
+from bdsvd_dask.method.products import Computation, serve
+
+#: Up to the first order a dense solver beats iterating, and up to the second for many vectors.
+_ALWAYS_EXACT, _MOST_EXACT = 1000, 2000
+_FEW_VARIABLES, _PANEL = 200, 4096
+#: The residual of a finished eigenvector, relative to the last eigenvalue that is wanted.
+_RESIDUAL = 1e-4
+_MOST_STEPS = 30
 
 
 class Eigenpairs(NamedTuple):
@@ -38,6 +45,99 @@ def random_start(
 def full_precision(dtype: np.dtype[Any]) -> float:
     """Return the smallest relative residual worth asking for in this precision."""
     return 2e-6 if dtype == np.float32 else 1e-10
+
+
+class Solution(NamedTuple):
+    """`Eigenpairs`, and whether they are known to be accurate."""
+
+    values: Floats
+    vectors: Floats
+    converged: bool
+
+
+def leading_eigenpairs(
+    operator: Covariance,
+    count: int,
+    *,
+    scale: Floats | None = None,
+    steps: int = _MOST_STEPS,
+    guess: Floats | None = None,
+    progress: Progress = no_progress,
+) -> Solution:
+    """Return up to `count` eigenpairs of C, or of C with rows and columns times `scale`.
+
+    A matrix with few variables or few samples is solved exactly. Any other gets at most `steps`
+    products, from a start that depends on neither a seed nor the order of the variables, so that
+    even vectors which have not converged are the same in every run.
+    """
+    p, n = len(operator.diagonal), operator.n_samples
+    scale = np.ones(p) if scale is None else scale
+    small = solves_exactly(n, p, count)
+    if small and (exact := _solved_exactly(operator, count, scale)):
+        return Solution(exact.values, with_fixed_signs(exact.vectors), True)
+    converged, floor = False, full_precision(operator.dtype)
+
+    def until(pairs: Eigenpairs, residuals: Floats) -> bool:
+        nonlocal converged
+        values = pairs.values[:count]
+        converged = residuals[:count].max() <= max(_RESIDUAL * values[-1], floor * values[0])
+        return converged
+
+    def multiply(vectors: Floats) -> Floats:
+        next(ticks, None)
+        return scaled_product(operator, scale, vectors)
+
+    steps = max(steps, _MOST_STEPS) if small else steps
+    ticks = iter(progress("Singular vectors", steps, range(steps)))
+    width = min(p, count + max(8, count // 10))
+    search = eigenpairs(_ordered_start(operator, width, guess), until=until, max_steps=steps)
+    values, vectors = serve(multiply, search)
+    return Solution(values[:count], vectors[:count], bool(converged))
+
+
+def solves_exactly(n: int, p: int, count: int) -> bool:
+    """Return whether `leading_eigenpairs` does for n samples of p variables."""
+    return min(n, p) <= min(max(_ALWAYS_EXACT, 5 * count), _MOST_EXACT)
+
+
+def scaled_product(operator: Covariance, scale: Floats, vectors: Floats) -> Floats:
+    """Return ``vectors @ C`` for C with its rows and columns times `scale`."""
+    factor = scale.astype(operator.dtype)
+    products = operator.multiply(vectors * factor)
+    products *= factor
+    return products
+
+
+def _solved_exactly(operator: Covariance, count: int, scale: Floats) -> Eigenpairs | None:
+    """Use a dense solver on the p x p matrix, or on the n x n one if the columns are at hand."""
+    if len(scale) <= max(operator.n_samples, _FEW_VARIABLES):
+        values, vectors = np.linalg.eigh(operator.to_dense() * scale * scale[:, None])
+        return Eigenpairs(values[::-1][:count], vectors.T[::-1][:count])
+    if (columns := operator.columns()) is None:
+        return None
+    gram, factor = np.zeros((columns.shape[1],) * 2), scale.astype(columns.dtype)
+    for top in range(0, len(scale), _PANEL):
+        panel = columns[top : top + _PANEL] * factor[top : top + _PANEL, None]
+        gram += panel.T @ panel
+    values, left = (array[..., ::-1][..., :count] for array in np.linalg.eigh(gram))
+    left = left / np.sqrt(np.maximum(values, 1e-12 * values[0]))
+    return Eigenpairs(values, left.T.astype(columns.dtype) @ columns.T * factor)
+
+
+def _ordered_start(operator: Covariance, width: int, guess: Floats | None) -> Floats:
+    """Return cosine waves along the variables in order of their summed covariances.
+
+    Rounding may swap neighbours in that order, which hardly changes a wave.
+    """
+    p = len(operator.diagonal)
+    sums = operator.multiply(np.ones((1, p), operator.dtype))[0]
+    places = (np.argsort(np.argsort(sums, kind="stable")) + 0.5) * (np.pi / p)
+    start = np.outer(np.arange(width, dtype=np.float32), places.astype(np.float32))
+    start = np.cos(start, out=start).astype(operator.dtype, copy=False)
+    start *= (2 / p) ** 0.5
+    if guess is not None:
+        start[-len(guess) :] = guess[:width]
+    return start
 
 
 def eigenpairs(
@@ -67,9 +167,9 @@ def eigenpairs(
         residuals = rotation[:width] @ images
         residuals -= values[:width, None].astype(basis.dtype) * vectors
         errors = np.sqrt(np.einsum("ij,ij->i", residuals, residuals))
-        if step == max_steps or errors[:wanted].max() <= tolerance * values[0]:
-            break
         if until and until(Eigenpairs(values[:width], vectors), errors):
+            break
+        if step == max_steps or errors[:wanted].max() <= tolerance * values[0]:
             break
         useful = errors > full_precision(basis.dtype) * values[0] / 2
         fresh = _orthonormal(residuals[useful] / errors[useful, None], against=basis)

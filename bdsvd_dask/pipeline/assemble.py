@@ -30,7 +30,7 @@ _LEFT_OUT = {
     CONSTANT: "never varied",
     DROPPED: "had missing values",
     EXPLAINED: "had no variance left after regression",
-    RARE: "had counts in too few samples",
+    RARE: "had too few counts to correlate with anything",
 }
 
 

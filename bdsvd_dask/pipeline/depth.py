@@ -29,6 +29,11 @@ _VARIABLE = 0.1
 _MOST_CLOSURE = 0.5
 #: A variable needs counts in this many samples, or in a tenth of them if that is fewer.
 _LEAST_DETECTED = 10
+#: Where most variance is beyond counting noise, as in bulk data, it also needs this many counts in
+#: all, or one for four samples. In tumour cohorts under 1% of the genes with fewer have any link.
+_DEEP, _LEAST_TOTAL = 0.5, 100
+#: A variable with this many counts where it has any is kept, however few those samples are.
+_CLEARLY_ON = 10
 
 
 class Depth(NamedTuple):
@@ -40,7 +45,7 @@ class Depth(NamedTuple):
     share: Floats
     weights: Floats
     reliability: float
-    #: (p,): the variables that are seen in too few samples to correlate with anything.
+    #: (p,): the variables that have too few counts to correlate with anything.
     rare: Mask
     #: (p,): the share of a variable's variance that goes with its part in the depth.
     closure: Floats
@@ -71,16 +76,20 @@ def estimate_depth(data: Dataset, overall: Floats, terms: Regressors, matrix: Ma
     totals = project(data, both, "Measuring depth")
     trust = np.array([1, _independence(totals, both @ rate, terms)])
     least = int(np.clip(n // 10, 2, _LEAST_DETECTED))
-    weights, rare = trust @ both, sums.detected < least
+    weights, seldom = trust @ both, sums.detected < least
     share = overall / overall.sum()
     depth = as_depth(totals @ trust / (weights @ share))
-    if (seen := np.count_nonzero(depth)) < LEAST_SAMPLES or rare.all():
+    if (seen := np.count_nonzero(depth)) < LEAST_SAMPLES or seldom.all():
         raise InputError(
             f"Too little is left to correlate: {counted(seen, 'sample')} with any count, and "
-            f"{counted((~rare).sum(), 'variable')} with counts in {least} samples or more. Check "
+            f"{counted((~seldom).sum(), 'variable')} with counts in {least} samples or more. Check "
             "the input, and its layer."
         )
-    reliability = np.median((excess / (1 + excess))[~rare])
+    reliability = np.median((excess / (1 + excess))[~seldom])
+    total = n * overall
+    scarce = (reliability > _DEEP) & (total < min(_LEAST_TOTAL, n / 4))
+    switched_on = (sums.detected > 1) & (total >= _CLEARLY_ON * sums.detected)
+    rare = (seldom | scarce) & ~switched_on
     return Depth(
         depth,
         share,

@@ -169,7 +169,7 @@ def make_job(
         strategy=strategy,
         row_bytes=n * (_INDEX_BYTES + RANK_CELL_BYTES * (options.correlation == "spearman")),
         disk_bytes=free_scratch_bytes(),
-        largest_working_bytes=method.most_entries(p) * dtype.itemsize,
+        largest_working_bytes=method.most_entries(n, p) * dtype.itemsize,
         worth_copying=options.correlation == "pearson" and bool(options.counts or matrix.transform),
     )
     plan = make_plan(workload)

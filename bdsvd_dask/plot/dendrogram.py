@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.method.hierarchy.grow import OWN_CUT
+from bdsvd_dask.method.hierarchy.linkage import OWN_CUT
 from bdsvd_dask.plot.colours import MODULES
 from bdsvd_dask.results.result import Result
 

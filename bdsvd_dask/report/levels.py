@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from bdsvd_dask.method.hierarchy.grow import OWN_CUT
+from bdsvd_dask.method.hierarchy.linkage import OWN_CUT
 from bdsvd_dask.plot.dendrogram import cut_level
 from bdsvd_dask.results.result import Result
 

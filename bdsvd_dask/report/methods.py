@@ -12,8 +12,8 @@ import numpy as np
 from bdsvd_dask._version import __version__
 from bdsvd_dask.analysis.origin import origin
 from bdsvd_dask.base.wording import counted
-from bdsvd_dask.method.hierarchy.embedding import MOST_COMPONENTS
-from bdsvd_dask.method.hierarchy.grow import OWN_CUT
+from bdsvd_dask.method.fitting.settings import TreeSettings
+from bdsvd_dask.method.hierarchy.linkage import OWN_CUT
 from bdsvd_dask.options import Options
 from bdsvd_dask.plot.dendrogram import cut_level
 from bdsvd_dask.report.findings import Findings
@@ -123,12 +123,16 @@ def _tolerance(result: Result) -> str:
 
 
 def _module_tree(result: Result) -> Iterator[str]:
-    options = result.options
+    options, by_one_cut = result.options, result.version == "0.3.0"
     yield (
-        "Within each block, variables were represented by their loadings on the principal "
-        f"components that stood out of the noise (at most {MOST_COMPONENTS}), weighted almost "
-        "equally and smoothed towards similar variables, and were joined into a tree by average "
-        "linkage on the absolute cosine."
+        "Within each block, variables were represented by their loadings on up to 100 principal "
+        "components"
+        if by_one_cut
+        else "Each variable was scaled by the variance that broad factors left of it, and "
+        f"represented by its loadings on up to {TreeSettings.most_vectors} singular vectors"
+    ) + (
+        ", weighted almost equally. These directions were smoothed towards their nearest "
+        "neighbours, and joined into a tree by average linkage on the absolute cosine."
     )
     if count := options.get("n_modules"):
         yield (
@@ -138,17 +142,17 @@ def _module_tree(result: Result) -> Iterator[str]:
     else:
         level = cut_level(result)
         where = f"resolution {level:g} (higher is finer) and not at " * (level != OWN_CUT)
+        rule = "adapts to the data" if by_one_cut else "selects branches by their excess of mass"
         yield (
-            f"The tree was cut at {where}its default height (resolution {OWN_CUT:g}), which adapts "
-            "to the data and keeps branches that measure the same factor together."
+            f"The tree was cut at {where}its default height (resolution {OWN_CUT:g}), which {rule} "
+            "and keeps branches that measure the same factor together."
         )
+        tight = "" if by_one_cut else ", or if its members' directions agreed by more than that"
         yield (
-            "A variable stayed in its branch if its correlation with the score of the others "
-            f"exceeded {_tolerance(result)} in absolute value with an unadjusted p-value under "
-            f"{options['alpha']:g}. A branch was kept as a module if its score had more variance "
-            "than the best set of its size reaches among independent variables (family-wise level "
-            f"{options['alpha']:g}), and at least half of its members also passed a test that is "
-            "robust to extreme values."
+            "A branch was kept as a module if its score had more variance than the best set of its "
+            f"size reaches among independent variables (family-wise level {options['alpha']:g})"
+            f"{tight}, and at least half of its members also passed a test that is robust to "
+            "extreme values. Members that did not follow the others were left out."
         )
         table = result.module_table()
         if result.cohorts:
@@ -157,7 +161,7 @@ def _module_tree(result: Result) -> Iterator[str]:
                 "them significantly weaker than another cohort."
             )
         elif (table["size"] == np.bincount(result.labels)[table["block"]]).any():
-            yield "A block that the search had confirmed as one module stood if the tree agreed."
+            yield "A block in which no two modules could be told apart was taken as one module."
     if is_estimated(result):
         yield (
             "For modules that the default cut does not have, weights, memberships and variances "

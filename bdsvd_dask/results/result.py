@@ -13,7 +13,7 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.pairs import Pairs
 from bdsvd_dask.method.hierarchy.evidence import memberships
-from bdsvd_dask.method.hierarchy.grow import OWN_CUT
+from bdsvd_dask.method.hierarchy.linkage import OWN_CUT
 from bdsvd_dask.method.hierarchy.tree import Hierarchy, further_memberships, modules_at, modules_in
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.options import Options

@@ -25,8 +25,9 @@ from bdsvd_dask.results.record import Overview, Record, StrongestPair
 
 R = TypeVar("R", bound=Record)
 
-#: 2 adds the module tree, suspect samples, counts, cohorts, and fields for 1's notes.
-FORMAT_VERSION = 2
+#: 2 adds the module tree, suspect samples, counts, cohorts, and fields for 1's notes. 3 adds
+#: groups among the covariates, the counts' scale for scores, and the vectors for programs.
+FORMAT_VERSION = 3
 #: The name of the saved result in an output folder.
 RESULT_FILE = "result.npz"
 

@@ -69,10 +69,11 @@ def evidence(result: Record) -> str:
         return sentence
     if not pair.exact:
         return f"{sentence} On all rows it is no link."
-    sentence += " It is no link, since it fails the test that guards against extreme values"
-    if result.options["correlation"] == "spearman" or result.options.get("counts"):
-        return f"{sentence}."
-    return f"{sentence}; ranks (--correlation spearman) may confirm such pairs."
+    return (
+        f"{sentence} It is no link, since it rests on a few samples in which both are extreme. The "
+        "two may well be switched on together there, but among so many pairs, so few samples "
+        "cannot rule out chance."
+    )
 
 
 def unconfirmed(result: Record) -> str:

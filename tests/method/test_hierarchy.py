@@ -8,9 +8,9 @@ from scipy import stats
 from scipy.cluster import hierarchy
 
 from bdsvd_dask import bdsvd
-from bdsvd_dask.method.hierarchy import linkage
-from bdsvd_dask.method.hierarchy.embedding import Spectrum, unit_rows
-from bdsvd_dask.method.hierarchy.grow import Tree
+from bdsvd_dask.method.fitting.linkage import average_linkage, ward_linkage
+from bdsvd_dask.method.fitting.neighbours import neighbours
+from bdsvd_dask.method.hierarchy.embedding import unit_rows
 from bdsvd_dask.method.verified.significance import LinkThresholds
 from bdsvd_dask.structure import detect_from_covariance
 from bdsvd_dask.study import decouple, simulate
@@ -18,23 +18,37 @@ from tests.support import ari, example, own_labels, planted
 
 
 @settings(max_examples=20)
-@given(seed=st.integers(0, 1000), p=st.integers(2, 70), k=st.integers(2, 6))
-def test_linkage_is_scipys_average_linkage_whatever_the_signs(seed, p, k):
+@given(seed=st.integers(0, 1000), p=st.integers(2, 60), k=st.integers(2, 6))
+def test_in_small_steps_the_linkages_are_scipys_whatever_the_signs(seed, p, k):
     rng = np.random.default_rng(seed)
     rows = unit_rows(rng.random((p, k)))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(linkage, "_TILE_ROWS", 7)
-        patch.setattr(linkage, "_TILE_COLUMNS", 14)
-        joins = linkage.average_linkage(rows * rng.choice([-1, 1], (p, 1)))
+    signed = rows * rng.choice([-1, 1], (p, 1))
+    near = neighbours(signed, p, 0)
+    joins = average_linkage(signed.copy(), near, 0, step=1e-8)
     expected = hierarchy.linkage(rows, "average", "cosine")
-    np.testing.assert_allclose(1 - joins.level, expected[:, 2], atol=1e-12)
+    np.testing.assert_allclose(1 - joins.level, expected[:, 2], atol=1e-7)
+    np.testing.assert_array_equal(np.sort(joins.children(p)[0]), expected[:, :2])
+    joins = ward_linkage(signed, near, np.ones(p, int), step=1e-8)
+    expected = hierarchy.linkage(rows, "ward")
     np.testing.assert_array_equal(np.sort(joins.children(p)[0]), expected[:, :2])
 
 
-def test_linkage_ends_on_ties():
-    joins = linkage.average_linkage(np.eye(3, dtype=np.float32)[np.arange(60) % 3])
-    assert joins.level.tolist() == [1] * 57 + [0, 0]
-    assert joins.cut(60, 0.5).tolist() == [0, 1, 2] * 20
+@pytest.mark.parametrize(("p", "count", "floor"), [(5, 8, 0), (700, 3, 0.2), (2500, 12, 0.9)])
+def test_neighbours_are_the_largest_products_of_each_row(p, count, floor):
+    rows = unit_rows(np.random.default_rng(p).normal(size=(p, 6)))
+    sizes = np.abs(rows @ rows.T) - np.eye(p)
+    best = np.argsort(-sizes, axis=1)[:, : min(count, p - 1)]
+    expected = {(a, b) for a in range(p) for b in best[a] if sizes[a, b] > floor}
+    first, second, products = neighbours(rows, count, floor)
+    assert set(zip(first, second, strict=True)) == expected
+    np.testing.assert_allclose(products, np.vecdot(rows[first], rows[second]))
+
+
+def test_groups_that_hold_all_their_own_neighbours_still_join():
+    rows = unit_rows(np.array([[1, 0.2, 0], [1, -0.2, 0], [0, 0, 1.0]]))[np.arange(60) % 3]
+    joins = average_linkage(rows, neighbours(rows, 4, 0.3), 0.3)
+    assert joins.cut(60, 0.95).tolist() == [0, 1, 2] * 20
+    assert joins.cut(60, 0.5).tolist() == [0, 0, 1] * 20
 
 
 def test_small_modules_under_a_shared_factor_are_told_apart():
@@ -67,7 +81,7 @@ def test_a_block_of_one_factor_is_one_module(design, n):
     result, broad = bdsvd(X), bdsvd(X, resolution="broad")
     assert ari(truth, own_labels(result)) > 0.98
     np.testing.assert_array_equal(result.modules, broad.modules)
-    np.testing.assert_allclose(result.membership, broad.membership)
+    np.testing.assert_allclose(result.membership, broad.membership, atol=1e-4)
 
 
 def test_skewed_values_do_not_shatter_a_block_of_one_factor():
@@ -110,15 +124,10 @@ def test_a_branch_that_rests_on_three_samples_is_no_module():
 
 
 @pytest.mark.parametrize("alone", [0, 5])
-def test_a_giant_block_is_not_searched_and_is_the_block_of_a_full_search(alone, monkeypatch):
-    from bdsvd_dask.method.verified.search import Search
-
+def test_the_blocks_are_those_of_the_search_for_broad_modules(alone):
     X, truth = planted(8000, (40, 30, 30, 3)[: 3 + bool(alone)], alone=alone, dtype=np.float32)
     X[:, :100] += 0.5 * np.random.default_rng(1).standard_normal((8000, 1), np.float32)
-    expected, searched, find = bdsvd(X, resolution="broad"), [], Search.find
-    monkeypatch.setattr(Search, "find", lambda s: searched.append(len(s.max_abs)) or find(s))
-    result = bdsvd(X)
-    assert searched == ([8] if alone else [])
+    result, expected = bdsvd(X), bdsvd(X, resolution="broad")
     np.testing.assert_array_equal(result.labels, expected.labels)
     np.testing.assert_array_equal(result.notes, expected.notes)
     assert ari(truth, own_labels(result)) == 1
@@ -134,11 +143,11 @@ def test_a_variable_that_is_linked_only_to_a_score_joins_the_giant_block():
     assert bdsvd(X.astype(np.float32)).n_blocks == 1
 
 
-def test_taking_variables_off_a_tree_leaves_the_others_where_they_are():
+def test_dividing_a_tree_among_blocks_leaves_the_variables_where_they_are():
     rng = np.random.default_rng(0)
-    rows, kept = unit_rows(rng.normal(size=(60, 4))), np.flatnonzero(rng.random(60) < 0.6)
-    tree = Tree(Spectrum(np.ones(4), rows, 1.0, 1.0), linkage.average_linkage(rows))
-    joins = tree.select(kept).joins
-    assert len(joins.level) == len(kept) - 1
+    rows, blocks = unit_rows(rng.normal(size=(60, 4))), rng.integers(3, size=60)
+    whole = average_linkage(rows, neighbours(rows, 60, 0), 0)
+    joins = whole.within(blocks)
+    assert len(joins.level) == 60 - 3
     for level in (0.3, 0.6, 0.9):
-        assert ari(joins.cut(len(kept), level), tree.joins.cut(60, level)[kept]) == 1
+        assert ari(joins.cut(60, level), 3 * whole.cut(60, level) + blocks) == 1

@@ -118,7 +118,7 @@ def test_a_full_list_of_candidates_loses_no_link(monkeypatch):
     X[7, 100:112] = 60  # pairs that are stronger than any link, and rest on one sample
     expected = bdsvd(X)
     assert expected.n_blocks == 930
-    assert "It is no link, since it fails the test" in " ".join(expected.summary().split())
+    assert "It is no link, since it rests on a few samples" in " ".join(expected.summary().split())
     monkeypatch.setattr(pairs, "_MOST_CANDIDATES", 16)
     result = bdsvd(X)
     np.testing.assert_array_equal(result.labels, expected.labels)

@@ -14,7 +14,7 @@ from bdsvd_dask.base.protocols import Floats, Indices, Operator
 from bdsvd_dask.engine.execution.checkpoint import Arrays
 from bdsvd_dask.engine.execution.workers import Task, Workers
 from bdsvd_dask.engine.passes.group_loading import bin_pack
-from bdsvd_dask.engine.passes.tiles import Cover, Tile, strongest_in, strongest_of, tiles_between
+from bdsvd_dask.engine.passes.tiles import Cover, strongest_of, tiles_between
 
 T = TypeVar("T")
 #: More tasks than workers even out their loads.
@@ -25,22 +25,25 @@ class TiledOperator(ABC):
     """An operator whose entries can be formed one tile at a time."""
 
     @abstractmethod
-    def map_tiles(self, function: Callable[[Floats, Tile], T], cover: Cover) -> Iterator[T]:
-        """Yield ``function(entries, tile)`` in any order; it may overwrite the entries."""
+    def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[Pairs]:
+        """Yield each tile's part of the answer, in any order."""
 
     @abstractmethod
     def _remember(self, kind: str, key: list[Any], compute: Callable[[], Arrays]) -> Arrays:
         """Do some work, unless a checkpoint has its result."""
+
+    def columns(self) -> Floats | None:  # noqa: D102
+        return None
 
     def strong_pairs(self, query: PairQuery, focus: Indices | None = None) -> Pairs:
         """Search all pairs, or those with an end in `focus`."""
 
         def compute() -> Arrays:
             cover = partial(tiles_between, query.labels, focus=focus)
-            parts = self.map_tiles(partial(strongest_in, query=query), cover)
-            return strongest_of(parts, query)._asdict()
+            return strongest_of(self._search_tiles(query, cover), query)._asdict()
 
-        return Pairs(**self._remember("pairs", [list(query), focus], compute))
+        key = [*query[:-1], *["screened"] * bool(query.links)]
+        return Pairs(**self._remember("pairs", [key, focus], compute))
 
 
 def run_groups(

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Operator, Request
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
@@ -21,6 +22,7 @@ from bdsvd_dask.engine.passes.tiles import (
     Cover,
     Tile,
     even_panels,
+    strongest_in,
     tile_product,
     upper_tiles,
 )
@@ -87,13 +89,15 @@ class ChunkOperator(TiledOperator):
     def direct_eigenpair(self) -> None:  # noqa: D102
         return None
 
-    def map_tiles(  # noqa: D102
-        self, function: Callable[[Floats, Tile], T], cover: Cover
-    ) -> Iterator[T]:
+    def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[Pairs]:
         data = self.for_tiles or self.data
         tiles = cover(_cached(data, data.layout.pair_width(data.shape[1])))
         tasks = (
-            Task(_check_pairs, (tile, function), data.stream(data.all_rows(), tile.columns))
+            Task(
+                _check_pairs,
+                (tile, query._replace(links=None)),
+                data.stream(data.all_rows(), tile.columns),
+            )
             for tile in tiles
         )
         return data.each("Checking pairs", tasks, len(tiles))
@@ -144,5 +148,5 @@ def _cached(data: Dataset, width: int) -> int:
     return min(width, TILE_WIDTH) if data.source.in_memory else width
 
 
-def _check_pairs(stream: Stream, tile: Tile, function: Callable[[Floats, Tile], T]) -> T:
-    return function(tile_product(stream, tile), tile)
+def _check_pairs(stream: Stream, tile: Tile, query: PairQuery) -> Pairs:
+    return strongest_in(tile_product(stream, tile), tile, query)

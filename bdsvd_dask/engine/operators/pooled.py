@@ -35,7 +35,7 @@ class Term(NamedTuple):
 
 
 class PooledOperator:
-    """The part of `Operator` that the module tree needs, for standardized columns.
+    """A `Covariance` of standardized columns.
 
     Parameters
     ----------
@@ -63,6 +63,9 @@ class PooledOperator:
 
     def to_dense(self) -> Floats:  # noqa: D102
         return self._grams([np.arange(len(self.diagonal))])[0]
+
+    def columns(self) -> None:  # noqa: D102
+        return None
 
     def subset(self, columns: Indices) -> PooledOperator:  # noqa: D102
         if len(columns) == len(self.diagonal):

@@ -9,18 +9,19 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from bdsvd_dask.base.pairs import PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Operator, Request
 from bdsvd_dask.engine.execution.cancel import stop_if_cancelled
 from bdsvd_dask.engine.execution.checkpoint import Arrays
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.operators.base import TiledOperator, in_order, run_groups
 from bdsvd_dask.engine.operators.sample_gram import SampleGram
-from bdsvd_dask.engine.passes.pair_search import map_column_tiles
+from bdsvd_dask.engine.passes.pair_search import search_columns
 from bdsvd_dask.engine.passes.tiles import (
     Cover,
-    Tile,
     even_panels,
     row_products,
+    strongest_in,
     take_rows,
 )
 from bdsvd_dask.engine.planning.layout import TILE_WIDTH
@@ -165,12 +166,10 @@ class GramOperator(_Resident):
     def estimate(self, columns: Indices, rows: Indices) -> Floats:  # noqa: D102
         return self._extract(self._places()[columns])
 
-    def map_tiles(  # noqa: D102
-        self, function: Callable[[Floats, Tile], T], cover: Cover
-    ) -> Iterator[T]:
+    def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[Pairs]:
         places = self._places()
         for tile in cover(TILE_WIDTH // 2):
-            yield function(self._extract(places[tile.first], places[tile.second]), tile)
+            yield strongest_in(self._extract(places[tile.first], places[tile.second]), tile, query)
 
     def _complete(self, combined: Floats) -> Floats:
         return combined
@@ -197,8 +196,11 @@ class ColumnOperator(_Resident):
         gram.runtime, gram._is_subset = self.runtime, self._is_subset
         return gram
 
+    def columns(self) -> Floats:  # noqa: D102
+        return take_rows(self.array, self._places())
+
     def to_dense(self) -> Floats:  # noqa: D102
-        columns = take_rows(self.array, self._places())
+        columns = self.columns()
         return row_products(columns, columns)
 
     def estimate(self, columns: Indices, rows: Indices) -> Floats:  # noqa: D102
@@ -221,11 +223,8 @@ class ColumnOperator(_Resident):
         vector = (self.array @ left.astype(self.dtype))[self._places()]
         return value, vector / np.linalg.norm(vector)
 
-    def map_tiles(  # noqa: D102
-        self, function: Callable[[Floats, Tile], T], cover: Cover
-    ) -> Iterator[T]:
-        columns = take_rows(self.array, self._places())
-        return map_column_tiles(columns, function, cover, self.runtime, self.spare_bytes)
+    def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[Pairs]:
+        return search_columns(self.columns(), query, cover, self.runtime, self.spare_bytes)
 
     def _view(self, columns: Indices) -> Self:
         part = super()._view(columns)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.pairs import ALWAYS_LISTED, PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.chunked.spill import regrouped
 from bdsvd_dask.engine.data.stream import FLOAT32_ROWS, Stream
@@ -17,6 +17,8 @@ from bdsvd_dask.engine.sparse.gram import sparse_tile_products
 
 #: Slabs this tall keep the float64 sum cheap beside the product.
 TALL_SLAB = 2048
+#: A product of two columns picked by index costs as much as this many in a matrix product.
+_GATHERING_COST = 100
 
 
 class Tile(NamedTuple):
@@ -103,8 +105,30 @@ def take_rows(array: Floats, positions: Indices) -> Floats:
     return array[_as_index(positions)]
 
 
+def strongest_between(left: Floats, right: Floats, tile: Tile, query: PairQuery) -> Pairs:
+    """Do `strongest_in` from the columns of both sides, each (m, n), and screen the pairs.
+
+    Barely expressed genes that share one extreme sample make millions, of which none is a link.
+    """
+    found = _above_floor(row_products(left, right), tile, query)
+    if query.links and len(found.first) > ALWAYS_LISTED:
+        if len(found.first) * _GATHERING_COST > len(left) * len(right):
+            squares = row_products(left**2, right**2)[found.first, found.second]
+        else:
+            squares = np.square(left[found.first] * right[found.second]).sum(axis=1)
+        kept = query.links(_named(found, tile), squares)
+        kept[np.argpartition(-np.abs(found.correlation), ALWAYS_LISTED)[:ALWAYS_LISTED]] = True
+        found = found.select(kept)
+    return query.condense(_named(found, tile))
+
+
 def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
     """Return a tile's part of the answer to a query. `values` is overwritten."""
+    return query.condense(_named(_above_floor(values, tile, query), tile))
+
+
+def _above_floor(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
+    """Return the rows and columns of the entries that a query may want."""
     first, second = (query.labels[side].astype(np.int32) for side in tile)
     if np.isin(first, second).any():
         values *= first[:, None] != second
@@ -119,10 +143,13 @@ def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
     sizes = np.abs(values[lines])
     if tile.on_diagonal:
         sizes *= lines[:, None] < np.arange(len(second))
-    line, column = np.nonzero(sizes >= floor)
-    found = values[lines[line], column].astype(np.float64)
-    a, b = tile.first[lines[line]], tile.second[column]
-    return query.condense(Pairs(np.minimum(a, b), np.maximum(a, b), found))
+    line, column = np.divmod(np.flatnonzero(sizes >= floor), len(second))
+    return Pairs(lines[line], column, values[lines[line], column].astype(np.float64))
+
+
+def _named(entries: Pairs, tile: Tile) -> Pairs:
+    a, b = tile.first[entries.first], tile.second[entries.second]
+    return Pairs(np.minimum(a, b), np.maximum(a, b), entries.correlation)
 
 
 def strongest_of(parts: Iterable[Pairs], query: PairQuery) -> Pairs:

@@ -11,7 +11,7 @@ from bdsvd_dask.base.pairs import Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.method.coherence import coherence
 from bdsvd_dask.method.consensus.rule import Rule, Verdict
-from bdsvd_dask.method.groups import NONE, labels_of, members
+from bdsvd_dask.method.groups import NONE, labels_of, members, upper_cluster
 from bdsvd_dask.method.hierarchy.evidence import Evidence, memberships, mostly
 from bdsvd_dask.method.hierarchy.factor_model import FactorModel
 from bdsvd_dask.method.verified.modules import Modules
@@ -51,8 +51,13 @@ class Cohorts:
         signed = modules._replace(weights=np.sign(modules.weights))
         return coherence(_variances(signed, self.cross(signed)), modules.totals())
 
-    def shared(self, branches: Indices, pooled: FactorModel, evidence: Evidence) -> Modules:
-        """Divide and prune branches until no cohort clearly lacks a join, a module or a member."""
+    def shared(
+        self, branches: Indices, pooled: FactorModel, evidence: Evidence, tight: Mask | bool = False
+    ) -> Modules:
+        """Divide and prune branches until no cohort clearly lacks a join, a module or a member.
+
+        One that is `tight` need not follow its module's score in the pooled data.
+        """
         modules = pooled.first_components(branches)
         parts = [part for module in modules.groups() for part in self._divided(*module)]
         if len(parts) > modules.n_modules:
@@ -61,7 +66,7 @@ class Cohorts:
             cross = self.cross(modules)
             whole = self._rule.on_modules(_variances(modules, cross), modules.totals())
             signed = np.sign(modules.weights) * [memberships(modules, row)[0] for row in cross]
-            staying = evidence.follows(memberships(modules, pooled.cross(modules))[0])
+            staying = evidence.follows(memberships(modules, pooled.cross(modules))[0]) | tight
             means = [np.append(modules.totals(row) / modules.totals(), 0) for row in signed]
             staying &= ~self._rule.on_links(signed, np.array(means)[:, modules.labels]).lacking
             staying &= ~np.append(whole.lacking, True)[modules.labels]
@@ -113,7 +118,7 @@ class Cohorts:
             vectors, lengths, _ = np.linalg.svd(rows, full_matrices=False)
             if lengths[0] ** 2 + vectors[:, 0] ** 2 @ own <= edge:
                 continue
-            side = _upper_cluster(vectors[:, 0] * np.sign(weights))
+            side = upper_cluster(vectors[:, 0] * np.sign(weights))
             halves = np.array([side, ~side]) * weights
             factors = halves @ loadings
             variances = np.vecdot(factors, factors) + unique @ halves.T**2
@@ -140,10 +145,3 @@ def _outside(model: FactorModel, modules: Modules, blocks: Indices) -> Floats:
         total[numbers] = np.vecdot(factors[numbers] @ (rows.T @ rows), factors[numbers])
     own = np.vecdot(model.loadings[inside], factors[modules.labels[inside]])
     return total - np.bincount(modules.labels[inside], own**2, modules.n_modules)
-
-
-def _upper_cluster(values: Floats) -> Mask:
-    """Mark the higher of the two clusters that leave the least variance within them."""
-    order, lower = np.argsort(values, kind="stable"), np.arange(1, len(values))
-    between = np.cumsum(values[order] - values.mean())[:-1] ** 2 / (lower * lower[::-1])
-    return np.argsort(order) > between.argmax()

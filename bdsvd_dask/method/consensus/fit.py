@@ -3,31 +3,33 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bdsvd_dask.base.pairs import PairQuery, Pairs
-from bdsvd_dask.base.protocols import Floats, Indices, Mask, Operator
+from bdsvd_dask.base.protocols import Covariance, Floats, Indices, Mask, Operator, Progress
 from bdsvd_dask.method.coherence import coherence
 from bdsvd_dask.method.consensus.cohorts import CohortFit, Cohorts
-from bdsvd_dask.method.eigen import eigenpairs, random_start
-from bdsvd_dask.method.groups import NONE, by_size, components, members
+from bdsvd_dask.method.eigen import leading_eigenpairs
+from bdsvd_dask.method.fitting.fit import Blocks, Tree
+from bdsvd_dask.method.fitting.links import measure
+from bdsvd_dask.method.fitting.settings import TreeSettings
+from bdsvd_dask.method.groups import NONE, blocks_of_several, by_size, components, members
 from bdsvd_dask.method.hierarchy.embedding import Spectrum
 from bdsvd_dask.method.hierarchy.evidence import Evidence, memberships
 from bdsvd_dask.method.hierarchy.factor_model import FactorModel
-from bdsvd_dask.method.hierarchy.fit import Views, block_trees, measure
-from bdsvd_dask.method.hierarchy.grow import OWN_CUT
-from bdsvd_dask.method.hierarchy.tree import Hierarchy, modules_at, only_where
+from bdsvd_dask.method.hierarchy.linkage import OWN_CUT
+from bdsvd_dask.method.hierarchy.tree import Hierarchy, modules_at
 from bdsvd_dask.method.partition import Partition
-from bdsvd_dask.method.products import run
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.method.verified.significance import LinkThresholds, normal_chi2
-from bdsvd_dask.method.verified.verify import Blocks, Verification
+from bdsvd_dask.method.verified.verify import Verification
 
-#: The components that stand for a branch in one cohort, and the steps that find a large one's.
-_WIDTH, _STEPS, _DENSE = 12, 3, 64
+#: The components that stand for a branch in one cohort.
+_WIDTH = 12
 _MOST_GAIN = 2
 _EASY_CHI2, _LEAST_FOR_ROBUST = 13, 30
 
@@ -52,38 +54,44 @@ class Cohort(NamedTuple):
 
 
 def consensus_partition(
-    cohorts: Iterable[Cohort], shares: Floats, pooled: Views, seed: int, min_module_size: int
+    cohorts: Iterable[Cohort],
+    shares: Floats,
+    pooled: tuple[Covariance, Covariance],
+    settings: TreeSettings,
+    min_module_size: int,
+    progress: Progress,
 ) -> Partition:
-    """Return the partition of the p variables of `pooled`.
+    """Return the partition of the p variables of `pooled`: on the searched rows, and on all.
 
     The cohorts, which are visited in turn, have these `shares` in its correlations.
     """
-    p, blocks = len(pooled.search.diagonal), _joined_blocks(cohorts)
+    p, blocks = len(pooled[0].diagonal), _joined_blocks(cohorts)
     each = [Evidence(c.verification.thresholds, _n_samples(c), p) for c in cohorts]
     tolerance = float(shares @ [own.thresholds.tolerance for own in each])
-    thresholds = LinkThresholds(tolerance, each[0].thresholds.alpha)
-    evidence = Evidence(thresholds, pooled.whole.n_samples, p)
-    joins, spectra = block_trees(pooled, blocks, seed)
+    evidence = Evidence(LinkThresholds(tolerance, each[0].thresholds.alpha), pooled[1].n_samples, p)
+    fourths = shares**2 @ [c.verification.rows.fourths[c.places] for c in cohorts]
+    grown = Tree.grow(*pooled, fourths, evidence, settings, progress)
+    joins, branches = grown.within(blocks, grown.candidates().modules)
+    spectra = grown.spectra(blocks)
 
-    nothing = Modules(np.full(p, NONE), np.zeros(p))
-    tree = Hierarchy(joins, spectra, nothing, np.zeros(p), np.ones(p, bool), evidence)
-    branches = tree._model.first_components(joins.cut(p, OWN_CUT))
-    loadings, cross = zip(*(_within_branches(c, branches, seed) for c in cohorts), strict=True)
+    loadings, cross = zip(*(_within_branches(c, branches) for c in cohorts), strict=True)
     models = [FactorModel(rows, branches, own) for rows, own in zip(loadings, cross, strict=True)]
     side_by_side = np.hstack([s**0.5 * rows for s, rows in zip(shares, loadings, strict=True)])
     together = FactorModel(side_by_side, branches, shares @ np.array(cross))
-    modules = Cohorts(each, models).shared(branches.labels, together, evidence)
+    modules = Cohorts(each, models).shared(branches.labels, together, evidence, grown.tight)
 
-    outcomes = (_fit(c, own, tree, modules) for c, own in zip(cohorts, each, strict=True))
+    groups = list(zip(blocks_of_several(blocks), spectra, strict=True))
+    outcomes = (_fit(c, own, groups, modules) for c, own in zip(cohorts, each, strict=True))
     fits, proven = zip(*outcomes, strict=True)
     robust = np.any(proven, axis=0) | np.all([fit.robust for fit in fits], axis=0)
     measured = shares @ [fit.cross for fit in fits], robust
     tree = Hierarchy(joins, spectra, modules, *measured, evidence, fits)
-    tree = only_where(tree, evidence.holds(modules, *measured) & ~tree._judge(modules).lacking)
+    holds = evidence.holds(modules, *measured, grown.tight) & ~tree._judge(modules).lacking
+    tree = replace(tree, _measured=modules.only(holds))
     return Partition(
         blocks,
         modules_at(tree, OWN_CUT, min_module_size),
-        max((spectrum.values[0] for spectrum in spectra), default=1.0) / p,
+        grown.leading_share,
         Pairs.join([_strongest_left(cohort, blocks) for cohort in cohorts]).strongest(1),
         _attached(cohorts),
         hierarchy=tree,
@@ -133,30 +141,23 @@ def _each_module(
 ) -> Iterator[tuple[Indices, Floats]]:
     """Yield each module's columns, and ``function(columns, their operator, weights)``."""
     labels, weights = cohort.own_modules(modules)
-    groups, views = members(labels), Views.of(cohort.verification)
-    return zip(groups, views.map_groups(partial(function, weights=weights), groups), strict=True)
+    groups, search = members(labels), cohort.verification.search
+    return zip(groups, search.map_groups(partial(function, weights=weights), groups), strict=True)
 
 
-def _within_branches(cohort: Cohort, branches: Modules, seed: int) -> tuple[Floats, Floats]:
+def _within_branches(cohort: Cohort, branches: Modules) -> tuple[Floats, Floats]:
     """Return the loadings, shape (p, k), and the `cross` of a `FactorModel` of the branches."""
     table = np.zeros((len(cohort.blocks.labels), 1 + _WIDTH))
-    for group, rows in _each_module(cohort, branches, partial(_summarise, seed=seed)):
+    for group, rows in _each_module(cohort, branches, _summarise):
         table[group, : rows.shape[1]] = rows
     return table[cohort.places, 1:].astype(np.float32), table[cohort.places, 0]
 
 
-def _summarise(group: Indices, operator: Operator, weights: Floats, seed: int) -> Floats:
+def _summarise(group: Indices, operator: Operator, weights: Floats) -> Floats:
     """Return the covariances with the score as a first column, and then the loadings."""
     m, weights = len(group), weights[group]
-    if m <= _DENSE:
-        dense = operator.to_dense().astype(np.float64)
-        np.fill_diagonal(dense, 1)
-        values, vectors = np.linalg.eigh(dense)
-        values, vectors = values[::-1], vectors.T[::-1]
-    else:
-        start = random_start(m, _WIDTH, seed, operator.dtype, weights)
-        values, vectors = run(operator, eigenpairs(start, wanted=_WIDTH, max_steps=_STEPS))
-    k = min(_WIDTH, m - 1)
+    k, scale = min(_WIDTH, m - 1), 1 / np.sqrt(np.maximum(operator.diagonal, 1e-12))
+    values, vectors, _ = leading_eigenpairs(operator, k, scale=scale)
     noise = max(m - values[:k].sum(), 0) / (m - k)
     spectrum = Spectrum(values[:k], vectors[:k].T, noise, noise)
     return np.column_stack([_cross(operator, weights), spectrum.loadings()])
@@ -172,20 +173,20 @@ def _cross(operator: Operator, weights: Floats) -> Floats:
 
 
 def _fit(
-    cohort: Cohort, evidence: Evidence, tree: Hierarchy, modules: Modules
+    cohort: Cohort, evidence: Evidence, blocks: list[tuple[Indices, Spectrum]], modules: Modules
 ) -> tuple[CohortFit, Mask]:
     """Measure the modules on all of a cohort's rows, and its blocks along their eigenvectors.
 
     Also returns which members passed the test against extreme values.
     """
-    cross, proven = measure(cohort.verification.rows, cohort.own_modules(modules))
+    cross, proven, _ = measure(cohort.verification.rows, cohort.own_modules(modules))
     cross, proven = cross[cohort.places], proven[cohort.places]
     # To fail that test says something only of a member that should easily have passed it.
     chi2 = normal_chi2(memberships(modules, cross)[0], evidence.n)
     robust = proven | (chi2 < _EASY_CHI2) | (evidence.n < _LEAST_FOR_ROBUST)
     coherences = [value for _, value in _each_module(cohort, modules, _coherence)]
     requests = []
-    for group, spectrum in tree._each_block():
+    for group, spectrum in blocks:
         order = np.argsort(cohort.places[group])
         requests.append((cohort.places[group][order], spectrum.vectors[order].T))
     products = cohort.verification.search.multiply_each(requests) if requests else []

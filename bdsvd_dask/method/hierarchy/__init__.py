@@ -1,1 +1,1 @@
-"""The module tree: variables joined by the angles between their rows of the singular vectors."""
+"""The module tree as a result keeps it, and what can be had from it without the data."""

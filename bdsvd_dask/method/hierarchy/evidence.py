@@ -34,15 +34,22 @@ class Evidence:
         chance = critical_correlation(self.n, self.thresholds.level(n_modules * self.p))
         return max(self.thresholds.tolerance, float(chance))
 
-    def holds(self, modules: Modules, cross: Floats, robust: Mask) -> Mask:
-        """Mark the modules that are stronger than the best set of their size in noise.
+    def beyond_chance(self, variances: Floats, sizes: Indices) -> Mask:
+        """Mark the scores that vary more than that of the best set of their size in noise."""
+        return self.thresholds.beyond_chance(variances, sizes, self.n, self.p)
 
-        Half of their members must also be `robust`: pass the test that extreme values cannot
-        fool. `cross` is each member's covariance with its score. Both have shape (p,).
+    def holds(
+        self, modules: Modules, cross: Floats, robust: Mask, tight: Mask | None = None
+    ) -> Mask:
+        """Mark the modules that are `beyond_chance`, or of whose members half are `tight`.
+
+        Half must also be `robust`: pass the test that extreme values cannot fool. `cross` is each
+        member's covariance with its score. All three have shape (p,).
         """
-        variances = modules.totals(modules.weights * cross)
-        strong = self.thresholds.beyond_chance(variances, modules.totals(), self.n, self.p)
-        return strong & mostly(modules, robust)
+        strong = self.beyond_chance(modules.totals(modules.weights * cross), modules.totals())
+        return (strong if tight is None else strong | mostly(modules, tight)) & mostly(
+            modules, robust
+        )
 
 
 def mostly(modules: Modules, marked: Mask) -> Mask:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from copy import copy
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.method.groups import NONE
@@ -37,9 +36,7 @@ class FactorModel:
 
     def factors(self, modules: Modules) -> Floats:
         """Return the loadings of the modules' scores, shape (n_modules, k)."""
-        inside = np.flatnonzero(modules.labels != NONE)
-        entries = modules.weights[inside].astype(np.float32), (modules.labels[inside], inside)
-        return csr_array(entries, (modules.n_modules, len(modules.labels))) @ self.loadings
+        return modules.combine(self.loadings)
 
     def cross(self, modules: Modules) -> Floats:
         """Return each member's covariance with its own score, shape (p,)."""

@@ -1,4 +1,4 @@
-"""Average linkage of vectors up to their signs, with nothing of size p x p."""
+"""A tree as a list of joins, and the arithmetic of vectors whose signs do not matter."""
 
 from __future__ import annotations
 
@@ -10,10 +10,12 @@ from scipy.sparse import csr_array
 
 from bdsvd_dask.base.pairs import Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
-from bdsvd_dask.method.groups import components
+from bdsvd_dask.method.groups import NONE, components
 
 #: A tile of products this large is efficient, and stays in the cache while it is searched.
-_TILE_ROWS, _TILE_COLUMNS = 256, 1024
+TILE_ROWS, TILE_COLUMNS = 256, 2048
+#: Levels are scaled so that the tree's own cut is here.
+OWN_CUT = 0.5
 
 
 class Joins(NamedTuple):
@@ -31,6 +33,15 @@ class Joins(NamedTuple):
         joins = cls(*(np.concatenate(field) for field in zip(none, *parts, strict=True)))
         return joins.select(np.argsort(-joins.level, kind="stable"))
 
+    @classmethod
+    def among_all(cls, labels: Indices, level: float) -> Joins:
+        """Join the variables of each label at about a level. `NONE` is no label."""
+        order = np.argsort(labels, kind="stable")
+        places = np.flatnonzero((np.diff(labels[order]) == 0) & (labels[order[1:]] != NONE)) + 1
+        # In pairs, then pairs of pairs: a chain would be too deep for SciPy to draw.
+        levels = level * (1 - 1e-9 * np.log2(places & -places))
+        return cls.concatenate([cls(order[places - 1], order[places], levels)])
+
     def select(self, which: Indices | Mask | slice) -> Joins:
         """Keep the joins that an index or a mask picks."""
         return Joins(self.first[which], self.second[which], self.level[which])
@@ -42,6 +53,19 @@ class Joins(NamedTuple):
     def spanning(self, size: int) -> Joins:
         """Drop the joins whose ends are in one branch by then."""
         return self.select(Pairs(*self).spanning(np.arange(size), 0))
+
+    def within(self, labels: Indices) -> Joins:
+        """Return the tree of each label's variables, as if the others had been taken off."""
+        leaves = [{label: leaf} for leaf, label in enumerate(labels.tolist())]
+        found = []
+        for number, nodes in enumerate(self.children(len(labels))[0].tolist()):
+            fewer, more = sorted((leaves[node] for node in nodes), key=len)
+            for label, leaf in fewer.items():
+                if more.setdefault(label, leaf) != leaf:
+                    found.append((more[label], leaf, number))
+            leaves.append(more)
+        first, second, numbers = np.array(found, np.intp).reshape(-1, 3).T
+        return Joins(first, second, self.level[numbers])
 
     def cut(self, size: int, level: float) -> Indices:
         """Label the branches that the joins above a level make of `size` variables."""
@@ -65,62 +89,20 @@ class Joins(NamedTuple):
         return children, np.array(sizes)[children]
 
 
-def average_linkage(means: Floats, sizes: Indices | None = None) -> Joins:
-    """Join groups of unit vectors, given as their means of shape (p, k), by mean absolute cosine.
-
-    The mean cosine of two groups is the product of their means. No join brings a third group
-    closer, so all groups that are each other's nearest can join in the same round, and a group's
-    nearest stays valid until that one joins.
-    """
-    means, names = means.copy(), np.arange(len(means))
-    sizes = np.ones(len(means), means.dtype) if sizes is None else sizes.astype(means.dtype)
-    partner, level = np.zeros(len(means), np.intp), np.zeros(len(means))
-    alive, known = np.ones(len(means), bool), np.zeros(len(means), bool)
-    wanted, found = names, []
-    while (left := np.count_nonzero(alive)) > 1:
-        if left < 0.8 * len(alive):
-            place = np.cumsum(alive) - 1
-            partner, wanted, level = place[partner[alive]], place[wanted], level[alive]
-            means, names, sizes = means[alive], names[alive], sizes[alive]
-            known, alive = known[alive], alive[alive]
-        partner[wanted], level[wanted] = nearest(means[wanted], means, wanted, alive)
-        known[wanted] = True
-        own = np.arange(len(alive))
-        kept = own[known & known[partner] & (partner[partner] == own) & (own < partner)]
-        if not (len(kept) or (known & ~known[partner]).any()):  # ties or rounding made a cycle
-            kept = np.array([np.where(known, level, -1).argmax()])
-        gone = partner[kept]
-        found.append(Joins(names[kept], names[gone], level[kept]))
-        share = (sizes[gone] / (sizes[kept] + sizes[gone]))[:, None]
-        sign = np.where(np.vecdot(means[kept], means[gone]) < 0, -1, 1)[:, None]
-        means[kept] = (1 - share) * means[kept] + sign * share * means[gone]
-        sizes[kept] += sizes[gone]
-        changed = np.zeros(len(alive), bool)
-        changed[kept] = changed[gone] = True
-        alive[gone], known = False, known & ~changed & ~changed[partner]
-        # Where all point at one hub, searching again for each of them would take p^3 steps.
-        wanted = np.union1d(kept, partner[known & ~known[partner]])
-    return Joins.concatenate(found)
-
-
 def nearest(
-    vectors: Floats, targets: Floats, own: Indices | None = None, allowed: Mask | None = None
+    vectors: Floats, targets: Floats, groups: tuple[Indices, Indices] | None = None
 ) -> tuple[Indices, Floats]:
     """Return the target with the largest absolute product for each vector, and that product.
 
-    A vector is not compared with its `own` target, nor with any that is not `allowed`.
+    With the `groups` of the vectors and of the targets, those of one group are not compared.
     """
     best, largest = np.zeros(len(vectors), np.intp), np.full(len(vectors), -1.0)
     for rows, columns, tile in product_tiles(vectors, targets):
         np.abs(tile, out=tile)
-        lines = np.arange(len(tile))
-        if allowed is not None:
-            tile[:, ~allowed[columns]] = -1
-        if own is not None:
-            inside = (own[rows] >= columns.start) & (own[rows] < columns.stop)
-            tile[lines[inside], own[rows][inside] - columns.start] = -1
+        if groups:
+            tile[groups[0][rows, None] == groups[1][columns]] = -1
         places = tile.argmax(axis=1)
-        values = tile[lines, places]
+        values = tile[np.arange(len(tile)), places]
         better = values > largest[rows]
         best[rows][better], largest[rows][better] = places[better] + columns.start, values[better]
     return best, largest
@@ -128,19 +110,24 @@ def nearest(
 
 def product_tiles(vectors: Floats, targets: Floats) -> Iterator[tuple[slice, slice, Floats]]:
     """Yield the tiles of ``vectors @ targets.T`` with their rows and columns."""
-    width = _TILE_COLUMNS * max(1, _TILE_ROWS // max(len(vectors), 1))
-    for top in range(0, len(vectors), _TILE_ROWS):
+    width = TILE_COLUMNS * max(1, TILE_ROWS // max(len(vectors), 1))
+    for top in range(0, len(vectors), TILE_ROWS):
         for left in range(0, len(targets), width):
-            rows, columns = slice(top, top + _TILE_ROWS), slice(left, left + width)
+            rows, columns = slice(top, top + TILE_ROWS), slice(left, left + width)
             yield rows, columns, vectors[rows] @ targets[columns].T
 
 
-def aligned_means(rows: Floats, labels: Indices) -> tuple[Floats, Floats]:
-    """Return the mean row of each label from 0 up, and the signs that align rows within labels."""
+def aligned_means(
+    rows: Floats, labels: Indices, strength: Floats | None = None
+) -> tuple[Floats, Floats]:
+    """Return the mean row of each label from 0 up, and the signs that align rows within labels.
+
+    The row with the greatest `strength`, by default the longest, sets the first signs.
+    """
     sizes, everything = np.bincount(labels), np.arange(len(labels))
     means = np.zeros((len(sizes), rows.shape[1]), rows.dtype)
-    longest_last = np.argsort(np.vecdot(rows, rows), kind="stable")
-    means[labels[longest_last]] = rows[longest_last]
+    order = np.argsort(np.vecdot(rows, rows) if strength is None else strength, kind="stable")
+    means[labels[order]] = rows[order]
     for _ in range(3):
         signs = np.where(np.vecdot(rows, means[labels]) < 0, -1, 1).astype(rows.dtype)
         means = csr_array(((signs / sizes[labels]).astype(rows.dtype), (labels, everything))) @ rows

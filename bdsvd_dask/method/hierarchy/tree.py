@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,12 +14,17 @@ from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.method.consensus.cohorts import CohortFit, Cohorts
 from bdsvd_dask.method.consensus.rule import Verdict
-from bdsvd_dask.method.groups import NONE, components, members
+from bdsvd_dask.method.groups import NONE, blocks_of_several, components, members
 from bdsvd_dask.method.hierarchy.embedding import Spectrum, unit_rows
 from bdsvd_dask.method.hierarchy.evidence import Evidence, described, memberships
 from bdsvd_dask.method.hierarchy.factor_model import FactorModel
-from bdsvd_dask.method.hierarchy.grow import OWN_CUT
-from bdsvd_dask.method.hierarchy.linkage import Joins, aligned_means, nearest, product_tiles
+from bdsvd_dask.method.hierarchy.linkage import (
+    OWN_CUT,
+    Joins,
+    aligned_means,
+    nearest,
+    product_tiles,
+)
 from bdsvd_dask.method.scores import ModuleFit
 from bdsvd_dask.method.verified.modules import Modules
 
@@ -72,8 +77,7 @@ class Hierarchy:
         return self._joins.cut(len(self._cross), 0)
 
     def _each_block(self) -> Iterator[tuple[Indices, Spectrum]]:
-        groups = [group for group in members(self._blocks) if len(group) > 1]
-        return zip(groups, self._spectra, strict=True)
+        return zip(blocks_of_several(self._blocks), self._spectra, strict=True)
 
     @cached_property
     def _model(self) -> FactorModel:
@@ -228,13 +232,6 @@ def cohort_coherence(tree: Hierarchy, modules: Modules) -> Floats:
         if sizes[measured[group[0]]] == len(group) and not np.ptp(measured[group]):
             values[:, number] = [fit.coherence[group[0]] for fit in tree._fits]
     return values.clip(-1, 1)
-
-
-def only_where(tree: Hierarchy, holds: Mask) -> Hierarchy:
-    """Return the tree without its measured modules that do not hold."""
-    labels, weights = tree._measured
-    kept = np.where(np.append(holds, False)[labels], labels, NONE)
-    return replace(tree, _measured=Modules.tidied(kept, weights))
 
 
 def over_input(tree: Hierarchy, used: Indices, p: int) -> Hierarchy:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Indices, Mask, RowStatistics
-from bdsvd_dask.method.groups import NONE
+from bdsvd_dask.method.groups import NONE, by_size
 from bdsvd_dask.method.scores import ModuleFit, describe
 from bdsvd_dask.method.verified.modules import Modules, RunningArgmax
 from bdsvd_dask.method.verified.significance import (
@@ -33,6 +33,29 @@ class Assignment(NamedTuple):
     #: The confirmed links, as two rows of nodes.
     links: Indices
     n_modules: int
+
+    def attach(self, linked: Indices) -> tuple[Indices, Indices, Indices]:
+        """Let weaker memberships attach what is linked to no module. They never join two modules.
+
+        `linked` labels the components of all nodes. Returns the blocks, each variable's module
+        within its block, and the attached variables.
+        """
+        p = len(self.labels)
+        blocks, homes = linked[:p], np.append(linked[p:], NONE)[self.labels]
+        adrift = np.flatnonzero((self.labels != NONE) & ~np.isin(blocks, linked[p:]))
+        adrift = adrift[np.argsort(-self.chi2[adrift], kind="stable")]
+        drifting, strongest = np.unique(blocks[adrift], return_index=True)
+        destination = np.arange(len(linked))
+        destination[drifting] = homes[adrift[strongest]]
+        attached = np.flatnonzero(np.isin(blocks, drifting))
+        blocks = destination[blocks]
+        module_labels = by_size(np.where(homes == blocks, self.labels, NONE), smallest=2)
+        return by_size(blocks), module_labels, attached
+
+
+def weaker_members(chi2: Floats, n_modules: int, rate: float) -> Mask:
+    """Mark the variables without a link that may join their best module, at a discovery rate."""
+    return discoveries(1 - (1 - p_value(chi2)) ** max(n_modules, 1), rate)
 
 
 def confirm(
@@ -104,11 +127,8 @@ class ModuleTests:
         loose = self._linked.labels == NONE
         module_labels = np.where(loose, self._hinted.labels, self._linked.labels)
         chi2 = self._hinted.value
-        # Variables with no confirmed link may still join a module, at a false discovery rate.
-        best_of_all = 1 - (1 - p_value(chi2[loose])) ** max(self.real.sum(), 1)
-        module_labels[np.flatnonzero(loose)[~discoveries(best_of_all, self._thresholds.alpha)]] = (
-            NONE
-        )
+        joining = weaker_members(chi2[loose], self.real.sum(), self._thresholds.alpha)
+        module_labels[np.flatnonzero(loose)[~joining]] = NONE
         return Assignment(module_labels, chi2, np.hstack(self._links), len(self.real))
 
     def _measure(self, module: int, cross: Floats, squares: Floats, variance: float) -> None:

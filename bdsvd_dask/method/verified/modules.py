@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.method.groups import NONE, by_size, labels_of, members
@@ -49,6 +50,17 @@ class Modules(NamedTuple):
     def groups(self) -> list[tuple[Indices, Floats]]:
         """Return each module's members and their weights."""
         return [(group, self.weights[group]) for group in members(self.labels)]
+
+    def only(self, wanted: Mask) -> Modules:
+        """Drop the other modules, and renumber."""
+        kept = np.where(np.append(wanted, False)[self.labels], self.labels, NONE)
+        return Modules.tidied(kept, self.weights)
+
+    def combine(self, rows: Floats) -> Floats:
+        """Sum rows of shape (p, m) with each module's weights, to shape (k, m)."""
+        inside = np.flatnonzero(self.labels != NONE)
+        entries = self.weights[inside].astype(rows.dtype), (self.labels[inside], inside)
+        return csr_array(entries, (self.n_modules, len(self.labels))) @ rows
 
     def totals(self, values: Floats | Mask | None = None) -> np.ndarray:
         """Sum per-variable values within each module, shape (k,); by default count members."""

@@ -6,6 +6,9 @@ import numpy as np
 
 from bdsvd_dask.base.protocols import Floats
 
+#: Loadings of this `simplicity` leave no doubt, so that rough eigenvectors will do.
+CLEAR_CUT = 0.9
+
 
 def varimax(loadings: Floats, max_steps: int = 40) -> Floats:
     """Rotate loadings, shape (k, p), so that each variable loads on as few rows as possible."""

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Floats, Indices, Mask
+from bdsvd_dask.base.protocols import Floats, Indices
 
 #: Half the tolerance is this many standard errors of a correlation in the sample. So a pair at the
 #: tolerance shows more than half of it, and an uncorrelated pair less, all but once in 10^10.
@@ -17,7 +17,6 @@ _LEAST_SAVING = 2
 _MOST_KURTOSIS = 10
 #: With a larger share of such columns, checking them apart costs as much as using all rows.
 _MOST_HEAVY_SHARE = 0.25
-_FEW_SAMPLES, _RARE_KURTOSIS = 80, 30
 
 
 def sample_size(n: int, tolerance: float) -> int:
@@ -36,16 +35,6 @@ def draw_rows(n: int, size: int, seed: int) -> Indices:
 def heavy_columns(kurtosis: Floats) -> Indices:
     """Return the columns that are too sparse or heavy-tailed to be judged from the sample."""
     return np.flatnonzero(~(kurtosis <= _MOST_KURTOSIS))
-
-
-def rare_columns(fourths: Floats, n: int) -> Mask:
-    """Mark the unit-length columns whose variance lies in a few samples out of many.
-
-    Any one sample makes a component of those that it has, which would take round after round of
-    the search, only to be refused in the end. None is marked if they are too few to cost much.
-    """
-    rare = (fourths * _FEW_SAMPLES > 1) & (fourths * n > _RARE_KURTOSIS)
-    return rare & (rare.mean() > _MOST_HEAVY_SHARE)
 
 
 def sample_serves(kurtosis: Floats) -> bool:

@@ -19,7 +19,7 @@ from bdsvd_dask.method.eigen import Eigenpairs, eigenpairs, random_start
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.method.products import Computation, run, run_together
 from bdsvd_dask.method.verified.modules import Modules, RunningArgmax
-from bdsvd_dask.method.verified.rotation import simplicity, varimax
+from bdsvd_dask.method.verified.rotation import CLEAR_CUT, simplicity, varimax
 from bdsvd_dask.method.verified.significance import (
     LinkThresholds,
     critical_correlation,
@@ -44,8 +44,6 @@ _FACET_SIZE = 20
 #: Vectors in a batch: for all unassigned variables, and within one module.
 POOL_WIDTH, _MODULE_WIDTH = 32, 12
 _EIGEN_STEPS = 6
-#: Rough eigenvectors will do if their loadings reach this `simplicity`.
-_CLEAR_CUT = 0.9
 _FINE_RESIDUAL, _FINE_STEPS = 2e-6, 30
 _POWER_STEPS = 8
 _MOST_ROUNDS = 12
@@ -144,7 +142,7 @@ class Search:
         if k == 1 and inside_module:
             return [Candidate(columns, rough.vectors[0], top)], top
         loadings = varimax(_loadings(rough, k))
-        if simplicity(loadings) < _CLEAR_CUT:
+        if simplicity(loadings) < CLEAR_CUT:
             loadings = varimax((yield from self._refine_eigenvectors(rough, k, inside_module)))
             k = len(loadings)
         best = self._contest(len(columns), k)

@@ -87,6 +87,11 @@ def rests_on_few(correlation: Floats, squares: Floats, n: int) -> Mask:
     return (r2 < _LEAST_SUPPORT * squares) & (n * squares > _UNEVEN * (1 + 2 * r2))
 
 
+def in_few_samples(fourths: Floats, n: int) -> Mask:
+    """Mark the unit-length columns whose correlation even with themselves `rests_on_few`."""
+    return rests_on_few(np.ones(len(fourths)), fourths, n)
+
+
 def heavy_tailed_chi2(correlation: Floats, squares: Floats, reach: Floats, n: int) -> Floats:
     """Test correlations of unit-length x and y in a way that shared outliers cannot fool.
 

@@ -1,11 +1,9 @@
-"""The verified method up to its blocks: search, confirm, check all pairs."""
+"""Broad modules and their blocks: search, confirm, check all pairs."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,27 +13,13 @@ from bdsvd_dask.method.groups import NONE, by_size, components, members
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.scores import ModuleFit, describe_all, first_components
 from bdsvd_dask.method.verified.confirm import Assignment, confirm
-from bdsvd_dask.method.verified.giant import giant_component
 from bdsvd_dask.method.verified.modules import BATCH_ENTRIES, Modules
 from bdsvd_dask.method.verified.pairs import PairCheck
-from bdsvd_dask.method.verified.sample import rare_columns
 from bdsvd_dask.method.verified.search import Search
 from bdsvd_dask.method.verified.significance import LinkThresholds
 
 #: Linked variables up to this many make one module without a search among them.
 _TOO_FEW_TO_SPLIT = 3
-
-
-class Blocks(NamedTuple):
-    """The blocks of p columns, and what was learnt on the way to them; see `Partition`."""
-
-    labels: Indices
-    #: The broad modules, and the summaries already made, by the bytes of their members.
-    modules: list[Indices]
-    fits: dict[bytes, ModuleFit]
-    first_eigenvalue: float
-    strongest_left: Pairs
-    attached: Indices
 
 
 @dataclass(frozen=True)
@@ -51,50 +35,31 @@ class Verification:
     seed: int = 0
     batch_entries: int = BATCH_ENTRIES
 
-    def find_blocks(self, check_pairs: bool, all_modules: bool) -> Blocks:
-        """Return the blocks. Without `all_modules`, a giant one is not searched for its own."""
-        p = len(self.search.diagonal)
-        giant = None
-        if not all_modules:
-            giant = giant_component(self.search, self.rows, self.heavy, self.thresholds)
-        linked, found = giant or (np.zeros(p, bool), [])
-        first_eigenvalue = 0.0
-        passed_over = linked
-        if check_pairs and not all_modules:  # the scores or the pairs will link these
-            passed_over = linked | rare_columns(self.rows.fourths, self.rows.operator.n_samples)
-        if len(light := np.setdiff1d(np.flatnonzero(~passed_over), self.heavy)) > 1:
-            more, first_eigenvalue = self._find_modules(self.search.subset(light), light)
-            found = found + more
+    def broad_partition(self, check_pairs: bool, min_module_size: int) -> Partition:
+        """Return the modules of the search, and the blocks that their links make."""
+        p, first_eigenvalue = len(self.search.diagonal), 0.0
+        found: list[tuple[Indices, Floats]] = []
+        if len(light := np.setdiff1d(np.arange(p), self.heavy)) > 1:
+            found, first_eigenvalue = self._find_modules(self.search.subset(light), light)
         assignment, fits = self._confirm(Modules.of(found, p))
         unplaced = self.heavy[assignment.labels[self.heavy] == NONE]
         if len(unplaced) > 1:  # their own modules show only on all rows
             more, _ = self._find_modules(self.rows.operator_of(unplaced), unplaced)
             if more:
                 assignment, fits = self._confirm(Modules.of(found + more, p))
-        # The giant component is one more node, after the modules, so that nothing attaches it.
-        node = p + assignment.n_modules
-        ends = np.stack([np.flatnonzero(linked), np.full(linked.sum(), node)])
-        links = np.hstack([assignment.links, ends])
-        check = PairCheck(self.rows, self.thresholds, components(node + 1, *links))
+        linked = components(p + assignment.n_modules, *assignment.links)
+        check = PairCheck(self.rows, self.thresholds, linked)
         if check_pairs:
-            self._check_pairs(check)
-        blocks, module_labels, attached = _attach(check.labels, assignment)
-        searched = ~np.isin(blocks, blocks[linked])
-        groups = members(np.where(searched, module_labels, NONE))
-        groups += self._modules_among(searched & (module_labels == NONE), check.links)
-        return Blocks(
-            blocks, groups, fits, first_eigenvalue, check.strongest_left(blocks), attached
-        )
-
-    def with_broad_modules(self, blocks: Blocks, min_module_size: int) -> Partition:
-        """Return the blocks with the modules of the search itself."""
-        groups = [group for group in blocks.modules if len(group) >= min_module_size]
+            check.check_all(self.search, self.heavy)
+        blocks, module_labels, attached = assignment.attach(check.labels)
+        groups = members(module_labels) + self._modules_among(module_labels == NONE, check.links)
+        groups = [group for group in groups if len(group) >= min_module_size]
         return Partition(
-            blocks.labels,
-            list(zip(groups, self.describe(groups, blocks.fits), strict=True)),
-            blocks.first_eigenvalue / len(blocks.labels),
-            blocks.strongest_left,
-            blocks.attached,
+            blocks,
+            list(zip(groups, self._describe(groups, fits), strict=True)),
+            first_eigenvalue / p,
+            check.strongest_left(blocks),
+            attached,
         )
 
     def _search(self, operator: Operator, max_abs: Floats) -> Search:
@@ -112,14 +77,6 @@ class Verification:
         weights = first_components(operator, groups, self.seed, [w for _, w in found.groups()])
         return [(columns[g], w) for g, w in zip(groups, weights, strict=True)], first_eigenvalue
 
-    def _check_pairs(self, check: PairCheck) -> None:
-        n = self.rows.operator.n_samples
-        threshold = self.thresholds.smallest_link(n, len(self.search.diagonal))
-        margin = self.thresholds.sampling_margin(self.search.n_samples, n)
-        check.check(self.search.strong_pairs, self.search.n_samples, threshold - margin)
-        if len(self.heavy):
-            check.check(partial(self.rows.strong_pairs_of, self.heavy), n, threshold)
-
     def _modules_among(self, loose: np.ndarray, links: Pairs) -> list[Indices]:
         """Make modules of linked variables that were too few to rise above the noise edge."""
         links = links.select(loose[links.first] & loose[links.second])
@@ -132,7 +89,9 @@ class Verification:
         parts = self._search(self.search, self.rows.max_abs).split_recursively(divisible)
         return whole + [part.columns for part in parts]
 
-    def describe(self, groups: Sequence[Indices], known: dict[bytes, ModuleFit]) -> list[ModuleFit]:
+    def _describe(
+        self, groups: Sequence[Indices], known: dict[bytes, ModuleFit]
+    ) -> list[ModuleFit]:
         """Summarise groups on all rows, but for those that are `known`."""
         new = [group for group in groups if group.tobytes() not in known]
         light = [group for group in new if not self._has_heavy(group)]
@@ -150,21 +109,3 @@ class Verification:
 
     def _has_heavy(self, group: Indices) -> bool:
         return bool(len(self.heavy) and np.isin(group, self.heavy).any())
-
-
-def _attach(labels: Indices, assignment: Assignment) -> tuple[Indices, Indices, Indices]:
-    """Let weaker memberships attach what is linked to no module. They never join two modules.
-
-    Returns the blocks, each variable's module within its block, and the attached variables.
-    """
-    p = len(assignment.labels)
-    blocks, homes = labels[:p], np.append(labels[p:], NONE)[assignment.labels]
-    adrift = np.flatnonzero((assignment.labels != NONE) & ~np.isin(blocks, labels[p:]))
-    adrift = adrift[np.argsort(-assignment.chi2[adrift], kind="stable")]
-    drifting, strongest = np.unique(blocks[adrift], return_index=True)
-    destination = np.arange(len(labels))
-    destination[drifting] = homes[adrift[strongest]]
-    attached = np.flatnonzero(np.isin(blocks, drifting))
-    blocks = destination[blocks]
-    module_labels = by_size(np.where(homes == blocks, assignment.labels, NONE), smallest=2)
-    return by_size(blocks), module_labels, attached

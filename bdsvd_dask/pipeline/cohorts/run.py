@@ -21,8 +21,7 @@ from bdsvd_dask.engine.execution.workers import Task, Threads
 from bdsvd_dask.engine.operators.pooled import PooledOperator, Term
 from bdsvd_dask.engine.operators.spill import InTurn, Spill
 from bdsvd_dask.method.consensus.fit import Cohort, consensus_partition
-from bdsvd_dask.method.hierarchy.fit import Views
-from bdsvd_dask.method.verified.verify import Blocks
+from bdsvd_dask.method.fitting.fit import Blocks
 from bdsvd_dask.pipeline.cohorts.assemble import assemble_consensus
 from bdsvd_dask.pipeline.cohorts.plan import CohortJob, ConsensusPlan, in_cohort
 from bdsvd_dask.pipeline.methods.verified import Verified
@@ -50,22 +49,29 @@ def run_consensus(
         for own, (prepared, blocks) in zip(plan.cohorts, searched, strict=True)
     ]
     # With equal shares, the noise of a small cohort would pass for components, and make branches.
-    sizes = np.array([prepared.operator.n_samples for prepared, _ in searched])
+    sizes = np.array([prepared.rows.operator.n_samples for prepared, _ in searched])
     shares = sizes / sizes.sum()
     spare = min(prepared.plan.spare_bytes for prepared, _ in searched)
 
-    def pooled(operators: Iterable[Operator]) -> Operator:
+    def pooled(operators: Iterable[Operator]) -> PooledOperator:
         terms = map(Term, operators, (cohort.places for cohort in cohorts), shares.tolist())
         own = [term.subset(slice(None)) for term in InTurn(list(terms), spill)]
-        return cast("Operator", PooledOperator(InTurn(own, spill), runtime, spare))
+        return PooledOperator(InTurn(own, spill), runtime, spare)
 
-    heavy = np.any([np.isin(c.places, c.verification.heavy) for c in cohorts], axis=0)
     search = whole = pooled(prepared.operator for prepared, _ in searched)
     if any(prepared.operator is not prepared.rows.operator for prepared, _ in searched):
         whole = pooled(prepared.rows.operator for prepared, _ in searched)
-    views = Views(search, whole, np.flatnonzero(heavy))
+    settings = min(
+        (Verified(options).settings(prepared) for prepared, _ in searched),
+        key=lambda own: own.most_vectors,
+    )
     partition = consensus_partition(
-        InTurn(cohorts, spill), shares, views, options.random_state, options.min_module_size
+        InTurn(cohorts, spill),
+        shares,
+        (search, whole),
+        settings,
+        options.min_module_size,
+        runtime.bar,
     )
     pairs = [(own, found.prepared) for own, found in zip(plan.cohorts, searched, strict=True)]
     return assemble_consensus(InTurn(pairs, spill), used, partition)
@@ -100,8 +106,7 @@ def _search(cohort: CohortJob, runtime: Runtime, plan: ConsensusPlan, spill: Spi
         prepared, options = prepare(cohort.job, runtime), cohort.job.options
         if (usable := len(prepared.variables)) < 2:
             raise InputError(f"Only {counted(usable, 'variable')} can be used. Check the input.")
-        verification = Verified(options).verification(prepared)
-        blocks = verification.find_blocks(options.check_pairs, all_modules=False)
+        blocks = Verified(options).fit(prepared, runtime).blocks
     variables: Indices = np.argsort(cohort.columns)[prepared.variables]
     prepared, operator = replace(prepared, variables=variables), prepared.operator
     if operator.in_memory:  # all will hold subsets together

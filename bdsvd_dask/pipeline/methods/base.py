@@ -37,7 +37,7 @@ class Method(ABC):
     def working_entries(self, p: int) -> int:
         """Return how many numbers the driver holds for p variables, whatever the strategy."""
 
-    def most_entries(self, p: int) -> int:
+    def most_entries(self, n: int, p: int) -> int:
         """Return what `working_entries` rises to on the most demanding data."""
         return self.working_entries(p)
 

@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.planning.plan import Plan
-from bdsvd_dask.method.hierarchy.embedding import WIDTH
-from bdsvd_dask.method.hierarchy.fit import with_module_tree
+from bdsvd_dask.method.eigen import solves_exactly
+from bdsvd_dask.method.fitting.fit import Fit
+from bdsvd_dask.method.fitting.settings import TreeSettings
+from bdsvd_dask.method.hierarchy.embedding import KEPT_COMPONENTS
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.verified.modules import BATCH_ENTRIES
 from bdsvd_dask.method.verified.sample import sample_size
@@ -15,10 +19,15 @@ from bdsvd_dask.method.verified.verify import Verification
 from bdsvd_dask.pipeline.methods.base import Method
 from bdsvd_dask.pipeline.prepared import Prepared
 
+SETTINGS = TreeSettings()
+#: Counts are shallow if less than this share of a typical variance is beyond counting noise.
+_SHALLOW = 0.5
 #: Batches of vectors that the eigensolver holds at its peak.
 _BATCHES_HELD = 10
-#: The fewest and the most products for a giant block, or for clear-cut ones.
-_PRODUCTS = 5, 36
+#: Copies of the vectors that the tree holds at its peak.
+_COPIES = 5
+#: The fewest and the most products on chunks.
+_PRODUCTS = 4, 66
 
 
 class Verified(Method):
@@ -34,26 +43,28 @@ class Verified(Method):
     def working_entries(self, p: int) -> int:  # noqa: D102
         return p * POOL_WIDTH * _BATCHES_HELD
 
-    def most_entries(self, p: int) -> int:  # noqa: D102
-        has_tree = self.options.resolution != "broad"
-        return p * min(p, WIDTH if has_tree else POOL_WIDTH) * _BATCHES_HELD
+    def most_entries(self, n: int, p: int) -> int:  # noqa: D102
+        if self.options.resolution == "broad":
+            return self.working_entries(p)
+        count = SETTINGS.vectors(n, p)
+        return int(p * count * (_COPIES if solves_exactly(n, p, count) else 1.1 * _BATCHES_HELD))
 
     def passes(self, plan: Plan, before: int) -> str:  # noqa: D102
-        options, least = self.options, before + 1  # to confirm
-        if plan.holding != "chunks" or (plan.on_disk and not plan.workload.on_cluster):
-            return f"{least} to {least + 4}"
+        options, workload = self.options, plan.workload
+        broad, each = options.resolution == "broad", plan.product_passes
         pairs = options.check_pairs * plan.pair_passes
-        if plan.on_disk:
-            return f"{least} to {least + 4 + pairs}"
-        fewest, most = (least + count * plan.product_passes for count in _PRODUCTS)
-        estimate = f"{fewest} to about {most + pairs}"
-        thresholds = LinkThresholds(options.tolerance, options.alpha)
-        if (
-            options.resolution == "broad"
-            or thresholds.smallest_link(*plan.workload.shape) > options.tolerance
-        ):
-            estimate += ", or several hundred if one large block has to be searched"
-        return estimate
+        if plan.holding == "chunks" and not plan.on_disk:
+            fewest, most = (before + count * each for count in _PRODUCTS)
+            estimate = f"{fewest} to about {most + pairs}"
+            return estimate + broad * ", or several hundred if one large block has to be searched"
+        pairs *= plan.holding == "chunks" and workload.on_cluster
+        if broad:
+            return f"{before + 1} to {before + 5 + pairs}"
+        usual = before + each * (1 + (workload.search_rows < workload.shape[0]))
+        return (
+            f"{usual} as a rule; from {before + 1} if blocks are clear-cut, to "
+            f"{usual + 4 + pairs} if many links are borderline"
+        )
 
     def detectable_correlation(self, prepared: Prepared) -> float | None:  # noqa: D102
         if not (usable := len(prepared.variables)):
@@ -71,13 +82,25 @@ class Verified(Method):
             min(BATCH_ENTRIES, prepared.plan.table_entries),
         )
 
+    def settings(self, prepared: Prepared) -> TreeSettings:
+        """Return the tree's settings for this data."""
+        # Counting noise hides weak modules in shallow counts, and the wide search for them is slow.
+        if prepared.preprocessing._attenuation < _SHALLOW or not self.options.check_pairs:
+            return replace(SETTINGS, most_vectors=min(SETTINGS.most_vectors, KEPT_COMPONENTS))
+        return SETTINGS
+
+    def fit(self, prepared: Prepared, runtime: Runtime) -> Fit:
+        """Run the default method as far as its blocks."""
+        data, settings = self.verification(prepared), self.settings(prepared)
+        return Fit(data, settings, self.options.check_pairs, runtime.bar)
+
     def _search(self, prepared: Prepared, runtime: Runtime) -> Partition:
-        options, verification = self.options, self.verification(prepared)
-        broad = options.resolution == "broad"
-        blocks = verification.find_blocks(options.check_pairs, all_modules=broad)
-        if broad:
-            return verification.with_broad_modules(blocks, options.min_module_size)
-        return with_module_tree(verification, blocks, options.min_module_size)
+        options = self.options
+        if options.resolution != "broad":
+            return self.fit(prepared, runtime).partition(options.min_module_size)
+        return self.verification(prepared).broad_partition(
+            options.check_pairs, options.min_module_size
+        )
 
     def _thresholds(self, prepared: Prepared) -> LinkThresholds:
         tolerance = self.options.tolerance * prepared.preprocessing._attenuation

@@ -1,0 +1,1 @@
+"""The default method: singular vectors, a tree grown from them, and the blocks that it links."""

@@ -1,0 +1,126 @@
+"""The singular vectors from which the tree is grown."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bdsvd_dask.base.protocols import Covariance, Floats, Progress
+from bdsvd_dask.method.eigen import leading_eigenpairs, scaled_product
+from bdsvd_dask.method.fitting.settings import TreeSettings
+from bdsvd_dask.method.hierarchy.embedding import Spectrum
+from bdsvd_dask.method.verified.rotation import CLEAR_CUT, simplicity, varimax
+from bdsvd_dask.method.verified.significance import in_few_samples, noise_edge
+
+#: Products on a matrix too large to solve exactly: for the broad factors, and for all vectors.
+BROAD_STEPS, STEPS = 2, 5
+#: Allows for tails, and for noise that differs between samples.
+_EDGE_MARGIN = 1.05
+#: Such a variable gets a direction, but next to no say in the vectors.
+_FEW_SAMPLES_WEIGHT = 0.1
+#: Vectors under the noise edge show nothing unless there are this many variables for each.
+_VARIABLES_PER_VECTOR = 4
+
+
+@dataclass(frozen=True)
+class Decomposition:
+    """k components of the correlations of p variables, each variable times its `scale`."""
+
+    #: (k,) and (p, k): eigenvalues, and unit eigenvectors as columns.
+    values: Floats
+    vectors: Floats
+    #: (p,): 1 for a typical variable.
+    scale: Floats
+    #: How many components are strong: above the noise edge, and above one variable's variance.
+    rank: int
+    #: The variance that those leave of a typical variable, and its kurtosis.
+    noise: float
+    kurtosis: float
+
+    def weights(self, half: float) -> Floats:
+        """Return a weight for each component, shape (k,), by which the strong ones count alike.
+
+        So the first few, such as batch or cell type, do not rule every angle between variables as
+        they rule every correlation.
+        """
+        return 1 / (1 + (half / self.values) ** 1.5)
+
+    def loadings(self, count: int | None = None) -> Floats:
+        """Return L of shape (p, count) such that L L' estimates correlations off the diagonal."""
+        sizes = np.sqrt(np.maximum(self.values[:count] - self.noise, 0)).astype(np.float32)
+        loadings = self.vectors[:, :count] * sizes
+        loadings /= self.scale.astype(np.float32)[:, None]
+        return loadings
+
+    @cached_property
+    def explained(self) -> Floats:
+        """The share of each variable's variance that the strong components have."""
+        strong = self.vectors[:, : self.rank]
+        return np.einsum("ij,ij,j->i", strong, strong, self.values[: self.rank]) / self.scale**2
+
+    def is_clear_cut(self) -> bool:
+        """Return whether each variable follows one factor, and no factor most variables."""
+        loadings = self.broad.loadings().T
+        first = loadings[0] ** 2
+        if self.rank > len(loadings) or 2 * first.sum() ** 2 > len(first) * (first @ first):
+            return False
+        return not self.rank or simplicity(varimax(loadings)) > CLEAR_CUT
+
+    @cached_property
+    def broad(self) -> Spectrum:
+        """The leading components of the correlations themselves, without the scale."""
+        return Spectrum.of(self.loadings(max(self.rank, 1)))
+
+
+def decompose(
+    operator: Covariance, fourths: Floats, settings: TreeSettings, progress: Progress
+) -> Decomposition:
+    """Decompose a correlation matrix whose unit-length columns have these sums of fourth powers."""
+    n, p = operator.n_samples, len(fourths)
+    weights = np.where(in_few_samples(fourths, n), _FEW_SAMPLES_WEIGHT, 1.0)
+    count = max(1, min(settings.broad_factors, min(n, p) // 10))
+    broad = leading_eigenpairs(operator, count, scale=weights, steps=BROAD_STEPS, progress=progress)
+    unique = np.maximum(operator.diagonal - broad.values @ broad.vectors**2 / weights**2, 1e-6)
+    scale = weights / np.sqrt(np.maximum(unique / np.median(unique), settings.least_uniqueness))
+    count = settings.vectors(n, p)
+    values, vectors, _ = leading_eigenpairs(
+        operator, count, scale=scale, steps=STEPS, guess=broad.vectors, progress=progress
+    )
+    return _ranked(values, vectors, scale, n, kurtosis=n * float(np.median(fourths)))
+
+
+def refined(rough: Decomposition, whole: Covariance) -> Decomposition:
+    """Improve the components of a row sample by one product with the correlations of all rows."""
+    vectors = rough.vectors.T
+    products = scaled_product(whole, rough.scale, vectors)
+    values, rotation = np.linalg.eigh((products @ rough.vectors).astype(np.float64))
+    # Without the variables' own variance, the product no longer repeats the sample's noise.
+    products -= np.float32(rough.noise) * vectors
+    products = rotation.T[::-1].astype(products.dtype) @ products
+    products /= np.linalg.norm(products, axis=1, keepdims=True)
+    overlap = (products @ products.T).astype(np.float64) + 1e-6 * np.eye(len(values))
+    products = np.linalg.inv(np.linalg.cholesky(overlap)).astype(products.dtype) @ products
+    return _ranked(values[::-1], products, rough.scale, whole.n_samples, rough.kurtosis)
+
+
+def _ranked(
+    values: Floats, vectors: Floats, scale: Floats, n: int, kurtosis: float
+) -> Decomposition:
+    """Count the components beyond the noise edge of the variance that the earlier ones leave."""
+    left, rank = scale**2, 0
+    for value, vector in zip(values, vectors, strict=True):
+        # Unequal variances act like fewer variables with a larger one.
+        variance = left @ left / left.sum()
+        # Heavy tails that variables share act like fewer samples.
+        samples = max(round((n - rank) * min(1, 3 / kurtosis)), 2)
+        edge = variance * noise_edge(samples, left.sum() / variance)
+        if value <= max(1, _EDGE_MARGIN * edge):
+            break
+        left, rank = np.maximum(left - value * vector**2, 1e-12), rank + 1
+    count = max(rank, len(scale) // _VARIABLES_PER_VECTOR, 1)
+    count = min(count, int(np.count_nonzero(values > 1e-6 * values[0])))
+    noise = left.sum() / (len(scale) - rank)
+    vectors = np.ascontiguousarray(vectors[:count].T, np.float32)
+    return Decomposition(values[:count], vectors, scale, rank, float(noise), float(kurtosis))

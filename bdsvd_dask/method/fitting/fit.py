@@ -1,0 +1,165 @@
+"""The default method from end to end: the tree, the blocks that it links, and its modules."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from bdsvd_dask.base.pairs import Pairs
+from bdsvd_dask.base.protocols import Covariance, Floats, Indices, Mask, Progress, no_progress
+from bdsvd_dask.method.fitting.decomposition import Decomposition, decompose, refined
+from bdsvd_dask.method.fitting.grow import JUST, Growth
+from bdsvd_dask.method.fitting.links import ScoreLinks, measure
+from bdsvd_dask.method.fitting.scoring import Scored, scored
+from bdsvd_dask.method.fitting.settings import TreeSettings
+from bdsvd_dask.method.groups import NONE, blocks_of_several, by_size, members
+from bdsvd_dask.method.hierarchy.embedding import Spectrum
+from bdsvd_dask.method.hierarchy.evidence import Evidence
+from bdsvd_dask.method.hierarchy.linkage import OWN_CUT, Joins
+from bdsvd_dask.method.hierarchy.tree import Hierarchy, modules_at
+from bdsvd_dask.method.partition import Partition
+from bdsvd_dask.method.verified.modules import Modules
+from bdsvd_dask.method.verified.pairs import PairCheck
+from bdsvd_dask.method.verified.verify import Verification
+
+
+class Blocks(NamedTuple):
+    """The blocks of p columns; see `Partition`."""
+
+    labels: Indices
+    strongest_left: Pairs
+    attached: Indices
+
+
+@dataclass(frozen=True)
+class Tree:
+    """The tree of p standardized variables."""
+
+    #: Their correlations on the searched rows.
+    search: Covariance
+    #: For all rows.
+    evidence: Evidence
+    components: Decomposition
+    joins: Joins
+    tight: Mask
+    progress: Progress
+
+    @classmethod
+    def grow(
+        cls,
+        search: Covariance,
+        whole: Covariance,
+        fourths: Floats,
+        evidence: Evidence,
+        settings: TreeSettings,
+        progress: Progress = no_progress,
+    ) -> Tree:
+        """Grow it from the correlations of the searched rows, and of all."""
+        components = decompose(search, fourths, settings, progress)
+        if search.n_samples < whole.n_samples and not components.is_clear_cut():
+            components = refined(components, whole)
+        joins, tight = Growth(components, evidence, settings, progress).tree()
+        return cls(search, evidence, components, joins, tight, progress)
+
+    def candidates(self) -> Scored:
+        """Return the modules that the own cut suggests, before any block is known."""
+        return self._scored(self.joins.cut(self.evidence.p, OWN_CUT))
+
+    def within(self, blocks: Indices, modules: Modules) -> tuple[Joins, Modules]:
+        """Return the tree with each block on its own, and what is left of the modules in them.
+
+        A block that has no two modules is one module, since nothing tells its variables apart.
+        """
+        p, (labels, weights) = len(blocks), modules
+        parts = by_size(np.where(labels == NONE, NONE, labels * p + blocks), smallest=2)
+        firsts = np.unique(parts, return_index=True)[1][int(NONE in parts) :]
+        whole = np.bincount(blocks[firsts], minlength=p)[blocks] < 2
+        joins = self.joins.within(blocks)
+        # The order in which noise joined the members of such a block's branches means nothing.
+        branches = np.where(whole, joins.cut(p, OWN_CUT + 2 * JUST), NONE)
+        flat = (
+            (branches, 1 - JUST),
+            (np.where(whole, blocks, NONE), OWN_CUT + JUST / 4),
+            (blocks, JUST),
+        )
+        joins = Joins.concatenate([joins, *(Joins.among_all(*level) for level in flat)])
+
+        parts = by_size(np.where(whole, p + blocks, parts), smallest=2)
+        kept, changed = [], np.full(p, NONE)
+        sizes = np.append(modules.totals(), 0)
+        for group in members(parts):
+            if sizes[labels[group[0]]] == len(group) and not np.ptp(labels[group]):
+                kept.append((group, weights[group]))
+            else:
+                changed[group] = group[0]
+        kept += self._scored(changed, linked=True).modules.groups()
+        return joins.spanning(p), Modules.of(kept, p)
+
+    def spectra(self, blocks: Indices) -> list[Spectrum]:
+        """Return the components of the blocks, in the order of a `Hierarchy`."""
+        loadings = self.components.loadings(max(self.components.rank, 1))
+        return [Spectrum.of(loadings[group]) for group in blocks_of_several(blocks)]
+
+    @property
+    def leading_share(self) -> float:
+        """The first principal component's share of all variance."""
+        return float(self.components.broad.values[0]) / self.evidence.p
+
+    def _scored(self, labels: Indices, linked: bool = False) -> Scored:
+        """Return the modules among labelled variables that are stronger than noise would give."""
+        evidence, groups = self.evidence, members(by_size(labels, smallest=2))
+        least_link = 0.0 if linked else evidence.smallest_link(len(groups))
+        found = scored(self.search, groups, evidence, least_link, self.tight, self.progress)
+        holds = evidence.holds(found.modules, found.cross, np.ones(evidence.p, bool), self.tight)
+        return found._replace(modules=found.modules.only(holds))
+
+
+class Fit:
+    """The default method on one matrix, as far as its blocks."""
+
+    def __init__(
+        self,
+        data: Verification,
+        settings: TreeSettings,
+        check_pairs: bool,
+        progress: Progress = no_progress,
+    ) -> None:
+        rows = self._rows = data.rows
+        evidence = Evidence(data.thresholds, rows.operator.n_samples, len(rows.max_abs))
+        self._tree = tree = Tree.grow(
+            data.search, rows.operator, rows.fourths, evidence, settings, progress
+        )
+        self._modules, _, composite = tree.candidates()
+        linking = self._modules.totals(composite) == 0
+        links = ScoreLinks(rows, self._modules, linking, tree.components.loadings(), evidence)
+        check = PairCheck(rows, data.thresholds, links.labels)
+        if check_pairs:
+            check.check_all(data.search, data.heavy)
+        labels, _, attached = links.assignment().attach(check.labels)
+        self._measured = links.measured
+        self.blocks = Blocks(labels, check.strongest_left(labels), attached)
+
+    def partition(self, min_module_size: int) -> Partition:
+        """Return the blocks with their tree, and the modules of its own cut."""
+        blocks, tree, before = self.blocks, self._tree, self._modules
+        evidence, (cross, robust, _) = tree.evidence, self._measured
+        holding = before.only(evidence.holds(before, cross, robust, tree.tight))
+        joins, modules = tree.within(blocks.labels, holding)
+        if (
+            changed := modules.totals(~np.isclose(modules.weights, before.weights, 1e-9)) > 0
+        ).any():
+            again = measure(self._rows, fresh := modules.only(changed))
+            cross = np.where(fresh.labels == NONE, cross, again.cross)
+            robust = np.where(fresh.labels == NONE, robust, again.robust)
+        modules = modules.only(evidence.holds(modules, cross, robust, tree.tight))
+        hierarchy = Hierarchy(joins, tree.spectra(blocks.labels), modules, cross, robust, evidence)
+        return Partition(
+            blocks.labels,
+            modules_at(hierarchy, OWN_CUT, min_module_size),
+            tree.leading_share,
+            blocks.strongest_left,
+            blocks.attached,
+            hierarchy=hierarchy,
+        )
