@@ -125,13 +125,13 @@ def _solved_exactly(operator: Covariance, count: int, scale: Floats) -> Eigenpai
 
 
 def _ordered_start(operator: Covariance, width: int, guess: Floats | None) -> Floats:
-    """Return cosine waves along the variables in order of their summed covariances.
+    """Return cosine waves along the variables in order of a guess, or of their sums in C.
 
     Rounding may swap neighbours in that order, which hardly changes a wave.
     """
     p = len(operator.diagonal)
-    sums = operator.multiply(np.ones((1, p), operator.dtype))[0]
-    places = (np.argsort(np.argsort(sums, kind="stable")) + 0.5) * (np.pi / p)
+    key = (operator.multiply(np.ones((1, p), operator.dtype)) if guess is None else guess)[0]
+    places = (np.argsort(np.argsort(key, kind="stable")) + 0.5) * (np.pi / p)
     start = np.outer(np.arange(width, dtype=np.float32), places.astype(np.float32))
     start = np.cos(start, out=start).astype(operator.dtype, copy=False)
     start *= (2 / p) ** 0.5

@@ -18,7 +18,9 @@ from bdsvd_dask.method.verified.significance import in_few_samples, noise_edge
 BROAD_STEPS, STEPS = 2, 5
 #: Allows for tails, and for noise that differs between samples.
 _EDGE_MARGIN = 1.05
-#: Such a variable gets a direction, but next to no say in the vectors.
+#: Eigenvalues within this factor of the noise are ties, which have no directions.
+_CLEARLY = 1.001
+#: A variable whose variance lies in a few samples gets a direction, but hardly shapes the vectors.
 _FEW_SAMPLES_WEIGHT = 0.1
 #: Vectors under the noise edge show nothing unless there are this many variables for each.
 _VARIABLES_PER_VECTOR = 4
@@ -82,7 +84,10 @@ def decompose(
     weights = np.where(in_few_samples(fourths, n), _FEW_SAMPLES_WEIGHT, 1.0)
     count = max(1, min(settings.broad_factors, min(n, p) // 10))
     broad = leading_eigenpairs(operator, count, scale=weights, steps=BROAD_STEPS, progress=progress)
-    unique = np.maximum(operator.diagonal - broad.values @ broad.vectors**2 / weights**2, 1e-6)
+    # A factor is neither noise nor, on tall data, just one variable.
+    is_factor = broad.values > min(_EDGE_MARGIN * noise_edge(n, p), 2)
+    shared = (broad.values * is_factor) @ broad.vectors**2 / weights**2
+    unique = np.maximum(operator.diagonal - shared, 1e-6)
     scale = weights / np.sqrt(np.maximum(unique / np.median(unique), settings.least_uniqueness))
     count = settings.vectors(n, p)
     values, vectors, _ = leading_eigenpairs(
@@ -119,8 +124,8 @@ def _ranked(
         if value <= max(1, _EDGE_MARGIN * edge):
             break
         left, rank = np.maximum(left - value * vector**2, 1e-12), rank + 1
-    count = max(rank, len(scale) // _VARIABLES_PER_VECTOR, 1)
-    count = min(count, int(np.count_nonzero(values > 1e-6 * values[0])))
     noise = left.sum() / (len(scale) - rank)
+    useful = int(np.count_nonzero(values > max(_CLEARLY * noise, 1e-6 * values[0])))
+    count = max(rank, min(useful, len(scale) // _VARIABLES_PER_VECTOR), 1)
     vectors = np.ascontiguousarray(vectors[:count].T, np.float32)
     return Decomposition(values[:count], vectors, scale, rank, float(noise), float(kurtosis))

@@ -102,7 +102,7 @@ class Growth:
         inside, (is_fine, tight) = np.flatnonzero(labels != NONE), np.zeros((2, len(labels)), bool)
         own, evidence = labels[inside], replace(self.evidence, n=dimensions)
         sizes, variances = np.bincount(own), np.bincount(own, agreement[inside])
-        is_fine[inside] = evidence.beyond_chance(variances, sizes)[own]
+        is_fine[inside] = evidence.beyond_chance(variances, sizes)[own] & (dimensions > 3)
         roots = np.sqrt(sizes[own])
         cosines = without_self(agreement[inside] * roots, 1 / roots, variances[own])[0]
         tight[inside] = is_fine[inside] & (cosines > evidence.smallest_link(len(sizes)))

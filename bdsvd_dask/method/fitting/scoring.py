@@ -15,12 +15,10 @@ from bdsvd_dask.method.hierarchy.evidence import Evidence
 from bdsvd_dask.method.products import serve
 from bdsvd_dask.method.scores import without_self
 from bdsvd_dask.method.verified.modules import Modules
-from bdsvd_dask.method.verified.significance import critical_correlation
+from bdsvd_dask.method.verified.significance import critical_correlation, noise_edge
 
 #: A larger group's few products cost less than a dense solver.
 _DENSE = 150
-#: A second component this many times as strong as the mean of the rest may be a second group.
-_SECOND_FACTOR = 2
 
 
 class Scored(NamedTuple):
@@ -97,7 +95,7 @@ def _module_in(
     if len(places) < len(group):
         values, vectors = correlations.leading(places)
     m, rest = len(places), len(places) - values.sum()
-    composite = m > 3 and values[1:].sum() > _SECOND_FACTOR * rest / (m - 2)
+    composite = m > 3 and values[1:].sum() > noise_edge(evidence.n, m - 1) * rest / (m - 2)
     composite = composite and not _halves_linked(correlations, places, vectors, evidence)
     return group[places], vectors[0], values[0] * vectors[0], composite
 

@@ -61,10 +61,7 @@ class Verified(Method):
         if broad:
             return f"{before + 1} to {before + 5 + pairs}"
         usual = before + each * (1 + (workload.search_rows < workload.shape[0]))
-        return (
-            f"{usual} as a rule; from {before + 1} if blocks are clear-cut, to "
-            f"{usual + 4 + pairs} if many links are borderline"
-        )
+        return f"{before + 1} to {usual + 4 + pairs}; {usual} as a rule"
 
     def detectable_correlation(self, prepared: Prepared) -> float | None:  # noqa: D102
         if not (usable := len(prepared.variables)):
