@@ -140,7 +140,7 @@ def _read_pairs(location: Location, ids: pd.Index) -> list[tuple[str, str]]:
 
 def _may_be_symbols(names: Names, ids: Names) -> bool:
     """Chromosomes and biotypes repeat, and another column of ids is no help."""
-    return not _are_ids(names) and 2 * len(set(names)) > len(set(ids))
+    return not _are_ids(names) and 2 * len(set(names)) >= len(set(ids))
 
 
 def _are_ids(names: Names) -> bool:
