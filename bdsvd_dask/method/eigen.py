@@ -185,6 +185,20 @@ def eigenpairs(
     return Eigenpairs(values[:width], with_fixed_signs(vectors))
 
 
+def solution(start: Floats, wanted: int, tolerance: float, **limits: Any) -> Computation[Solution]:
+    """Do as `eigenpairs`, and also say whether the tolerance was reached."""
+    error = np.inf
+
+    def watch(pairs: Eigenpairs, residuals: Floats) -> bool:
+        nonlocal error
+        error = residuals[:wanted].max() / pairs.values[0]
+        return False
+
+    pairs = yield from eigenpairs(start, wanted=wanted, tolerance=tolerance, until=watch, **limits)
+    # The iteration also ends when what is left to correct is lost in rounding.
+    return Solution(*pairs, bool(error <= max(tolerance, _RESIDUAL)))
+
+
 def with_fixed_signs(vectors: Floats) -> Floats:
     """Flip rows so that the first of their largest entries is positive."""
     size = np.abs(vectors)

@@ -17,7 +17,7 @@ from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
 from bdsvd_dask.engine.passes.projection import project
 from bdsvd_dask.engine.passes.statistics import ColumnStatistics
-from bdsvd_dask.method.eigen import eigenpairs, random_start
+from bdsvd_dask.method.eigen import random_start, solution
 from bdsvd_dask.method.products import run
 from bdsvd_dask.method.samples.influence import detected
 from bdsvd_dask.method.verified.sample import heavy_columns, sample_serves
@@ -163,15 +163,18 @@ class _Preparation:
         current, p, dtype = self._final(fit), len(working.variables), working.job.dtype
         searched = replace(working.searched, standardizer=current.select(working.search_rows))
         start = random_start(p, k + 15, self._options.random_state, dtype)
-        search = eigenpairs(start, wanted=k, tolerance=1e-5, max_steps=40, depth=4)
-        values, vectors = run(ChunkOperator(searched, searched.shape[0], np.ones(p)), search)
+        search = solution(start, k, 1e-5, max_steps=40, depth=4)
+        values, vectors, converged = run(
+            ChunkOperator(searched, searched.shape[0], np.ones(p)), search
+        )
         if len(values) <= k or values[k] <= 1e-6 * values[0] * (dtype == np.float32):
             raise InputError(
                 f"The data has no variance beyond {counted(k, 'component')}. Remove fewer."
             )
         # Regression leaves a correlation of about -v_i v_j, and a tied component mixes its rivals.
+        is_tied = not converged or values[k - 1] < 1.2 * values[k]
         leverage = (vectors[:k] ** 2).sum(axis=0).max()
-        self._doubtful_components = bool(leverage > 0.05 or values[k - 1] < 1.2 * values[k])
+        self._doubtful_components = bool(leverage > 0.05 or is_tied)
         data = replace(working.data, standardizer=current)
         scores, triangle = np.linalg.qr(project(data, vectors[:k]))
         weights = np.linalg.solve(triangle.T, vectors[:k]) * current.factor

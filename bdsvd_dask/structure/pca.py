@@ -9,15 +9,16 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from bdsvd_dask.base.errors import InputError
+from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Indices, Operator
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.engine.passes.projection import project
 from bdsvd_dask.method.eigen import (
     Eigenpairs,
-    eigenpairs,
+    Solution,
     full_precision,
     random_start,
+    solution,
     with_fixed_signs,
 )
 from bdsvd_dask.method.products import Computation, run, run_together
@@ -132,7 +133,7 @@ def _leading(found: list[Eigenpairs], count: int) -> list[tuple[int, int]]:
 def _ordinary_components(source: Opened, groups: list[Indices], count: int) -> list[Eigenpairs]:
     operator, seed = source.operator, source.job.options.random_state
     found = {
-        number: Eigenpairs(operator.diagonal[group], np.ones((1, 1)))
+        number: Solution(operator.diagonal[group], np.ones((1, 1)), True)
         for number, group in enumerate(groups)
         if len(group) == 1
     }
@@ -142,22 +143,27 @@ def _ordinary_components(source: Opened, groups: list[Indices], count: int) -> l
     found.update(zip(rest, solved, strict=True))
     jobs = [(group, _iterate(len(group), count, seed, operator.dtype)) for group in large.values()]
     found.update(zip(large, run_together(operator, jobs), strict=True))
+    if unsettled := sum(not pairs.converged for pairs in found.values()):
+        warn(
+            f"The components of {counted(unsettled, 'block')} did not converge, as their variances "
+            "are nearly tied. The loadings are approximate; ask for fewer components."
+        )
     return [_without_rounding(found[k], count, operator.dtype) for k in range(len(groups))]
 
 
-def _solve(count: int, seed: int, group: Indices, operator: Operator) -> Eigenpairs:
+def _solve(count: int, seed: int, group: Indices, operator: Operator) -> Solution:
     size = len(group)
     if size > _DIRECT_UP_TO:
         return run(operator, _iterate(size, count, seed, operator.dtype))
     values, vectors = np.linalg.eigh(operator.to_dense().astype(np.float64))
-    return Eigenpairs(values[::-1][:count], with_fixed_signs(vectors.T[::-1][:count]))
+    return Solution(values[::-1][:count], with_fixed_signs(vectors.T[::-1][:count]), True)
 
 
-def _iterate(size: int, count: int, seed: int, dtype: np.dtype[Any]) -> Computation[Eigenpairs]:
+def _iterate(size: int, count: int, seed: int, dtype: np.dtype[Any]) -> Computation[Solution]:
     start = random_start(size, count + _SPARE_VECTORS, seed, dtype)
-    return eigenpairs(start, wanted=count, tolerance=full_precision(dtype), depth=6)
+    return solution(start, count, full_precision(dtype), depth=6)
 
 
-def _without_rounding(pairs: Eigenpairs, count: int, dtype: np.dtype[Any]) -> Eigenpairs:
+def _without_rounding(pairs: Solution, count: int, dtype: np.dtype[Any]) -> Eigenpairs:
     real = np.count_nonzero(pairs.values[:count] > 10 * np.finfo(dtype).eps * pairs.values[0])
     return Eigenpairs(pairs.values[:real], pairs.vectors[:real])

@@ -3,7 +3,13 @@ import numpy as np
 import pytest
 
 from bdsvd_dask.engine.operators.resident import ColumnOperator
-from bdsvd_dask.method.eigen import eigenpairs, full_precision, random_start
+from bdsvd_dask.method.eigen import (
+    eigenpairs,
+    full_precision,
+    leading_eigenpairs,
+    random_start,
+    solution,
+)
 from bdsvd_dask.method.products import run
 from tests.support import planted
 
@@ -29,3 +35,14 @@ def test_agrees_with_dask_s_randomized_svd():
     X, _ = planted(300, (40, 25, 15))
     singular = da.linalg.svd_compressed(da.from_array(X, (100, 80)), 3, n_power_iter=6, seed=0)[1]
     np.testing.assert_allclose(leading(X, 3).values[:3], singular.compute() ** 2, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("steps", "converges"), [(2, False), (30, True)])
+def test_the_solvers_say_whether_they_converged(steps, converges):
+    X = planted(1100, (500, 400, 200), loading=0.2, dtype=np.float32)[0]
+    operator = ColumnOperator(X.T.copy(), len(X), (X**2).sum(axis=0), 0)
+    start = random_start(X.shape[1], 8, 0, X.dtype)
+    own = run(operator, solution(start, 3, 1e-5, max_steps=steps))
+    for values, vectors, converged in (own, leading_eigenpairs(operator, 3, steps=steps)):
+        error = np.linalg.norm(operator.multiply(vectors[:3]) - values[:3, None] * vectors[:3])
+        assert converged == converges == (error < 1e-3 * values[2])

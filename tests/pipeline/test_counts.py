@@ -150,6 +150,13 @@ def test_other_values_are_refused(atlas, form, value, message):
         analysis.module_scores(atlas[2], form(X))
 
 
+def test_bulk_genes_need_enough_counts_unless_they_are_clearly_on():
+    X = bulk_counts(400, 60)
+    X[:, -4:] = 0
+    X[:30, -4], X[:30, -3], X[:3, -2], X[0, -1] = 1, 5, 50, 500
+    assert bdsvd(X, counts=True).notes[-4:].tolist() == ["rare", "", "", "rare"]
+
+
 def test_estimated_counts_give_the_modules_of_rounded_ones():
     X, rng = bulk_counts(100, 80), np.random.default_rng(0)
     estimated = X + rng.uniform(0, 0.5, X.shape).round(3) * (rng.random(X.shape) < 0.6)
