@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.io.matrix import Names
 from bdsvd_dask.io.provenance import Provenance
+from bdsvd_dask.method.consensus.cohorts import cohort_judge
 from bdsvd_dask.method.groups import labels_of, members
-from bdsvd_dask.method.hierarchy.tree import Hierarchy, cohort_coherence
+from bdsvd_dask.method.hierarchy.tree import Hierarchy
 from bdsvd_dask.method.published.tree import SplitTree
 from bdsvd_dask.method.scores import ModuleFit
 from bdsvd_dask.method.verified.modules import Modules
@@ -143,8 +144,7 @@ class Record:
 
     @cached_property
     def _coherence(self) -> Floats:
-        assert self.hierarchy
-        return cohort_coherence(self.hierarchy, Modules(self.modules, self.weights))
+        return cohort_judge(self.hierarchy).coherence(Modules(self.modules, self.weights))
 
 
 def display_order(labels: Indices, modules: Indices, membership: Floats) -> Indices:

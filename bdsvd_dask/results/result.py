@@ -12,6 +12,7 @@ import pandas as pd
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.pairs import Pairs
+from bdsvd_dask.method.consensus.cohorts import cohort_judge
 from bdsvd_dask.method.hierarchy.evidence import memberships
 from bdsvd_dask.method.hierarchy.linkage import OWN_CUT
 from bdsvd_dask.method.hierarchy.tree import Hierarchy, further_memberships, modules_at, modules_in
@@ -96,7 +97,7 @@ class Result(Record):
         if not self._cohorts:
             return {}
         modules, results = Modules(self.modules, self.weights), {}
-        crosses = checked_hierarchy(self)._cohorts.cross(modules)
+        crosses = cohort_judge(checked_hierarchy(self)).cohorts.cross(modules)
         for cohort, cross in zip(self._cohorts, crosses, strict=True):
             own = {name: getattr(cohort, name) for name in OWN_FIELDS}
             own["options"] = self.options | {name: cohort.options[name] for name in OWN_OPTIONS}

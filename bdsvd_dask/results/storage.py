@@ -15,11 +15,11 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike, replacing
 from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.provenance import Provenance, Selection
-from bdsvd_dask.method.hierarchy.arrays import hierarchy_from_arrays, hierarchy_to_arrays
 from bdsvd_dask.method.published.tree import tree_from_arrays, tree_to_arrays
 from bdsvd_dask.results.cohort import CohortRecord
 from bdsvd_dask.results.counts import CountModel
 from bdsvd_dask.results.design import Design
+from bdsvd_dask.results.hierarchy_arrays import hierarchy_from_arrays, hierarchy_to_arrays
 from bdsvd_dask.results.preprocessing import Preprocessing
 from bdsvd_dask.results.record import Overview, Record, StrongestPair
 

@@ -9,6 +9,7 @@ import numpy as np
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted, first_few, module_name
 from bdsvd_dask.io.matrix import describe_shape
+from bdsvd_dask.method.consensus.cohorts import cohort_judge
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.results.record import ATTACHED, Record
 
@@ -80,7 +81,7 @@ def unconfirmed(result: Record) -> str:
     """Return which cohorts of a consensus do not themselves show all modules, if any."""
     if not (result._cohorts and result.hierarchy and result.n_modules):
         return ""
-    verdict = result.hierarchy._judge(Modules(result.modules, result.weights))
+    verdict = cohort_judge(result.hierarchy).verdict(Modules(result.modules, result.weights))
     counts = zip(result._cohorts, (~verdict.shown).sum(axis=1), strict=True)
     listed = ", ".join(f"{count:,} in {cohort.name!r}" for cohort, count in counts if count)
     if result.options["n_modules"] and verdict.lacking.any():
@@ -116,6 +117,8 @@ def explanation(result: Record) -> str:
     largest_block = int((result.labels == 0).sum())
     if largest_block == 1:
         return _no_structure(result)
+    if reason := _lacking_cohorts(result):
+        return reason
     largest_module = int((result.modules == 0).sum())
     if largest_block >= _DOMINANT_BLOCK * usable:
         opening = f"One block holds {largest_block:,} of the {usable:,} variables"
@@ -150,6 +153,35 @@ def summary(result: Record) -> str:
 def printable(name: str) -> str:
     """Replace control characters, with which a name could take over a terminal."""
     return "".join(c if c.isprintable() else "?" for c in name)
+
+
+def _lacking_cohorts(result: Record) -> str:
+    """Name the cohorts that have cost a consensus all of its modules, or most of their members."""
+    if not (result._cohorts and result.hierarchy):
+        return ""
+    judge = cohort_judge(result.hierarchy)
+    branches = judge.candidates()
+    sizes = branches.totals()
+    gone = 2 * branches.totals(result.modules >= 0) < sizes
+    if sizes[gone].sum() <= np.count_nonzero(result.modules >= 0):
+        return ""
+    verdict, coherence = judge.verdict(branches), judge.cohorts.coherence(branches)
+    # Of those that are gone, only what some cohort shows was ever a module.
+    absent = verdict.clearly_absent if result.n_modules else ~verdict.shown
+    absent = absent & gone & verdict.shown.any(axis=0)
+    if sizes[absent.any(axis=0)].sum() <= np.count_nonzero(result.modules >= 0):
+        return ""
+    best = coherence.max(axis=0)
+    clauses = [
+        f"{cohort.name!r} lacks {counted(own.sum(), 'group')} of variables that another cohort has "
+        f"(mean correlation {row[own].mean():z.2f} against {best[own].mean():.2f})"
+        for cohort, own, row in zip(result._cohorts, absent, coherence, strict=True)
+        if own.any()
+    ]
+    return (
+        f"A module must hold in every cohort, and {'; '.join(clauses)}. Check the names, the "
+        "normalisation and the samples of each, or look at it alone (bdsvd detect)."
+    )
 
 
 def _no_structure(result: Record) -> str:

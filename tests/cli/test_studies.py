@@ -203,6 +203,12 @@ def test_sets_without_descriptions_keep_their_first_gene(run):
     assert found.sort_values("gene_set")["set_size"].tolist() == [5, 20, 6]
 
 
+def test_one_cohort_does_not_decide_in_silence(run):
+    assert run("consensus logs.csv unnormalised.csv").sizes == [20, 20, 20]
+    found = run("consensus base.csv noise.csv")
+    assert "'noise' lacks 3 groups" in (found.out / "summary.json").read_text()
+
+
 def test_raw_counts_get_one_piece_of_advice(run):
     warnings = run("detect unnormalised.csv").warnings
     assert "--counts" in warnings

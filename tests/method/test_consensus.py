@@ -5,7 +5,8 @@ import pytest
 
 from bdsvd_dask import analysis, bdsvd, consensus
 from bdsvd_dask.method.groups import members
-from tests.support import ari, example
+from bdsvd_dask.study import decouple, simulate
+from tests.support import ari, example, own_labels
 
 
 def cohort(n, factors, seed, r=0.5, common=0.0):
@@ -166,3 +167,58 @@ def test_a_real_module_goes_when_the_smaller_cohort_loses_it(real):
     after = consensus([first, second]).modules
     assert lost.sum() > 10
     assert np.mean(after[lost] >= 0) < 0.2 < 0.9 < np.mean(after[result.modules > 0] >= 0)
+
+
+def halves(X):
+    return consensus([X[::2], X[1::2]])
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_skewed_blocks_that_each_cohort_finds_whole_stay_whole(seed):
+    X, truth = simulate("c", 1000, 300, n_blocks=3)
+    X = np.random.default_rng(seed).poisson(np.exp(1 + X))
+    result = consensus([X[:500], X[500:]])
+    assert (result.n_modules, ari(truth, own_labels(result)) > 0.95) == (3, True)
+
+
+@pytest.mark.parametrize(("design", "n"), [("c", 250), ("d", 500), ("d", 3000), ("modules", 1200)])
+def test_a_block_of_one_factor_is_one_module(design, n):
+    X, truth = simulate(design, n, 450, n_blocks=3)
+    assert ari(truth, own_labels(halves(X))) > 0.98
+
+
+def test_small_modules_under_a_shared_factor_are_told_apart():
+    X, truth = simulate("tied", 3000, 600, n_blocks=60, shared=0.5, dtype=np.float32)
+    assert ari(truth, own_labels(halves(X))) == 1
+
+
+def test_shuffled_genes_make_no_module():
+    assert halves(decouple(example("tissue_189x500"), np.arange(500), seed=0)).n_modules == 0
+
+
+def test_cohorts_weigh_by_all_their_samples_and_not_by_those_searched():
+    small, large = cohort(34_000, [0] * 6, 0, r=0.2), cohort(136_000, [0] * 6, 1, r=0.7)
+    result = consensus([small, large])
+    assert result.n_searched < result.n_samples
+    pooled = 0.2 * 0.2 + 0.8 * 0.7
+    assert result.variance_explained[0] == pytest.approx((1 + 5 * pooled) / 6, abs=0.01)
+
+
+@pytest.mark.parametrize(("p", "seed"), [(150, 0), (150, 1), (600, 2), (600, 3), (600, 4)])
+def test_a_cohort_of_raw_counts_neither_makes_modules_nor_removes_them(p, seed):
+    factors, rng = np.r_[np.arange(3).repeat(20), [-1] * (p - 60)], np.random.default_rng(seed)
+    depth = rng.lognormal(0, 0.6, (80, 1))
+    counts = rng.poisson(depth * 2 ** (8 + cohort(80, factors, seed + 50, r=0.6)))
+    result = consensus([cohort(80, factors, seed, r=0.6), counts])
+    assert np.mean(result.modules[:60] >= 0) > 0.8  # some go with a false branch that they joined
+    assert np.sum(result.modules[60:] >= 0) <= 0.02 * p
+
+
+@pytest.mark.parametrize("kept", [0, 1])
+def test_the_cohort_that_lacks_most_modules_is_named(kept):
+    factors = np.arange(4).repeat(12)
+    poor = cohort(60, np.where(factors < kept, factors, -1), 2)
+    result = consensus({"a": cohort(200, factors, 0), "b": cohort(200, factors, 1), "poor": poor})
+    assert result.n_modules == kept
+    assert f"and 'poor' lacks {4 - kept} groups" in result.explanation
+    assert "'a'" not in result.explanation

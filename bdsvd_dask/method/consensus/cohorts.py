@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ from bdsvd_dask.method.consensus.rule import Rule, Verdict
 from bdsvd_dask.method.groups import NONE, labels_of, members, upper_cluster
 from bdsvd_dask.method.hierarchy.evidence import Evidence, memberships, mostly
 from bdsvd_dask.method.hierarchy.factor_model import FactorModel
+from bdsvd_dask.method.hierarchy.judge import Judge
+from bdsvd_dask.method.hierarchy.linkage import OWN_CUT
+from bdsvd_dask.method.hierarchy.tree import Hierarchy
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.method.verified.significance import noise_edge
 
@@ -34,6 +38,15 @@ class CohortFit(NamedTuple):
     cross: Floats
     robust: Mask
     coherence: Floats
+
+    def spread(self, spread: Callable[[np.ndarray, float], np.ndarray]) -> CohortFit:
+        """Return it over more variables, given what fills an array up with a value."""
+        return CohortFit(self.evidence, self.roots, *map(spread, self[2:], (0, 0, 1, np.nan)))
+
+    @staticmethod
+    def judge_of(tree: Hierarchy) -> CohortJudge:
+        """Return the judge of a tree that has such fits."""
+        return CohortJudge(tree)
 
 
 class Cohorts:
@@ -67,8 +80,8 @@ class Cohorts:
             whole = self._rule.on_modules(_variances(modules, cross), modules.totals())
             signed = np.sign(modules.weights) * [memberships(modules, row)[0] for row in cross]
             staying = evidence.follows(memberships(modules, pooled.cross(modules))[0]) | tight
-            means = [np.append(modules.totals(row) / modules.totals(), 0) for row in signed]
-            staying &= ~self._rule.on_links(signed, np.array(means)[:, modules.labels]).lacking
+            typical = [*map(partial(_typical, modules), signed, self._rule.n)]
+            staying &= ~self._rule.on_links(signed, np.array(typical)).lacking
             staying &= ~np.append(whole.lacking, True)[modules.labels]
             if staying.sum() == modules.totals().sum():
                 break
@@ -127,6 +140,78 @@ class Cohorts:
             if self._rule.on_links(between[:, None]).lacking[0]:
                 return side
         return None
+
+
+class CohortJudge(Judge):
+    """Lets every cohort have its say on the branches of a consensus tree."""
+
+    def __init__(self, tree: Hierarchy) -> None:
+        super().__init__(tree._model, tree._evidence)
+        self._fits: Sequence[CohortFit] = tree._fits
+        self._measured, self._blocks = tree._measured, tree._blocks
+        self._own_cut = tree._joins.cut(len(tree._cross), OWN_CUT)
+        models = []
+        for fit in self._fits:
+            blocks = zip(tree._each_block(), fit.roots, strict=True)
+            loadings = (fit.gains[g, None] * s.vectors @ root for (g, s), root in blocks)
+            models.append(tree._model_of(loadings, fit.cross))
+        self.cohorts = Cohorts([fit.evidence for fit in self._fits], models)
+
+    def modules(self, branches: Indices) -> Modules:  # noqa: D102
+        return self.cohorts.shared(self._unrefuted(branches), self._model, self._evidence)
+
+    def lacking(self, modules: Modules) -> Mask:  # noqa: D102
+        return self.verdict(modules).lacking
+
+    def allowed(self, links: Pairs, modules: Modules) -> Pairs:  # noqa: D102
+        homes = self._own_cut[[group[0] for group in members(modules.labels)]]
+        parted = self._own_cut[links.first] == homes[links.second]  # by some cohort's data
+        return links.select(~parted & ~self.cohorts.lack(links, modules))
+
+    def verdict(self, modules: Modules) -> Verdict:
+        """Test whole modules in each cohort."""
+        return self.cohorts.judge(modules, [fit.robust for fit in self._fits], self._blocks)
+
+    def candidates(self) -> Modules:
+        """Return the branches of the own cut, before any cohort had its say."""
+        return self._model.first_components(self._own_cut)
+
+    def coherence(self, modules: Modules) -> Floats:
+        """Return the coherence in each cohort, shape (c, k): as measured, or else as estimated."""
+        values, measured = self.cohorts.coherence(modules), self._measured.labels
+        sizes = np.append(self._measured.totals(), 0)
+        for number, group in enumerate(members(modules.labels)):
+            if sizes[measured[group[0]]] == len(group) and not np.ptp(measured[group]):
+                values[:, number] = [fit.coherence[group[0]] for fit in self._fits]
+        return values.clip(-1, 1)
+
+    def _unrefuted(self, branches: Indices) -> Indices:
+        """Keep out of branches, or apart in them, what the cohorts' data did at the own cut."""
+        own, measured = self._own_cut, self._measured
+        removed = (measured.labels == NONE) & (np.bincount(own)[own] > 1)
+        largest = np.full(len(own), measured.n_modules)
+        np.minimum.at(largest, own, np.where(measured.labels == NONE, largest, measured.labels))
+        parts = np.where(measured.labels > largest[own], measured.labels, 0)
+        return np.where(removed | (branches == NONE), NONE, branches * (len(own) + 1) + parts)
+
+
+def cohort_judge(tree: Hierarchy | None) -> CohortJudge:
+    """Return the judge of a consensus."""
+    judge = tree and tree._judge
+    assert isinstance(judge, CohortJudge)
+    return judge
+
+
+def _typical(modules: Modules, memberships: Floats, n: int) -> Floats:
+    """Return how strong each variable's module is in a cohort of n samples, shape (p,).
+
+    Members weigh by their own strength. The plain mean would take a branch that the cohort has
+    only a part of for one that is weaker throughout, and so excuse the absent members.
+    """
+    sizes, sums = modules.totals(), modules.totals(memberships)
+    squares = modules.totals(memberships**2) - sizes / n
+    weighted = squares / np.maximum(sums, np.sqrt(sizes / n))
+    return np.append(np.maximum(sums / sizes, weighted), 0)[modules.labels]
 
 
 def _variances(modules: Modules, cross: Floats) -> Floats:

@@ -82,11 +82,11 @@ def consensus_partition(
 
     groups = list(zip(blocks_of_several(blocks), spectra, strict=True))
     outcomes = (_fit(c, own, groups, modules) for c, own in zip(cohorts, each, strict=True))
-    fits, proven = zip(*outcomes, strict=True)
-    robust = np.any(proven, axis=0) | np.all([fit.robust for fit in fits], axis=0)
+    fits, proven, unsuspected = zip(*outcomes, strict=True)
+    robust = np.any(proven, axis=0) | np.all(unsuspected, axis=0)
     measured = shares @ [fit.cross for fit in fits], robust
     tree = Hierarchy(joins, spectra, modules, *measured, evidence, fits)
-    holds = evidence.holds(modules, *measured, grown.tight) & ~tree._judge(modules).lacking
+    holds = evidence.holds(modules, *measured, grown.tight) & ~tree._judge.lacking(modules)
     tree = replace(tree, _measured=modules.only(holds))
     return Partition(
         blocks,
@@ -174,16 +174,21 @@ def _cross(operator: Operator, weights: Floats) -> Floats:
 
 def _fit(
     cohort: Cohort, evidence: Evidence, blocks: list[tuple[Indices, Spectrum]], modules: Modules
-) -> tuple[CohortFit, Mask]:
+) -> tuple[CohortFit, Mask, Mask]:
     """Measure the modules on all of a cohort's rows, and its blocks along their eigenvectors.
 
-    Also returns which members passed the test against extreme values.
+    Also returns which members passed the test against extreme values, and which are too weak, or
+    have too few samples, for a failure to mean anything.
     """
     cross, proven, _ = measure(cohort.verification.rows, cohort.own_modules(modules))
     cross, proven = cross[cohort.places], proven[cohort.places]
     # To fail that test says something only of a member that should easily have passed it.
-    chi2 = normal_chi2(memberships(modules, cross)[0], evidence.n)
-    robust = proven | (chi2 < _EASY_CHI2) | (evidence.n < _LEAST_FOR_ROBUST)
+    n, r = evidence.n, memberships(modules, cross)[0]
+    unsuspected = proven | (normal_chi2(r, n) < _EASY_CHI2) | (n < _LEAST_FOR_ROBUST)
+    # Where all variables have heavy tails, as raw counts do, true modules fail it too. Such a
+    # cohort then proves nothing, and must not remove what another proves.
+    kurtosis = max(n * float(np.median(cohort.verification.rows.fourths)), 3)
+    robust = unsuspected | (n * r**2 / (1 + (kurtosis - 1) * r**2) < _EASY_CHI2)
     coherences = [value for _, value in _each_module(cohort, modules, _coherence)]
     requests = []
     for group, spectrum in blocks:
@@ -195,7 +200,8 @@ def _fit(
         root, gains[columns] = _along(vectors, product)
         roots.append(root)
     of_members = np.append(coherences, np.nan)[modules.labels]
-    return CohortFit(evidence, roots, gains[cohort.places], cross, robust, of_members), proven
+    fit = CohortFit(evidence, roots, gains[cohort.places], cross, robust, of_members)
+    return fit, proven, unsuspected
 
 
 def _along(vectors: Floats, products: Floats) -> tuple[Floats, Floats]:

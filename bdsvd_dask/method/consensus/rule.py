@@ -24,10 +24,14 @@ _MUCH_WEAKER, _ABOVE_BACKGROUND = 0.5, 2
 class Verdict(NamedTuple):
     """On k correlations or modules in c cohorts."""
 
-    #: (c, k)
+    #: (c, k) each.
     shown: Mask
-    #: (k,): whether any cohort clearly lacks it.
-    lacking: Mask
+    clearly_absent: Mask
+
+    @property
+    def lacking(self) -> Mask:
+        """Whether any cohort clearly lacks it, shape (k,)."""
+        return np.any(self.clearly_absent, axis=0)
 
 
 class Rule:
@@ -80,7 +84,7 @@ class Rule:
         shown = large & (z > errors * critical_chi2(self._alpha / max(tests, 1)) ** 0.5)
         gaps = (expected - z[:, None]) / np.hypot(errors[None], errors[:, None])
         weaker = gaps.max(axis=1) > critical_chi2(self._alpha) ** 0.5
-        return Verdict(shown, (weaker & ~shown).any(axis=0))
+        return Verdict(shown, weaker & ~shown)
 
 
 def _intraclass_z(coherence: Floats, sizes: Indices) -> Floats:

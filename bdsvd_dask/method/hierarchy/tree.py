@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +13,11 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.pairs import Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted
-from bdsvd_dask.method.consensus.cohorts import CohortFit, Cohorts
-from bdsvd_dask.method.consensus.rule import Verdict
-from bdsvd_dask.method.groups import NONE, blocks_of_several, components, members
+from bdsvd_dask.method.groups import NONE, blocks_of_several, components
 from bdsvd_dask.method.hierarchy.embedding import Spectrum, unit_rows
-from bdsvd_dask.method.hierarchy.evidence import Evidence, described, memberships
+from bdsvd_dask.method.hierarchy.evidence import Evidence, described
 from bdsvd_dask.method.hierarchy.factor_model import FactorModel
+from bdsvd_dask.method.hierarchy.judge import Judge
 from bdsvd_dask.method.hierarchy.linkage import (
     OWN_CUT,
     Joins,
@@ -48,8 +48,9 @@ class Hierarchy:
     _cross: Floats
     _robust: Mask
     _evidence: Evidence
-    #: For a consensus. The other fields are then of the pooled correlations.
-    _fits: tuple[CohortFit, ...] = ()
+    #: For a consensus, a `CohortFit` of each cohort, which brings its own judge. The other fields
+    #: are then of the pooled correlations.
+    _fits: tuple[Any, ...] = ()
 
     def to_linkage(self) -> Floats:
         """Return the tree as a linkage matrix, for `scipy.cluster.hierarchy`.
@@ -84,13 +85,8 @@ class Hierarchy:
         return self._model_of(map(Spectrum.loadings, self._spectra), self._cross)
 
     @cached_property
-    def _cohorts(self) -> Cohorts:
-        models = []
-        for fit in self._fits:
-            blocks = zip(self._each_block(), fit.roots, strict=True)
-            loadings = (fit.gains[g, None] * s.vectors @ root for (g, s), root in blocks)
-            models.append(self._model_of(loadings, fit.cross))
-        return Cohorts([fit.evidence for fit in self._fits], models)
+    def _judge(self) -> Judge:
+        return self._fits[0].judge_of(self) if self._fits else Judge(self._model, self._evidence)
 
     def _model_of(self, by_block: Iterable[Floats], cross: Floats) -> FactorModel:
         width = max((len(spectrum.values) for spectrum in self._spectra), default=1)
@@ -98,9 +94,6 @@ class Hierarchy:
         for (group, _), rows in zip(self._each_block(), by_block, strict=True):
             loadings[group, : rows.shape[1]] = rows
         return FactorModel(loadings, self._measured, cross)
-
-    def _judge(self, modules: Modules) -> Verdict:
-        return self._cohorts.judge(modules, [fit.robust for fit in self._fits], self._blocks)
 
 
 def modules_at(tree: Hierarchy, resolution: float, min_size: int) -> Fitted:
@@ -111,28 +104,10 @@ def modules_at(tree: Hierarchy, resolution: float, min_size: int) -> Fitted:
     fitted = described(measured, tree._cross, measured.totals(unchanged) >= min_size)
     if unchanged.all():
         return fitted
-    changed = np.where(unchanged, NONE, branches)
-    if tree._fits:
-        modules = tree._cohorts.shared(_unrefuted(tree, changed), tree._model, evidence)
-    else:
-        modules = tree._model.first_components(changed)
-        staying = evidence.follows(memberships(modules, tree._model.cross(modules))[0])
-        modules = tree._model.first_components(np.where(staying, modules.labels, NONE))
+    modules = tree._judge.modules(np.where(unchanged, NONE, branches))
     cross = tree._model.cross(modules)
-    holds = evidence.holds(modules, cross, tree._robust)
-    if tree._fits:
-        holds &= ~tree._judge(modules).lacking
+    holds = evidence.holds(modules, cross, tree._robust) & ~tree._judge.lacking(modules)
     return fitted + described(modules, cross, holds & (modules.totals() >= min_size))
-
-
-def _unrefuted(tree: Hierarchy, branches: Indices) -> Indices:
-    """Keep out of branches, or apart in them, what the cohorts' data did at the own cut."""
-    own, measured = tree._joins.cut(len(branches), OWN_CUT), tree._measured
-    removed = (measured.labels == NONE) & (np.bincount(own)[own] > 1)
-    largest = np.full(len(own), measured.n_modules)
-    np.minimum.at(largest, own, np.where(measured.labels == NONE, largest, measured.labels))
-    parts = np.where(measured.labels > largest[own], measured.labels, 0)
-    return np.where(removed | (branches == NONE), NONE, branches * (len(own) + 1) + parts)
 
 
 def modules_in(tree: Hierarchy, count: int) -> Fitted:
@@ -216,22 +191,7 @@ def further_memberships(tree: Hierarchy, modules: Modules) -> Pairs:
     pairs, evidence = Pairs.join(found), tree._evidence
     linked = np.abs(pairs.correlation) > evidence.smallest_link(modules.n_modules)
     pairs = pairs.select(linked & (modules.labels[pairs.first] != pairs.second))
-    if not tree._fits:
-        return pairs
-    own = tree._joins.cut(len(modules.labels), OWN_CUT)
-    homes = own[[group[0] for group in members(modules.labels)]]
-    parted = own[pairs.first] == homes[pairs.second]  # by some cohort's data
-    return pairs.select(~parted & ~tree._cohorts.lack(pairs, modules))
-
-
-def cohort_coherence(tree: Hierarchy, modules: Modules) -> Floats:
-    """Return the coherence in each cohort, shape (c, k): as measured, or else as estimated."""
-    values, measured = tree._cohorts.coherence(modules), tree._measured.labels
-    sizes = np.append(tree._measured.totals(), 0)
-    for number, group in enumerate(members(modules.labels)):
-        if sizes[measured[group[0]]] == len(group) and not np.ptp(measured[group]):
-            values[:, number] = [fit.coherence[group[0]] for fit in tree._fits]
-    return values.clip(-1, 1)
+    return tree._judge.allowed(pairs, modules)
 
 
 def over_input(tree: Hierarchy, used: Indices, p: int) -> Hierarchy:
@@ -244,10 +204,7 @@ def over_input(tree: Hierarchy, used: Indices, p: int) -> Hierarchy:
 
     measured = Modules(spread(tree._measured.labels, NONE), spread(tree._measured.weights, 0))
     cross, robust = spread(tree._cross, 0), spread(tree._robust, 1)
-    fits = tuple(
-        CohortFit(fit.evidence, fit.roots, *map(spread, fit[2:], (0, 0, 1, np.nan)))
-        for fit in tree._fits
-    )
+    fits = tuple(fit.spread(spread) for fit in tree._fits)
     return Hierarchy(
         tree._joins.among(used), tree._spectra, measured, cross, robust, tree._evidence, fits
     )
