@@ -19,7 +19,7 @@ def study():
     """A strong module, a pair that only just passes, noise, and batches to regress out."""
     X, _ = planted(120, (10,), alone=12, loading=0.85)
     a, b = np.linalg.qr(X[:, 10:12] - X[:, 10:12].mean(axis=0))[0].T
-    X[:, 10], X[:, 11] = a, 0.42 * a + np.sqrt(1 - 0.42**2) * b
+    X[:, 10], X[:, 11] = a, 0.49 * a + np.sqrt(1 - 0.49**2) * b
     batch = pd.DataFrame({"batch": ["a", "b"] * 60})
     X[::2] += 3
     return bdsvd(X, covariates=batch), X, batch
