@@ -72,8 +72,8 @@ def test_groups_go_to_the_cluster_only_if_it_read_them(client, tmp_path, form):
 
 def test_loading_the_modules_saves_passes_and_changes_nothing(monkeypatch):
     data = da.from_array(simulate("d", 3000, 300, n_blocks=5)[0], (100, 300))
-    loaded = bdsvd(data, strategy="matvec", memory_limit="7MB")
+    loaded = bdsvd(data, strategy="matvec", memory_limit="7MB", resolution="broad")
     monkeypatch.setattr(search, "_MOST_LOADS", 0)
-    stored = bdsvd(data, strategy="matvec", memory_limit="7MB")
+    stored = bdsvd(data, strategy="matvec", memory_limit="7MB", resolution="broad")
     np.testing.assert_array_equal(loaded.modules, stored.modules)
     assert loaded.passes < stored.passes

@@ -27,7 +27,7 @@ def cohort():
     table = pd.DataFrame({"age": rng.normal(50, 9, N), "site": rng.integers(30, size=N)})
     effects = rng.normal(0, 0.2, (30, P))[table["site"]] + np.outer(table["age"] / 90, np.ones(P))
     X = bulk_counts(N, P, effects=effects)
-    X[1000:1004], X[3:, -1] = 0, 0
+    X[1000:1004], X[:, -1] = 0, np.arange(N) < 3
     return X, table.astype({"site": "category"})
 
 

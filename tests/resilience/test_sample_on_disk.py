@@ -59,11 +59,11 @@ def assert_same(result, expected):
 
 
 @pytest.mark.parametrize("strategy", ["gram", "matvec"])
-def test_two_passes_give_the_answer_of_memory(store, in_memory, strategy, caplog):
+def test_three_passes_give_the_answer_of_memory(store, in_memory, strategy, caplog):
     with caplog.at_level("INFO", "bdsvd_dask"):
         result = bdsvd(store, **TIGHT | {"strategy": strategy})
     assert "the sample is kept on local disk" in caplog.text
-    assert result.passes == 2
+    assert result.passes == 3
     assert_same(result, in_memory)
 
 
@@ -71,7 +71,7 @@ def test_two_passes_give_the_answer_of_memory(store, in_memory, strategy, caplog
     ("options", "passes"),
     [
         ({"missing": "drop-samples", "covariates": np.arange(N) % 7}, 5),
-        ({"missing": "drop-variables", "correlation": "spearman"}, 4),
+        ({"missing": "drop-variables", "correlation": "spearman"}, 5),
         ({"missing": "mean", "remove_components": 1}, 5),
     ],
     ids=["covariates", "spearman", "components"],
@@ -90,7 +90,7 @@ def test_sparse_data_that_turns_out_to_allow_a_sample_has_it_on_disk(X, monkeypa
     with caplog.at_level("INFO", "bdsvd_dask"):
         result = bdsvd(sparse.csr_array(X), **TIGHT)
     assert "Few variables are too sparse" in caplog.text
-    assert result.passes == 3
+    assert result.passes == 4
     assert_same(result, bdsvd(X))
 
 
@@ -100,7 +100,7 @@ def test_a_resumed_run_reads_the_store_only_if_the_file_is_damaged(store, in_mem
         assert_same(result, in_memory)
         return result.passes
 
-    assert passes() == 2
+    assert passes() == 3
     (file,) = tmp_path.glob("saved/sample-*/rows.bin")
     whole = file.read_bytes()
     assert passes() == 0
@@ -164,7 +164,7 @@ def test_a_temporary_directory_that_is_memory_is_passed_over(monkeypatch, kind, 
 
 
 # Last, since the client stays the default one until the module ends.
-def test_a_cluster_takes_two_passes_too(store, in_memory, client):
+def test_a_cluster_takes_three_passes_too(store, in_memory, client):
     result = bdsvd(store, **TIGHT | {"memory_limit": "3MB"})
-    assert result.passes == 2
+    assert result.passes == 3
     assert_same(result, in_memory)

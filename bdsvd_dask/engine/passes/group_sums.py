@@ -8,6 +8,7 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.array.utils import meta_from_array
 from scipy import sparse
 
 from bdsvd_dask.base.protocols import Floats, Indices
@@ -42,7 +43,10 @@ def group_sums(
         return (i, j), partial(_chunk_sums, present[i][1], change)
 
     chunks = tuple(len(groups) for groups, _ in present), data.chunks[1]
-    parts, columns = lazy.mapped(data, place, chunks, data._meta), lazy.spans(data.chunks[1])
+    parts, columns = (
+        lazy.mapped(data, place, chunks, meta_from_array(data)),
+        lazy.spans(data.chunks[1]),
+    )
     chunk_bytes = max(np.prod(source.chunk_shape) * source.cell_bytes, 1)
     at_once = int(np.clip(budget / 2 / (_CHUNK_COPIES * chunk_bytes), 1, 32))
     total = np.zeros((codes.max() + 1, data.shape[1]))

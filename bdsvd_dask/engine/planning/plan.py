@@ -192,13 +192,18 @@ def make_plan(workload: Workload) -> Plan:
         reason = f"{reason.removesuffix(_OVER_CHUNKS)}, so the {kept} is kept on local disk"
     held = rows * keeps_rows + gram * (holding == "gram")
     task_budget = int(max(room - held, reading))
+    # Products over chunks run as tasks, beside the vectors that they multiply.
+    vectors = workload.largest_working_bytes * (holding == "chunks" or workload.holds_sparse)
+    smaller = int(max(task_budget - max(vectors - _UNCOUNTED_BYTES - working, 0), reading))
+    if 2 * smaller > task_budget and holds_whole_rows(smaller) == holds_whole_rows(task_budget):
+        task_budget = smaller
     layout = layout_for(task_budget)
     tasks: float = layout.per_machine * layout.stream_bytes
     if workload.holds_sparse or not keeps_rows:
         width = min(layout.tile_width(p), TILE_WIDTH if keeps_rows else p)
         tasks += layout.per_machine * width**2 * TILE_ENTRY_BYTES
     copies = min(task_budget / 2, {"gram": gram, "memory": rows, "chunks": 2 * rows}[holding] / 2)
-    peak = min(max(tasks, copies), task_budget) + workload.working_bytes
+    peak = min(max(tasks, copies), task_budget) + max(workload.working_bytes, vectors)
     peak = held + max(peak, workload.largest_working_bytes) + workload.row_bytes
     return Plan(
         workload,

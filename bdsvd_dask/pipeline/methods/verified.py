@@ -47,7 +47,9 @@ class Verified(Method):
         if self.options.resolution == "broad":
             return self.working_entries(p)
         count = SETTINGS.vectors(n, p)
-        return int(p * count * (_COPIES if solves_exactly(n, p, count) else 1.1 * _BATCHES_HELD))
+        if solves_exactly(n, p, count):
+            return _COPIES * (p * count + min(n, p) ** 2)
+        return int(p * count * 1.1 * _BATCHES_HELD)
 
     def passes(self, plan: Plan, before: int) -> str:  # noqa: D102
         options, workload = self.options, plan.workload
