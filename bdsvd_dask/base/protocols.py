@@ -136,9 +136,17 @@ class RowStatistics(Protocol):
         """Sum up a batch of scores; column j adds ``weights[j]`` to ``module_labels[j]``."""
 
     def member_sums(
-        self, module_labels: Indices, weights: Floats, variables: Indices, modules: Indices
+        self,
+        module_labels: Indices,
+        weights: Floats,
+        variables: Indices,
+        modules: Indices,
+        pairs: Pairs | None = None,
     ) -> tuple[Floats, Floats]:
-        """Return the entries ``[modules, variables]`` of `cross` and `cross_squares`, no others."""
+        """Return the entries ``[modules, variables]`` of `cross` and `cross_squares`, no others.
+
+        After them come the `pair_sums` of any `pairs`, from the same pass.
+        """
 
     def pair_sums(self, first: Indices, second: Indices) -> tuple[Floats, Floats]:
         """Return the sums of x y and of (x y)^2 for pairs of columns."""

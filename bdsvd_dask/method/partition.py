@@ -25,5 +25,7 @@ class Partition:
     strongest_left: Pairs = field(default_factory=lambda: Pairs.join([]))
     #: Columns that joined their block on weaker evidence than a confirmed link.
     attached: Indices = field(default_factory=lambda: np.empty(0, np.intp))
+    #: False if there were too many borderline pairs to test them all on all rows.
+    all_pairs: bool = True
     tree: SplitTree | None = None
     hierarchy: Hierarchy | None = None

@@ -147,6 +147,12 @@ def input_warnings(
             "A removed component rests on few variables, or is hardly stronger than the next. "
             "Removing such a one can itself create correlations; compare with fewer removed."
         )
+    if not partition.all_pairs:
+        yield (
+            "So many variables lie near the tolerance, or have heavy tails, that only their "
+            "strongest pairs in a sample of the rows were tested on all rows. A few single "
+            "variables may therefore be just linked to another block."
+        )
     if options.reads("check_pairs") and not options.check_pairs:
         yield (
             "Pairs were not checked (check_pairs=False), so single variables in different blocks "

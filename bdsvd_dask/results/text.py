@@ -15,6 +15,8 @@ from bdsvd_dask.results.record import ATTACHED, Record
 
 #: A block or module with this share of the usable variables leaves little to learn.
 _DOMINANT_BLOCK, _DOMINANT_MODULE = 0.9, 0.5
+#: A component with this share of the variance is seldom biology.
+_DOMINANT_COMPONENT = 0.4
 #: Smaller modules are often most of the count, and few of the variables. `finding` spells it out.
 SIZEABLE = 5
 _SHOWN = 8
@@ -135,7 +137,8 @@ def explanation(result: Record) -> str:
         advice += ' method="verified" also finds modules within a block.'
     elif largest_module <= _DOMINANT_MODULE * usable and result.n_modules > 1:
         usual = "One large block is usual in real data; the modules show its structure."
-        advice = f"{usual} {_OTHER_LEVELS}" if result.hierarchy else f"{advice} {usual}"
+        needed = not result.hierarchy or result.leading_share > _DOMINANT_COMPONENT
+        advice = f"{advice} {usual}" if needed else f"{usual} {_OTHER_LEVELS}"
     share = f"the leading component has {result.leading_share:.0%} of the variance"
     return f"{opening}, and {share}. {advice}"
 

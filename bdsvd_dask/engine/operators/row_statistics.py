@@ -41,13 +41,22 @@ class DatasetRowStatistics:
         return ScoreSums(sums["cross"], sums["cross_squares"], between, sums["between_squares"])
 
     def member_sums(  # noqa: D102
-        self, module_labels: Indices, weights: Floats, variables: Indices, modules: Indices
+        self,
+        module_labels: Indices,
+        weights: Floats,
+        variables: Indices,
+        modules: Indices,
+        pairs: Pairs | None = None,
     ) -> tuple[Floats, Floats]:
-        order, sums = np.argsort(variables, kind="stable"), np.empty((2, len(variables)))
-        if len(order):
-            kernel = MemberSums(module_labels, weights, variables[order], modules[order])
-            sums[:, order] = sweep(self.data, [kernel], "Confirming modules")[0]["sums"]
-        return sums[0], sums[1]
+        asked = [(module_labels, weights, variables, modules)] if len(variables) else []
+        if pairs and len(pairs.first):
+            asked.append(_as_scores(pairs, len(weights)))
+        orders = [np.argsort(request[2], kind="stable") for request in asked]
+        kernels = [MemberSums(*r[:2], r[2][o], r[3][o]) for r, o in zip(asked, orders, strict=True)]
+        found = sweep(self.data, kernels, "Confirming modules") if kernels else []
+        parts = (sums["sums"][:, np.argsort(o)] for sums, o in zip(found, orders, strict=True))
+        products, squares = np.hstack([np.empty((2, 0)), *parts])
+        return products, squares
 
     def pair_sums(self, first: Indices, second: Indices) -> tuple[Floats, Floats]:  # noqa: D102
         data = self.data
@@ -81,6 +90,16 @@ class DatasetRowStatistics:
     def strong_pairs_of(self, columns: Indices, query: PairQuery) -> Pairs:  # noqa: D102
         operator = ChunkOperator(self.data, self.operator.n_samples, self.operator.diagonal)
         return operator.strong_pairs(query, focus=columns)
+
+
+def _as_scores(pairs: Pairs, p: int) -> tuple[Indices, Floats, Indices, Indices]:
+    """Make the commoner end of each pair a score of its own, to compare the other end with."""
+    counts = np.bincount(np.r_[pairs.first, pairs.second])
+    swap = counts[pairs.first] > counts[pairs.second]
+    variables, scores = np.where(swap, [pairs.second, pairs.first], [pairs.first, pairs.second])
+    labels, distinct = np.full(p, -1), np.unique(scores)
+    labels[distinct] = np.arange(len(distinct))
+    return labels, np.ones(p), variables, labels[scores]
 
 
 def _batches(data: Dataset, first: Indices, second: Indices) -> list[tuple[Indices, Indices]]:

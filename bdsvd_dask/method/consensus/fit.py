@@ -71,7 +71,7 @@ def consensus_partition(
     evidence = Evidence(LinkThresholds(tolerance, each[0].thresholds.alpha), pooled[1].n_samples, p)
     fourths = shares**2 @ [c.verification.rows.fourths[c.places] for c in cohorts]
     grown = Tree.grow(*pooled, fourths, evidence, settings, progress)
-    joins, branches = grown.within(blocks, grown.candidates().modules)
+    joins, branches, _ = grown.within(blocks, grown.candidates().modules)
     spectra = grown.spectra(blocks)
 
     loadings, cross = zip(*(_within_branches(c, branches) for c in cohorts), strict=True)
@@ -95,6 +95,7 @@ def consensus_partition(
         Pairs.join([_strongest_left(cohort, blocks) for cohort in cohorts]).strongest(1),
         _attached(cohorts),
         hierarchy=tree,
+        all_pairs=all(cohort.blocks.all_pairs for cohort in cohorts),
     )
 
 
@@ -180,7 +181,7 @@ def _fit(
     Also returns which members passed the test against extreme values, and which are too weak, or
     have too few samples, for a failure to mean anything.
     """
-    cross, proven, _ = measure(cohort.verification.rows, cohort.own_modules(modules))
+    cross, proven, *_ = measure(cohort.verification.rows, cohort.own_modules(modules))
     cross, proven = cross[cohort.places], proven[cohort.places]
     # To fail that test says something only of a member that should easily have passed it.
     n, r = evidence.n, memberships(modules, cross)[0]

@@ -15,7 +15,7 @@ from bdsvd_dask.method.verified.rotation import CLEAR_CUT, simplicity, varimax
 from bdsvd_dask.method.verified.significance import in_few_samples, noise_edge
 
 #: Products on a matrix too large to solve exactly: for the broad factors, and for all vectors.
-BROAD_STEPS, STEPS = 2, 5
+_BROAD_STEPS, STEPS = 2, 5
 #: Allows for tails, and for noise that differs between samples.
 _EDGE_MARGIN = 1.05
 #: Eigenvalues within this factor of the noise are ties, which have no directions.
@@ -77,13 +77,15 @@ class Decomposition:
 
 
 def decompose(
-    operator: Covariance, fourths: Floats, settings: TreeSettings, progress: Progress
+    operator: Covariance, fourths: Floats, settings: TreeSettings, steps: int, progress: Progress
 ) -> Decomposition:
     """Decompose a correlation matrix whose unit-length columns have these sums of fourth powers."""
     n, p = operator.n_samples, len(fourths)
     weights = np.where(in_few_samples(fourths, n), _FEW_SAMPLES_WEIGHT, 1.0)
     count = max(1, min(settings.broad_factors, min(n, p) // 10))
-    broad = leading_eigenpairs(operator, count, scale=weights, steps=BROAD_STEPS, progress=progress)
+    broad = leading_eigenpairs(
+        operator, count, scale=weights, steps=_BROAD_STEPS, progress=progress
+    )
     # A factor is neither noise nor, on tall data, just one variable.
     is_factor = broad.values > min(_EDGE_MARGIN * noise_edge(n, p), 2)
     shared = (broad.values * is_factor) @ broad.vectors**2 / weights**2
@@ -91,7 +93,7 @@ def decompose(
     scale = weights / np.sqrt(np.maximum(unique / np.median(unique), settings.least_uniqueness))
     count = settings.vectors(n, p)
     values, vectors, _ = leading_eigenpairs(
-        operator, count, scale=scale, steps=STEPS, guess=broad.vectors, progress=progress
+        operator, count, scale=scale, steps=steps, guess=broad.vectors, progress=progress
     )
     return _ranked(values, vectors, scale, n, kurtosis=n * float(np.median(fourths)))
 
@@ -120,11 +122,11 @@ def _ranked(
         variance = left @ left / left.sum()
         # Heavy tails that variables share act like fewer samples.
         samples = max(round((n - rank) * min(1, 3 / kurtosis)), 2)
-        edge = variance * noise_edge(samples, left.sum() / variance)
+        edge = max(variance, vector**2 @ left) * noise_edge(samples, left.sum() / variance)
         if value <= max(1, _EDGE_MARGIN * edge):
             break
-        left, rank = np.maximum(left - value * vector**2, 1e-12), rank + 1
-    noise = left.sum() / (len(scale) - rank)
+        left, rank = np.maximum(left - (value - variance) * vector**2, 1e-12), rank + 1
+    noise = max((scale**2).sum() - values[:rank].sum(), 0) / (len(scale) - rank)
     useful = int(np.count_nonzero(values > max(_CLEARLY * noise, 1e-6 * values[0])))
     count = max(rank, min(useful, len(scale) // _VARIABLES_PER_VECTOR), 1)
     vectors = np.ascontiguousarray(vectors[:count].T, np.float32)

@@ -9,7 +9,7 @@ import numpy as np
 
 from bdsvd_dask.base.pairs import Pairs
 from bdsvd_dask.base.protocols import Covariance, Floats, Indices, Mask, Progress, no_progress
-from bdsvd_dask.method.fitting.decomposition import Decomposition, decompose, refined
+from bdsvd_dask.method.fitting.decomposition import STEPS, Decomposition, decompose, refined
 from bdsvd_dask.method.fitting.grow import JUST, Growth
 from bdsvd_dask.method.fitting.links import ScoreLinks, measure
 from bdsvd_dask.method.fitting.scoring import Scored, scored
@@ -31,6 +31,7 @@ class Blocks(NamedTuple):
     labels: Indices
     strongest_left: Pairs
     attached: Indices
+    all_pairs: bool
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,9 @@ class Tree:
         progress: Progress = no_progress,
     ) -> Tree:
         """Grow it from the correlations of the searched rows, and of all."""
-        components = decompose(search, fourths, settings, progress)
-        if search.n_samples < whole.n_samples and not components.is_clear_cut():
+        sampled = search.n_samples < whole.n_samples
+        components = decompose(search, fourths, settings, STEPS - sampled, progress)
+        if sampled and not components.is_clear_cut():
             components = refined(components, whole)
         joins, tight = Growth(components, evidence, settings, progress).tree()
         return cls(search, evidence, components, joins, tight, progress)
@@ -67,10 +69,11 @@ class Tree:
         """Return the modules that the own cut suggests, before any block is known."""
         return self._scored(self.joins.cut(self.evidence.p, OWN_CUT))
 
-    def within(self, blocks: Indices, modules: Modules) -> tuple[Joins, Modules]:
+    def within(self, blocks: Indices, modules: Modules) -> tuple[Joins, Modules, Scored]:
         """Return the tree with each block on its own, and what is left of the modules in them.
 
         A block that has no two modules is one module, since nothing tells its variables apart.
+        Last come those modules that had to be scored again.
         """
         p, (labels, weights) = len(blocks), modules
         parts = by_size(np.where(labels == NONE, NONE, labels * p + blocks), smallest=2)
@@ -94,8 +97,8 @@ class Tree:
                 kept.append((group, weights[group]))
             else:
                 changed[group] = group[0]
-        kept += self._scored(changed, linked=True).modules.groups()
-        return joins.spanning(p), Modules.of(kept, p)
+        fresh = self._scored(changed, linked=True)
+        return joins.spanning(p), Modules.of(kept + fresh.modules.groups(), p), fresh
 
     def spectra(self, blocks: Indices) -> list[Spectrum]:
         """Return the components of the blocks, in the order of a `Hierarchy`."""
@@ -134,25 +137,32 @@ class Fit:
         self._modules, _, composite = tree.candidates()
         linking = self._modules.totals(composite) == 0
         links = ScoreLinks(rows, self._modules, linking, tree.components.loadings(), evidence)
-        check = PairCheck(rows, data.thresholds, links.labels)
-        if check_pairs:
-            check.check_all(data.search, data.heavy)
+        all_pairs, self._sampled = True, data.search.n_samples < evidence.n
+        if self._sampled and check_pairs:  # one pass over storage must serve modules and pairs
+            check = PairCheck(rows, data.thresholds, links.expected())
+            listed = check.shortlist(data.search)
+            self._measured = links.test(listed, repeat=False)
+            sums = self._measured.pair_sums
+            all_pairs = check.check_shortlist(data.search, data.heavy, listed, sums, links.labels)
+        else:
+            self._measured = links.test(None, repeat=not self._sampled)
+            check = PairCheck(rows, data.thresholds, links.labels)
+            if check_pairs:
+                check.check_all(data.search, data.heavy)
         labels, _, attached = links.assignment().attach(check.labels)
-        self._measured = links.measured
-        self.blocks = Blocks(labels, check.strongest_left(labels), attached)
+        self.blocks = Blocks(labels, check.strongest_left(labels), attached, all_pairs)
 
     def partition(self, min_module_size: int) -> Partition:
         """Return the blocks with their tree, and the modules of its own cut."""
         blocks, tree, before = self.blocks, self._tree, self._modules
-        evidence, (cross, robust, _) = tree.evidence, self._measured
+        evidence, (cross, robust, *_) = tree.evidence, self._measured
         holding = before.only(evidence.holds(before, cross, robust, tree.tight))
-        joins, modules = tree.within(blocks.labels, holding)
-        if (
-            changed := modules.totals(~np.isclose(modules.weights, before.weights, 1e-9)) > 0
-        ).any():
-            again = measure(self._rows, fresh := modules.only(changed))
-            cross = np.where(fresh.labels == NONE, cross, again.cross)
-            robust = np.where(fresh.labels == NONE, robust, again.robust)
+        joins, modules, fresh = tree.within(blocks.labels, holding)
+        is_fresh = fresh.modules.labels != NONE
+        cross = np.where(is_fresh, fresh.cross, cross)
+        if self._sampled and blocks.all_pairs and is_fresh.any():
+            cross = np.where(is_fresh, measure(self._rows, fresh.modules).cross, cross)
+        robust = robust | (is_fresh & (holding.labels == NONE))  # their links have shown that
         modules = modules.only(evidence.holds(modules, cross, robust, tree.tight))
         hierarchy = Hierarchy(joins, tree.spectra(blocks.labels), modules, cross, robust, evidence)
         return Partition(
@@ -162,4 +172,5 @@ class Fit:
             blocks.strongest_left,
             blocks.attached,
             hierarchy=hierarchy,
+            all_pairs=blocks.all_pairs,
         )

@@ -23,8 +23,9 @@ from bdsvd_dask.method.verified.significance import (
 
 #: The level of a member's test against extreme values. Chance is judged for the whole module.
 _MEMBER_LEVEL = 0.01
-#: A correlation is tested if the singular vectors show this share of what a link needs.
-_WORTH_TESTING = 0.8
+#: A correlation is tested if the singular vectors show this share of what a link needs, and
+#: is expected to pass from this multiple of it.
+_WORTH_TESTING, _SURE = 0.8, 1.2
 
 
 class Tests(NamedTuple):
@@ -44,14 +45,19 @@ class Measurement(NamedTuple):
     cross: Floats
     robust: Mask
     tests: Tests
+    #: The `RowStatistics.pair_sums` of the pairs that were given.
+    pair_sums: tuple[Floats, Floats]
 
 
-def measure(rows: RowStatistics, modules: Modules, others: Pairs | None = None) -> Measurement:
+def measure(
+    rows: RowStatistics, modules: Modules, others: Pairs | None = None, pairs: Pairs | None = None
+) -> Measurement:
     """Test all members, and these other variables and modules, in one pass over all rows."""
     p, n = len(modules.labels), rows.operator.n_samples
     inside, others = np.flatnonzero(modules.labels != NONE), others or Pairs.join([])
     variables, numbers = np.r_[inside, others.first], np.r_[modules.labels[inside], others.second]
-    sums, squares = rows.member_sums(*modules, variables, numbers)
+    both = np.array(rows.member_sums(*modules, variables, numbers, pairs))
+    (sums, squares), of_pairs = np.split(both, [len(variables)], axis=1)
     cross, robust = np.zeros(p), np.ones(p, bool)
     cross[inside] = sums[: len(inside)]
     own = modules.weights[variables] * (modules.labels[variables] == numbers)
@@ -62,14 +68,15 @@ def measure(rows: RowStatistics, modules: Modules, others: Pairs | None = None) 
     hint = heavy_tailed_chi2(correlation, squares / variances, reach, n)
     chi2 = hint * ~rests_on_few(correlation, squares / variances, n)
     robust[inside] = chi2[: len(inside)] > critical_chi2(_MEMBER_LEVEL)
-    return Measurement(cross, robust, Tests(variables, numbers, correlation, hint, chi2))
+    tests = Tests(variables, numbers, correlation, hint, chi2)
+    return Measurement(cross, robust, tests, (of_pairs[0], of_pairs[1]))
 
 
 class ScoreLinks:
     """Connects variables and modules. Nodes 0 to p - 1 are the variables, and p + k is module k.
 
     The singular vectors say which score in another component each variable follows best, and only
-    that one is tested. Rounds go on for as long as they connect anything.
+    that one is tested.
 
     Parameters
     ----------
@@ -93,21 +100,32 @@ class ScoreLinks:
         p, k = evidence.p, modules.n_modules
         self._loadings, self._factors = loadings, _score_loadings(modules, loadings)
         self._critical = critical_chi2(evidence.thresholds.level(k * p))
-        self._real = linking
+        self._real, self._least_link = linking, evidence.smallest_link(k)
         #: The component of each node. At first, members are taken to be linked to their modules.
         assumed = np.append(linking, False)[modules.labels]
         self.labels = np.r_[np.where(assumed, modules.labels, k + np.arange(p)), :k]
-        self.measured = measure(rows, modules, self._candidates())
-        self._tests = self.measured.tests
-        self._real = linking & self._beyond_chance()
+        self._first = self._candidates()
+
+    def expected(self) -> Indices:
+        """Return the `labels` that the tests will all but surely reach."""
+        sure = self._first.select(self._first.correlation > _SURE * self._least_link)
+        ends = self.labels[sure.first], self.labels[self._evidence.p + sure.second]
+        return components(len(self.labels), *ends)[self.labels]
+
+    def test(self, pairs: Pairs | None, repeat: bool) -> Measurement:
+        """Take one pass, which also serves some `pairs`; with `repeat`, more while they connect."""
+        rows, modules = self._rows, self._modules
+        measured = measure(rows, modules, self._first, pairs)
+        self._tests = measured.tests
+        self._real = self._real & self._beyond_chance(measured.cross)
         self._connect()
-        while len((untested := self._untested(self._candidates())).first):
+        while repeat and len((untested := self._untested(self._candidates())).first):
             before, more = self.labels.max(), measure(rows, modules, untested).tests
             new = slice(-len(untested.first), None)  # the members came first, again
             self._tests = Tests(*(np.r_[a, b[new]] for a, b in zip(self._tests, more, strict=True)))
             self._connect()
-            if self.labels.max() == before:
-                break
+            repeat = self.labels.max() < before
+        return measured
 
     def assignment(self) -> Assignment:
         """Return the module with the best evidence for each variable that may be in one."""
@@ -121,7 +139,7 @@ class ScoreLinks:
         labels[loose[~weaker_members(chi2[loose], self._real.sum(), thresholds.alpha)]] = NONE
         return Assignment(labels, chi2, self._links(), len(self._real))
 
-    def _beyond_chance(self) -> Mask:
+    def _beyond_chance(self, cross: Floats) -> Mask:
         """Mark the modules that noise would not give, allowing for what extreme values add."""
         modules, tests, (n, p) = self._modules, self._tests, (self._evidence.n, self._evidence.p)
         own = tests.modules * (is_member := modules.labels[tests.variables] == tests.modules)
@@ -129,7 +147,7 @@ class ScoreLinks:
             np.bincount(own, chi2 * is_member, modules.n_modules)
             for chi2 in (tests.chi2, normal_chi2(tests.correlation, n))
         )
-        variances = modules.totals(modules.weights * self.measured.cross)
+        variances = modules.totals(modules.weights * cross)
         discount = robust / np.maximum(normal, 1e-300)
         return self._evidence.thresholds.beyond_chance(variances, modules.totals(), n, p, discount)
 
@@ -151,7 +169,7 @@ class ScoreLinks:
         """Return variables, and the real module in another component that each follows best."""
         p, real = self._evidence.p, np.flatnonzero(self._real)
         own, homes = self.labels[:p], self.labels[p + real]
-        least = _WORTH_TESTING * self._evidence.smallest_link(len(self._real))
+        least = _WORTH_TESTING * self._least_link
         # Most of the work would be within the largest component.
         largest, found = np.bincount(own).argmax(), []
         for some, targets in ((own != largest, real), (own == largest, real[homes != largest])):

@@ -46,10 +46,17 @@ class NormalRowStatistics:
         return ScoreSums(cross[batch], cross_squares[batch], between[batch], between_squares[batch])
 
     def member_sums(  # noqa: D102
-        self, module_labels: Indices, weights: Floats, variables: Indices, modules: Indices
+        self,
+        module_labels: Indices,
+        weights: Floats,
+        variables: Indices,
+        modules: Indices,
+        pairs: Pairs | None = None,
     ) -> tuple[Floats, Floats]:
         sums = self.score_sums(module_labels, weights)
-        return sums.cross[modules, variables], sums.cross_squares[modules, variables]
+        products, squares = self.pair_sums(*(pairs or Pairs.join([]))[:2])
+        entries = modules, variables
+        return np.r_[sums.cross[entries], products], np.r_[sums.cross_squares[entries], squares]
 
     def pair_sums(self, first: Indices, second: Indices) -> tuple[Floats, Floats]:  # noqa: D102
         correlation = self.correlation[first, second].astype(np.float64)

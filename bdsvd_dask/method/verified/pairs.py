@@ -22,6 +22,11 @@ _FIRST_QUOTA = 1 << 12
 #: Pairs that chance alone should put in the list from which the strongest leftover is taken.
 _EXPECTED_LEFTOVERS = 200
 _ROUNDING = 1e-5
+#: With a row sample, one pass tests this many pairs. Thousands of barely expressed genes can lie
+#: at the tolerance, and to decide all their pairs would cost several times the rest of the run.
+_SHORTLIST = 1 << 13
+#: For the same reason, at most so many heavy-tailed variables are compared with all on all rows.
+_MOST_HEAVY = 256
 
 Finder = Callable[[PairQuery], Pairs]
 
@@ -48,17 +53,58 @@ class PairCheck:
 
     def check_all(self, search: Operator, heavy: Indices) -> None:
         """Test the pairs that the searched rows suggest, and all of those they cannot speak for."""
-        n, thresholds = self._rows.operator.n_samples, self._thresholds
-        threshold = thresholds.smallest_link(n, self._p)
-        margin = thresholds.sampling_margin(search.n_samples, n)
-        self._check(search.strong_pairs, search.n_samples, threshold - margin)
-        if len(heavy):
-            self._check(partial(self._rows.strong_pairs_of, heavy), n, threshold)
+        self._check(search.strong_pairs, search.n_samples)
+        self._check_heavy(heavy)
 
-    def _check(self, find: Finder, n_rows: int, threshold: float) -> None:
-        """Test every pair for which `find`, looking at `n_rows` rows, sees `threshold` or more."""
+    def shortlist(self, sample: Operator) -> Pairs:
+        """Return the strongest pairs between the present components in a sample of the rows."""
+        labels, floor = self.labels[: self._p], self._levels(sample.n_samples)[1]
+        if labels.min() == labels.max():
+            return Pairs.join([])
+        return sample.strong_pairs(PairQuery(labels, floor, np.inf, _SHORTLIST))
+
+    def check_shortlist(
+        self,
+        sample: Operator,
+        heavy: Indices,
+        listed: Pairs,
+        sums: tuple[Floats, Floats],
+        labels: Indices,
+    ) -> bool:
+        """Do `check_all` from a `shortlist` and its sums on all rows, as far as is affordable.
+
+        `labels` replace those that were expected. Returns whether no pair was passed over.
+        """
+        expected, self.labels = self.labels[: self._p], labels
+        threshold, floor = self._levels(sample.n_samples)
+        crowded = np.count_nonzero(np.abs(listed.correlation) >= threshold) >= _SHORTLIST
+        merged = np.unique(expected * len(labels) + labels[: self._p])
+        self._join(listed._replace(correlation=sums[0]), sums[1])
+        if crowded or len(merged) == len(np.unique(expected)):
+            self._leftovers.append((sample.strong_pairs, listed, floor, expected))
+        else:  # an expected link has failed
+            self._check(sample.strong_pairs, sample.n_samples)
+        outside = self.labels[heavy] != np.bincount(self.labels[: self._p]).argmax()
+        if crowded or outside.sum() > _MOST_HEAVY:
+            return False
+        self._check_heavy(heavy if len(heavy) <= _MOST_HEAVY else heavy[outside])
+        return True
+
+    def _check_heavy(self, heavy: Indices) -> None:
+        if len(heavy):
+            self._check(partial(self._rows.strong_pairs_of, heavy), self._rows.operator.n_samples)
+
+    def _levels(self, n_rows: int) -> tuple[float, float]:
+        """Return the strength in so many rows from which a pair is tested, and is listed."""
+        n, thresholds = self._rows.operator.n_samples, self._thresholds
+        threshold = thresholds.smallest_link(n, self._p) - thresholds.sampling_margin(n_rows, n)
         threshold *= 1 - _ROUNDING
-        floor = min(threshold, critical_correlation(n_rows, _EXPECTED_LEFTOVERS / self._pairs))
+        by_chance = critical_correlation(n_rows, _EXPECTED_LEFTOVERS / self._pairs)
+        return threshold, min(threshold, by_chance)
+
+    def _check(self, find: Finder, n_rows: int) -> None:
+        """Test every pair that `find`, looking at `n_rows` rows, sees as strong enough."""
+        threshold, floor = self._levels(n_rows)
         ceiling, most, unlinked = np.inf, _MOST_CANDIDATES, Pairs.join([])
         complete = floor  # the strength down to which no unlinked pair is left out
         screen = self._links if n_rows == self._rows.operator.n_samples else None
@@ -97,14 +143,18 @@ class PairCheck:
             now = candidates.spanning(self.labels, quota)
             first, second, _ = candidates.select(now)
             correlation, squares = self._rows.pair_sums(first, second)
-            linked = self._links(tested := Pairs(first, second, correlation), squares)
-            rejected.append(tested.select(~linked))
-            self.links = Pairs.join([self.links, tested.select(linked)])
-            ends = self.labels[first[linked]], self.labels[second[linked]]
-            self.labels = components(len(self.labels), *ends)[self.labels]
+            rejected.append(self._join(Pairs(first, second, correlation), squares))
             candidates = candidates.select(~now & candidates.apart(self.labels))
             quota *= 4
         return Pairs.join(rejected)
+
+    def _join(self, tested: Pairs, squares: Floats) -> Pairs:
+        """Join the ends of those pairs that are links, and return the others."""
+        linked = self._links(tested, squares)
+        self.links = Pairs.join([self.links, tested.select(linked)])
+        ends = self.labels[tested.first[linked]], self.labels[tested.second[linked]]
+        self.labels = components(len(self.labels), *ends)[self.labels]
+        return tested.select(~linked)
 
 
 def _are_links(
