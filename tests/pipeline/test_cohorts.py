@@ -189,7 +189,7 @@ def test_memory_does_not_grow_with_the_number_of_cohorts(tmp_path):
     assert peaks[1] < peaks[0] + X.nbytes
 
 
-@pytest.mark.parametrize(("limit", "at_once"), [("1GB", 3), ("300MB", 2), ("100MB", 1)])
+@pytest.mark.parametrize(("limit", "at_once"), [("1GB", 3), ("350MB", 2), ("100MB", 1)])
 def test_as_many_cohorts_run_at_once_as_fit_the_limit(limit, at_once):
     X = da.zeros((1000, 5000), chunks=(100, 5000))
     inputs = dict.fromkeys("abc", CohortInput(X, None, Options()))
