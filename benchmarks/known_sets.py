@@ -7,6 +7,8 @@ from pathlib import Path
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+from scipy.stats import hypergeom
 
 from bdsvd_dask.analysis import read_gmt
 from bdsvd_dask.method.groups import members
@@ -26,9 +28,9 @@ def read_sets(path: Path, genes: Sequence[str]) -> Sets:
     return [one for one, is_twin in zip(sets, twins, strict=True) if not is_twin]
 
 
-def sets_of(labels: np.ndarray) -> Sets:
-    """Return the groups of five or more; the label -1 is no group."""
-    return [group for group in members(np.asarray(labels)) if len(group) >= SMALLEST]
+def sets_of(labels: np.ndarray, smallest: int = SMALLEST) -> Sets:
+    """Return the groups of this size or more; the label -1 is no group."""
+    return [group for group in members(np.asarray(labels)) if len(group) >= smallest]
 
 
 def jaccard(first: Sets, second: Sets, p: int) -> np.ndarray:
@@ -67,3 +69,29 @@ def agreement(first: Sets, second: Sets, p: int) -> float:
 def coverage(found: Sets, p: int) -> float:
     """Return the share of the genes that are in a set."""
     return len(np.unique(np.concatenate([[], *found]))) / p
+
+
+def above_chance(found: Sets, known: Sets, p: int, draws: int = 3) -> float:
+    """Return `f_score` less that of the same sets among shuffled genes."""
+    shuffles = (np.random.default_rng(seed).permutation(p) for seed in range(draws))
+    chance = np.mean([f_score([order[one] for one in found], known, p) for order in shuffles])
+    return f_score(found, known, p) - float(chance)
+
+
+def matches(found: Sets, known: Sets, p: int) -> int:
+    """Count the known sets that get a found set of their own. Shuffled genes give none.
+
+    A match has a Jaccard index of 0.2 or more, three shared genes, and an overlap that is
+    significant at 0.05 after Bonferroni's correction.
+    """
+    annotated = np.zeros(p, bool)
+    annotated[np.concatenate(known)] = True
+    if not (found := [kept for one in found if len(kept := one[annotated[one]]) >= 3]):
+        return 0
+    table = jaccard(known, found, p)
+    rows, columns = np.nonzero(table >= 0.2)
+    a, b = np.array([*map(len, known)])[rows], np.array([*map(len, found)])[columns]
+    shared = np.rint((a + b) / (1 + 1 / table[rows, columns]))
+    good = (shared >= 3) & (hypergeom.sf(shared - 1, annotated.sum(), a, b) < 0.05 / table.size)
+    graph = sparse.csr_array((np.ones(good.sum()), (rows[good], columns[good])), table.shape)
+    return int(np.count_nonzero(maximum_bipartite_matching(graph) >= 0))

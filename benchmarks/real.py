@@ -5,7 +5,7 @@ benchmarks/README.md lists the files of the data folder.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from benchmarks.known_sets import Sets, read_sets
 
 ECOLI = Path(__file__).parents[1] / "examples" / "data" / "ecoli.npz"
 LEUKAEMIA = "leukemia_128x12625.npz"
+TUMOURS = {"hnsc": "Head and neck", "prad": "Prostate"}
+ALL_KINDS, BROAD = ("corum", "kegg", "reactome", "hallmark", "go_cc"), ("hallmark", "metaprograms")
 _MOST_VARIABLE = 5000
 _OWN_NOISE = 0.3
 
@@ -31,6 +33,31 @@ def bacterium(folder: Path, stem: str, name: str) -> Study:
         X, genes = data["X"], data["features"]
     files = {kind: folder / "biology" / f"{stem}_{kind}.gmt" for kind in ("regulons", "operons")}
     return Study(name, X, {kind: read_sets(path, genes) for kind, path in files.items()})
+
+
+def human_sets(folder: Path, genes: Sequence[str], kinds: Sequence[str]) -> Sets:
+    """Return the known sets of several kinds in one list."""
+    files = (folder / "biology" / f"human_{kind}.gmt" for kind in kinds)
+    return [one for path in files for one in read_sets(path, genes)]
+
+
+def tumours(folder: Path, stem: str, raw: bool = False) -> Study:
+    """Return a cohort as `raw` counts of all genes, or as it is usually prepared for WGCNA.
+
+    That is the logarithms of the protein-coding genes with ten counts in half of the samples,
+    after scaling by median ratios.
+    """
+    with np.load(folder / "human" / f"tcga_{stem}.npz") as data:
+        X, genes = data["X"], data["features"]
+        kept = (X >= 10).mean(axis=0) >= 0.5
+        if "feature_type" in data:
+            kept &= data["feature_type"] == "protein_coding"
+    if not raw:
+        X, genes, logs = X[:, kept], genes[kept], np.log(X[:, kept] + 0.5)
+        sizes = np.exp(np.median(logs - logs.mean(axis=0), axis=1, keepdims=True))
+        X = np.log2(X / sizes + 1).astype("f4")
+    known = {"all": human_sets(folder, genes, ALL_KINDS), "broad": human_sets(folder, genes, BROAD)}
+    return Study(TUMOURS[stem], X, known)
 
 
 def leukaemia(folder: Path) -> Study:

@@ -59,7 +59,8 @@ class PairQuery(NamedTuple):
     any division of the labels. If nothing reaches the floor, it has the strongest under it.
 
     A search that has the rows at hand may leave out pairs that `links` refuses, except for the
-    `ALWAYS_LISTED` strongest. That is given the pairs, and their sums of (x y)^2.
+    `ALWAYS_LISTED` strongest. That is given the pairs, and their sums of (x y)^2; a larger sum
+    never helps a pair.
     """
 
     labels: np.ndarray

@@ -112,11 +112,16 @@ def strongest_between(left: Floats, right: Floats, tile: Tile, query: PairQuery)
     """
     found = _above_floor(row_products(left, right), tile, query)
     if query.links and len(found.first) > ALWAYS_LISTED:
-        if len(found.first) * _GATHERING_COST > len(left) * len(right):
-            squares = row_products(left**2, right**2)[found.first, found.second]
+        # One term of the sum of (x y)^2, at the peak of x, is enough to refuse most of them.
+        peaks, (a, b, _) = np.abs(left).argmax(axis=1), found
+        term = left[np.arange(len(left)), peaks][a] * right[b, peaks[a]]
+        kept = query.links(_named(found, tile), term**2)
+        a, b, _ = doubtful = found.select(kept)
+        if len(a) * _GATHERING_COST > len(left) * len(right):
+            squares = row_products(left**2, right**2)[a, b]
         else:
-            squares = np.square(left[found.first] * right[found.second]).sum(axis=1)
-        kept = query.links(_named(found, tile), squares)
+            squares = np.square(left[a] * right[b]).sum(axis=1)
+        kept[kept] = query.links(_named(doubtful, tile), squares)
         kept[np.argpartition(-np.abs(found.correlation), ALWAYS_LISTED)[:ALWAYS_LISTED]] = True
         found = found.select(kept)
     return query.condense(_named(found, tile))

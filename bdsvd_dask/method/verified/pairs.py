@@ -14,7 +14,8 @@ from bdsvd_dask.method.verified.significance import (
     LinkThresholds,
     critical_chi2,
     critical_correlation,
-    robust_chi2,
+    heavy_tailed_chi2,
+    rests_on_few,
 )
 
 _MOST_CANDIDATES = 1 << 19
@@ -47,7 +48,8 @@ class PairCheck:
         self._rows, self._thresholds, self._p = rows, thresholds, len(rows.max_abs)
         self._pairs = self._p * (self._p - 1) / 2
         n, critical = rows.operator.n_samples, critical_chi2(thresholds.level(self._pairs))
-        self._links = partial(_are_links, rows.max_abs, n, thresholds.tolerance, critical)
+        least = thresholds.smallest_link(n, self._p)
+        self._links = partial(_are_links, rows.max_abs, n, least, critical)
         #: For each search: what it left unlinked, down to what strength, between which labels.
         self._leftovers: list[tuple[Finder, Pairs, float, Indices]] = []
 
@@ -158,8 +160,11 @@ class PairCheck:
 
 
 def _are_links(
-    max_abs: Floats, n: int, tolerance: float, critical: float, pairs: Pairs, squares: Floats
+    max_abs: Floats, n: int, least: float, critical: float, pairs: Pairs, squares: Floats
 ) -> Mask:
-    reach = max_abs[pairs.first] * max_abs[pairs.second]
-    chi2 = robust_chi2(pairs.correlation, squares.astype(np.float64), reach, n)
-    return (chi2 > critical) & (np.abs(pairs.correlation) > tolerance)
+    strength = np.abs(pairs.correlation)
+    linked = (strength > least) & ~rests_on_few(strength, squares, n)
+    first, second, correlation = pairs.select(linked)  # the rest costs more
+    reach, squares = max_abs[first] * max_abs[second], squares[linked].astype(np.float64)
+    linked[linked] = heavy_tailed_chi2(correlation, squares, reach, n) > critical
+    return linked
