@@ -9,7 +9,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import minimum_spanning_tree
 
-ALWAYS_LISTED = 64
+MOST_REFUSED = 64
 
 
 class Pairs(NamedTuple):
@@ -58,9 +58,9 @@ class PairQuery(NamedTuple):
     all that they connect together (a maximum spanning forest). So it has the strongest pair across
     any division of the labels. If nothing reaches the floor, it has the strongest under it.
 
-    A search that has the rows at hand may leave out pairs that `links` refuses, except for the
-    `ALWAYS_LISTED` strongest. That is given the pairs, and their sums of (x y)^2; a larger sum
-    never helps a pair.
+    An operator that `screens_pairs` does so among the pairs that `links` accepts, and adds the
+    `MOST_REFUSED` strongest others. That test is given pairs and their sums of (x y)^2, and a
+    larger sum never helps a pair.
     """
 
     labels: np.ndarray

@@ -100,6 +100,10 @@ class Operator(Covariance, Protocol):
     def direct_eigenpair(self) -> tuple[float, Floats] | None:
         """Return the first eigenvalue and its vector if a dense solver gets them cheaply."""
 
+    @property
+    def screens_pairs(self) -> bool:
+        """Whether `strong_pairs` has the rows at hand, and so applies a query's test of links."""
+
     def strong_pairs(self, query: PairQuery) -> Pairs:
         """Search all entries of C, one tile at a time."""
 

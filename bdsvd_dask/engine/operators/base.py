@@ -14,7 +14,7 @@ from bdsvd_dask.base.protocols import Floats, Indices, Operator
 from bdsvd_dask.engine.execution.checkpoint import Arrays
 from bdsvd_dask.engine.execution.workers import Task, Workers
 from bdsvd_dask.engine.passes.group_loading import bin_pack
-from bdsvd_dask.engine.passes.tiles import Cover, strongest_of, tiles_between
+from bdsvd_dask.engine.passes.tiles import Cover, TilePairs, strongest_of, tiles_between
 
 T = TypeVar("T")
 #: More tasks than workers even out their loads.
@@ -24,8 +24,10 @@ _TASKS_PER_SLOT = 4
 class TiledOperator(ABC):
     """An operator whose entries can be formed one tile at a time."""
 
+    screens_pairs = False
+
     @abstractmethod
-    def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[Pairs]:
+    def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[TilePairs]:
         """Yield each tile's part of the answer, in any order."""
 
     @abstractmethod

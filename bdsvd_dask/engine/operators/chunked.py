@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.pairs import PairQuery
 from bdsvd_dask.base.protocols import Floats, Indices, Operator, Request
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
@@ -21,6 +21,7 @@ from bdsvd_dask.engine.passes.sweep import Product, sweep
 from bdsvd_dask.engine.passes.tiles import (
     Cover,
     Tile,
+    TilePairs,
     even_panels,
     strongest_in,
     tile_product,
@@ -89,13 +90,13 @@ class ChunkOperator(TiledOperator):
     def direct_eigenpair(self) -> None:  # noqa: D102
         return None
 
-    def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[Pairs]:
+    def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[TilePairs]:
         data = self.for_tiles or self.data
         tiles = cover(_cached(data, data.layout.pair_width(data.shape[1])))
         tasks = (
             Task(
                 _check_pairs,
-                (tile, query._replace(links=None)),
+                (tile, query),
                 data.stream(data.all_rows(), tile.columns),
             )
             for tile in tiles
@@ -148,5 +149,5 @@ def _cached(data: Dataset, width: int) -> int:
     return min(width, TILE_WIDTH) if data.source.in_memory else width
 
 
-def _check_pairs(stream: Stream, tile: Tile, query: PairQuery) -> Pairs:
+def _check_pairs(stream: Stream, tile: Tile, query: PairQuery) -> TilePairs:
     return strongest_in(tile_product(stream, tile), tile, query)

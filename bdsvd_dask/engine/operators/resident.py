@@ -9,7 +9,7 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.pairs import PairQuery
 from bdsvd_dask.base.protocols import Floats, Indices, Operator, Request
 from bdsvd_dask.engine.execution.cancel import stop_if_cancelled
 from bdsvd_dask.engine.execution.checkpoint import Arrays
@@ -19,6 +19,7 @@ from bdsvd_dask.engine.operators.sample_gram import SampleGram
 from bdsvd_dask.engine.passes.pair_search import search_columns
 from bdsvd_dask.engine.passes.tiles import (
     Cover,
+    TilePairs,
     even_panels,
     row_products,
     strongest_in,
@@ -166,7 +167,7 @@ class GramOperator(_Resident):
     def estimate(self, columns: Indices, rows: Indices) -> Floats:  # noqa: D102
         return self._extract(self._places()[columns])
 
-    def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[Pairs]:
+    def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[TilePairs]:
         places = self._places()
         for tile in cover(TILE_WIDTH // 2):
             yield strongest_in(self._extract(places[tile.first], places[tile.second]), tile, query)
@@ -185,6 +186,7 @@ class GramOperator(_Resident):
 class ColumnOperator(_Resident):
     """Holds Z', of shape (p, n), so that each column is contiguous."""
 
+    screens_pairs = True
     _sample_gram: SampleGram | None = None
 
     def bytes_for(self, columns: int) -> int:  # noqa: D102
@@ -223,7 +225,7 @@ class ColumnOperator(_Resident):
         vector = (self.array @ left.astype(self.dtype))[self._places()]
         return value, vector / np.linalg.norm(vector)
 
-    def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[Pairs]:
+    def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[TilePairs]:
         return search_columns(self.columns(), query, cover, self.runtime, self.spare_bytes)
 
     def _view(self, columns: Indices) -> Self:

@@ -7,13 +7,14 @@ from itertools import chain
 
 import numpy as np
 
-from bdsvd_dask.base.pairs import PairQuery, Pairs
+from bdsvd_dask.base.pairs import PairQuery
 from bdsvd_dask.base.protocols import Floats
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.execution.workers import Task, Workers
 from bdsvd_dask.engine.passes.tiles import (
     Cover,
     Tile,
+    TilePairs,
     even_panels,
     strongest_between,
     take_rows,
@@ -28,7 +29,7 @@ _NARROWEST = 256
 
 def search_columns(
     columns: Floats, query: PairQuery, cover: Cover, runtime: Runtime | None, spare_bytes: int
-) -> Iterator[Pairs]:
+) -> Iterator[TilePairs]:
     """Yield the tiles' pairs, from columns of shape (p, n); without a runtime, in this thread."""
     p, n = columns.shape
     if runtime is None:
@@ -66,7 +67,7 @@ def _tasks(
         yield Task(_check_pairs, (tile, query, *(shared[side[0]] for side in sides)))
 
 
-def _check_pairs(tile: Tile, query: PairQuery, *panels: Floats) -> list[Pairs]:
+def _check_pairs(tile: Tile, query: PairQuery, *panels: Floats) -> list[TilePairs]:
     """Go through a tile in parts. It comes with one panel on the diagonal, and two off it."""
     left, right = (even_panels(np.arange(len(side)), TILE_WIDTH) for side in tile)
     parts = upper_tiles(left) if tile.on_diagonal else [Tile(a, b) for a in left for b in right]

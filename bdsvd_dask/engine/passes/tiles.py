@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bdsvd_dask.base.pairs import ALWAYS_LISTED, PairQuery, Pairs
+from bdsvd_dask.base.pairs import MOST_REFUSED, PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.chunked.spill import regrouped
 from bdsvd_dask.engine.data.stream import FLOAT32_ROWS, Stream
@@ -105,31 +105,39 @@ def take_rows(array: Floats, positions: Indices) -> Floats:
     return array[_as_index(positions)]
 
 
-def strongest_between(left: Floats, right: Floats, tile: Tile, query: PairQuery) -> Pairs:
+class TilePairs(NamedTuple):
+    """A tile's part of the answer to a query, and the strongest pairs that its test refused."""
+
+    found: Pairs
+    refused: Pairs = Pairs.join([])
+
+
+def strongest_between(left: Floats, right: Floats, tile: Tile, query: PairQuery) -> TilePairs:
     """Do `strongest_in` from the columns of both sides, each (m, n), and screen the pairs.
 
     Barely expressed genes that share one extreme sample make millions, of which none is a link.
     """
-    found = _above_floor(row_products(left, right), tile, query)
-    if query.links and len(found.first) > ALWAYS_LISTED:
-        # One term of the sum of (x y)^2, at the peak of x, is enough to refuse most of them.
-        peaks, (a, b, _) = np.abs(left).argmax(axis=1), found
-        term = left[np.arange(len(left)), peaks][a] * right[b, peaks[a]]
-        kept = query.links(_named(found, tile), term**2)
-        a, b, _ = doubtful = found.select(kept)
-        if len(a) * _GATHERING_COST > len(left) * len(right):
-            squares = row_products(left**2, right**2)[a, b]
-        else:
-            squares = np.square(left[a] * right[b]).sum(axis=1)
-        kept[kept] = query.links(_named(doubtful, tile), squares)
-        kept[np.argpartition(-np.abs(found.correlation), ALWAYS_LISTED)[:ALWAYS_LISTED]] = True
-        found = found.select(kept)
-    return query.condense(_named(found, tile))
+    a, b, _ = entries = _above_floor(row_products(left, right), tile, query)
+    found = _named(entries, tile)
+    if not (query.links and len(a)):
+        return TilePairs(query.condense(found))
+    # One term of the sum of (x y)^2, at the peak of x, is enough to refuse most of them.
+    peaks = np.abs(left).argmax(axis=1)
+    kept = query.links(found, (left[np.arange(len(left)), peaks][a] * right[b, peaks[a]]) ** 2)
+    a, b = a[kept], b[kept]
+    if len(a) * _GATHERING_COST > len(left) * len(right):
+        squares = row_products(left**2, right**2)[a, b]
+    else:
+        squares = np.square(left[a] * right[b]).sum(axis=1)
+    kept[kept] = query.links(found.select(kept), squares)
+    strength = np.where(kept, -1, np.abs(found.correlation))
+    top = np.argpartition(-strength, min(MOST_REFUSED, len(kept) - 1))[:MOST_REFUSED]
+    return TilePairs(query.condense(found.select(kept)), found.select(top[~kept[top]]))
 
 
-def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
-    """Return a tile's part of the answer to a query. `values` is overwritten."""
-    return query.condense(_named(_above_floor(values, tile, query), tile))
+def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> TilePairs:
+    """Search a tile's entries. `values` is overwritten."""
+    return TilePairs(query.condense(_named(_above_floor(values, tile, query), tile)))
 
 
 def _above_floor(values: Floats, tile: Tile, query: PairQuery) -> Pairs:
@@ -157,16 +165,17 @@ def _named(entries: Pairs, tile: Tile) -> Pairs:
     return Pairs(np.minimum(a, b), np.maximum(a, b), entries.correlation)
 
 
-def strongest_of(parts: Iterable[Pairs], query: PairQuery) -> Pairs:
+def strongest_of(parts: Iterable[TilePairs], query: PairQuery) -> Pairs:
     """Merge the pairs of tiles into the answer, never holding many more than it has."""
     held: list[Pairs] = []
-    added = 0
+    added, refused = 0, Pairs.join([])
     for part in parts:
-        held.append(part)
-        added += len(part.first)
-        if added > query.most:
+        held.append(part.found)
+        added += len(part.found.first)
+        refused = Pairs.join([refused, part.refused]).strongest(MOST_REFUSED)
+        if added > max(query.most, len(query.labels)):
             held, added = [query.condense(Pairs.join(held))], 0
-    return query.condense(Pairs.join(held))
+    return Pairs.join([query.condense(Pairs.join(held)), refused]).strongest()
 
 
 def _take_columns(slab: Floats, sets: Indices) -> Floats:

@@ -115,19 +115,26 @@ def refined(rough: Decomposition, whole: Covariance) -> Decomposition:
 def _ranked(
     values: Floats, vectors: Floats, scale: Floats, n: int, kurtosis: float
 ) -> Decomposition:
-    """Count the components beyond the noise edge of the variance that the earlier ones leave."""
-    left, rank = scale**2, 0
-    for value, vector in zip(values, vectors, strict=True):
-        # Unequal variances act like fewer variables with a larger one.
-        variance = left @ left / left.sum()
-        # Heavy tails that variables share act like fewer samples.
-        samples = max(round((n - rank) * min(1, 3 / kurtosis)), 2)
-        edge = max(variance, vector**2 @ left) * noise_edge(samples, left.sum() / variance)
-        if value <= max(1, _EDGE_MARGIN * edge):
-            break
-        left, rank = np.maximum(left - (value - variance) * vector**2, 1e-12), rank + 1
-    noise = max((scale**2).sum() - values[:rank].sum(), 0) / (len(scale) - rank)
+    """Find how many of these components are strong, and drop those that can show nothing."""
+    total = (scale**2).sum()
+    rank = _above_noise(values, vectors, scale**2, n)
+    # Heavy tails act like fewer samples, as far as variables share them through strong factors.
+    shared = min(1, 2 * values[:rank].sum() / total) ** 2
+    rank = _above_noise(values, vectors, scale**2, n / (1 + shared * max(kurtosis / 3 - 1, 0)))
+    noise = max(total - values[:rank].sum(), 0) / (len(scale) - rank)
     useful = int(np.count_nonzero(values > max(_CLEARLY * noise, 1e-6 * values[0])))
     count = max(rank, min(useful, len(scale) // _VARIABLES_PER_VECTOR), 1)
     vectors = np.ascontiguousarray(vectors[:count].T, np.float32)
-    return Decomposition(values[:count], vectors, scale, rank, float(noise), float(kurtosis))
+    return Decomposition(values[:count], vectors, scale, rank, float(noise), kurtosis)
+
+
+def _above_noise(values: Floats, vectors: Floats, left: Floats, n: float) -> int:
+    """Count the components beyond the noise edge of the variances that the earlier ones leave."""
+    for rank, (value, vector) in enumerate(zip(values, vectors, strict=True)):
+        # Unequal variances act like fewer variables with a larger one.
+        variance = left @ left / left.sum()
+        edge = noise_edge(max(round(n) - rank, 2), left.sum() / variance)
+        if value <= max(1, _EDGE_MARGIN * edge * max(variance, vector**2 @ left)):
+            return rank
+        left = np.maximum(left - (value - variance) * vector**2, 1e-12)
+    return len(values)

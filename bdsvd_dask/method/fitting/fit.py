@@ -97,7 +97,7 @@ class Tree:
                 kept.append((group, weights[group]))
             else:
                 changed[group] = group[0]
-        fresh = self._scored(changed, linked=True)
+        fresh = self._scored(changed, linked=whole)
         return joins.spanning(p), Modules.of(kept + fresh.modules.groups(), p), fresh
 
     def spectra(self, blocks: Indices) -> list[Spectrum]:
@@ -110,12 +110,16 @@ class Tree:
         """The first principal component's share of all variance."""
         return float(self.components.broad.values[0]) / self.evidence.p
 
-    def _scored(self, labels: Indices, linked: bool = False) -> Scored:
-        """Return the modules among labelled variables that are stronger than noise would give."""
+    def _scored(self, labels: Indices, linked: Mask | None = None) -> Scored:
+        """Return the modules among labelled variables that are stronger than noise would give.
+
+        Once blocks are known, `linked` marks those whose links have shown that already.
+        """
         evidence, groups = self.evidence, members(by_size(labels, smallest=2))
-        least_link = 0.0 if linked else evidence.smallest_link(len(groups))
+        least_link = evidence.smallest_link(len(groups)) if linked is None else 0.0
+        shown = self.tight if linked is None else self.tight | linked
         found = scored(self.search, groups, evidence, least_link, self.tight, self.progress)
-        holds = evidence.holds(found.modules, found.cross, np.ones(evidence.p, bool), self.tight)
+        holds = evidence.holds(found.modules, found.cross, np.ones(evidence.p, bool), shown)
         return found._replace(modules=found.modules.only(holds))
 
 
@@ -163,7 +167,7 @@ class Fit:
         if self._sampled and blocks.all_pairs and is_fresh.any():
             cross = np.where(is_fresh, measure(self._rows, fresh.modules).cross, cross)
         robust = robust | (is_fresh & (holding.labels == NONE))  # their links have shown that
-        modules = modules.only(evidence.holds(modules, cross, robust, tree.tight))
+        modules = modules.only(evidence.holds(modules, cross, robust, tree.tight | is_fresh))
         hierarchy = Hierarchy(joins, tree.spectra(blocks.labels), modules, cross, robust, evidence)
         return Partition(
             blocks.labels,

@@ -99,10 +99,13 @@ class Growth:
         `agreement` is each row's product with its branch's mean. Also marks the members that agree
         with the others as surely as a link must.
         """
-        inside, (is_fine, tight) = np.flatnonzero(labels != NONE), np.zeros((2, len(labels)), bool)
+        inside = np.flatnonzero(labels != NONE)
+        is_fine, tight = np.zeros(len(labels), bool), np.zeros(len(labels), bool)
         own, evidence = labels[inside], replace(self.evidence, n=dimensions)
         sizes, variances = np.bincount(own), np.bincount(own, agreement[inside])
-        is_fine[inside] = evidence.beyond_chance(variances, sizes)[own] & (dimensions > 3)
+        is_fine[inside] = evidence.beyond_chance(variances.astype(float), sizes)[own] & (
+            dimensions > 3
+        )
         roots = np.sqrt(sizes[own])
         cosines = without_self(agreement[inside] * roots, 1 / roots, variances[own])[0]
         tight[inside] = is_fine[inside] & (cosines > evidence.smallest_link(len(sizes)))

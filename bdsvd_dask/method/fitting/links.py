@@ -104,7 +104,7 @@ class ScoreLinks:
         #: The component of each node. At first, members are taken to be linked to their modules.
         assumed = np.append(linking, False)[modules.labels]
         self.labels = np.r_[np.where(assumed, modules.labels, k + np.arange(p)), :k]
-        self._first = self._candidates()
+        self._first = self._candidates(np.zeros(p, bool))
 
     def expected(self) -> Indices:
         """Return the `labels` that the tests will all but surely reach."""
@@ -119,7 +119,7 @@ class ScoreLinks:
         self._tests = measured.tests
         self._real = self._real & self._beyond_chance(measured.cross)
         self._connect()
-        while repeat and len((untested := self._untested(self._candidates())).first):
+        while repeat and len((untested := self._untested(self._candidates(self._settled()))).first):
             before, more = self.labels.max(), measure(rows, modules, untested).tests
             new = slice(-len(untested.first), None)  # the members came first, again
             self._tests = Tests(*(np.r_[a, b[new]] for a, b in zip(self._tests, more, strict=True)))
@@ -165,7 +165,7 @@ class ScoreLinks:
     def _connect(self) -> None:
         self.labels = components(len(self.labels), *self._links())
 
-    def _candidates(self) -> Pairs:
+    def _candidates(self, settled: Mask) -> Pairs:
         """Return variables, and the real module in another component that each follows best."""
         p, real = self._evidence.p, np.flatnonzero(self._real)
         own, homes = self.labels[:p], self.labels[p + real]
@@ -173,7 +173,7 @@ class ScoreLinks:
         # Most of the work would be within the largest component.
         largest, found = np.bincount(own).argmax(), []
         for some, targets in ((own != largest, real), (own == largest, real[homes != largest])):
-            if len(variables := np.flatnonzero(some)) and len(targets):
+            if len(variables := np.flatnonzero(some & ~settled)) and len(targets):
                 groups = own[variables], self.labels[p + targets]
                 best, sizes = nearest(self._loadings[variables], self._factors[targets], groups)
                 adrift = ~np.isin(own[variables], homes)  # these may be attached on less
@@ -181,6 +181,13 @@ class ScoreLinks:
                     Pairs(variables, targets[best], sizes).select(adrift | (sizes > least))
                 )
         return Pairs.join(found)
+
+    def _settled(self) -> Mask:
+        """Mark the variables whose best score was real, and is still in another component."""
+        p, (variables, modules, *_) = self._evidence.p, self._tests
+        apart = self.labels[variables] != self.labels[p + modules]
+        other = self._modules.labels[variables] != modules
+        return np.bincount(variables, apart & other & self._real[modules], p) > 0
 
     def _untested(self, pairs: Pairs) -> Pairs:
         k, tests = len(self._real), self._tests

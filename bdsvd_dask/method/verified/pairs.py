@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from bdsvd_dask.base.pairs import ALWAYS_LISTED, PairQuery, Pairs
+from bdsvd_dask.base.pairs import MOST_REFUSED, PairQuery, Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Mask, Operator, RowStatistics
 from bdsvd_dask.method.groups import components
 from bdsvd_dask.method.verified.significance import (
@@ -55,7 +55,10 @@ class PairCheck:
 
     def check_all(self, search: Operator, heavy: Indices) -> None:
         """Test the pairs that the searched rows suggest, and all of those they cannot speak for."""
-        self._check(search.strong_pairs, search.n_samples)
+        if search.screens_pairs and search.n_samples == self._rows.operator.n_samples:
+            self._check_screened(search.strong_pairs)
+        else:
+            self._check(search.strong_pairs, search.n_samples)
         self._check_heavy(heavy)
 
     def shortlist(self, sample: Operator) -> Pairs:
@@ -104,24 +107,29 @@ class PairCheck:
         by_chance = critical_correlation(n_rows, _EXPECTED_LEFTOVERS / self._pairs)
         return threshold, min(threshold, by_chance)
 
+    def _check_screened(self, find: Finder) -> None:
+        """Do `_check` in one search, which leaves out all but the strongest unlinked pairs."""
+        before, floor = self.labels[: self._p], self._levels(self._rows.operator.n_samples)[1]
+        if before.min() < before.max():
+            unlinked = self._test(find(PairQuery(before, floor, np.inf, 0, self._links)))
+            if len(unlinked.first) >= MOST_REFUSED:
+                floor = np.abs(unlinked.correlation).min()
+            self._leftovers.append((find, unlinked, floor, before))
+
     def _check(self, find: Finder, n_rows: int) -> None:
         """Test every pair that `find`, looking at `n_rows` rows, sees as strong enough."""
         threshold, floor = self._levels(n_rows)
         ceiling, most, unlinked = np.inf, _MOST_CANDIDATES, Pairs.join([])
-        complete = floor  # the strength down to which no unlinked pair is left out
-        screen = self._links if n_rows == self._rows.operator.n_samples else None
         while len(np.unique(before := self.labels[: self._p])) > 1:
-            query = PairQuery(before, floor, ceiling, most, screen)
+            query = PairQuery(before, floor, ceiling, most)
             found = find(query)
             strength = np.abs(found.correlation)
-            if screen and len(strength) >= ALWAYS_LISTED:
-                complete = max(complete, strength[ALWAYS_LISTED - 1])
             rejected = self._test(found.select(strength >= threshold))
             unlinked = Pairs.join([unlinked, rejected, found.select(strength < threshold)])
             unlinked = query.condense(unlinked.select(unlinked.apart(self.labels)))
             shortened = len(strength) >= most and strength[most - 1] >= threshold
             if not (shortened and rejected.apart(self.labels).any()):
-                self._leftovers.append((find, unlinked, complete, before))
+                self._leftovers.append((find, unlinked, floor, before))
                 return
             # Pairs that were dropped as redundant may be the links that a rejected one was not.
             ceiling, previous = strength[most - 1] + _ROUNDING, ceiling
