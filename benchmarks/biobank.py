@@ -27,17 +27,21 @@ from benchmarks.cluster_check import elsewhere, no_aws_account, serve_s3, upload
 from benchmarks.known_sets import f_score, sets_of
 
 CHUNKS = 2000, 2500
-_MODULES, _SIZE, _FACTORS = 200, 8, 60
+_SIZE, _FACTORS = 8, 60
+_USUAL, _WEAK = (0.15, 0.5), (0.02, 0.2)
 
 
-def biobank(counts: np.ndarray, n: int, seed: int = 0) -> tuple[Iterator[np.ndarray], np.ndarray]:
+def biobank(
+    counts: np.ndarray, n: int, strengths: tuple[float, float] = _USUAL, seed: int = 0
+) -> tuple[Iterator[np.ndarray], np.ndarray]:
     """Return slabs of n samples of bulk counts, and each gene's small module or -1.
 
     Genes have the distributions, the depths and the broad correlations of the real `counts`. What
     60 components leave is independent, but for modules of 8 well-expressed genes, in which it
-    correlates at 0.15 to 0.5. Fewer samples are the first rows of more.
+    correlates at a range of `strengths`. Fewer samples are the first rows of more.
     """
     rng, (m, p) = np.random.default_rng(seed), counts.shape
+    modules = 10 * max(p // 1000, 5)
     depth = counts.sum(axis=1) / counts.sum(axis=1).mean()
     rates = (counts / depth[:, None]).astype("f4")
     normal = ndtri((rankdata(rates + rng.random((m, p), "f4") / 100, axis=0) - 0.5) / m)
@@ -45,15 +49,13 @@ def biobank(counts: np.ndarray, n: int, seed: int = 0) -> tuple[Iterator[np.ndar
     loadings = (values[:_FACTORS, None] * vectors[:_FACTORS]).astype("f4")
     rest, quantiles = np.sqrt(1 - (loadings**2).sum(axis=0)), np.sort(rates, axis=0)
     truth, expressed = np.full(p, -1), np.flatnonzero(np.median(rates, axis=0) > 50)
-    truth[rng.choice(expressed, _MODULES * _SIZE, replace=False)] = np.arange(_MODULES).repeat(
-        _SIZE
-    )
+    truth[rng.choice(expressed, modules * _SIZE, replace=False)] = np.arange(modules).repeat(_SIZE)
     inside = np.flatnonzero(truth >= 0)
-    r = np.linspace(0.15, 0.5, _MODULES, dtype="f4")[truth[inside]]
+    r = np.linspace(*strengths, modules, dtype="f4")[truth[inside]]
 
     def slab(height: int) -> np.ndarray:
         own = rng.standard_normal((height, p), "f4")
-        shared = rng.standard_normal((height, _MODULES), "f4")[:, truth[inside]]
+        shared = rng.standard_normal((height, modules), "f4")[:, truth[inside]]
         own[:, inside] = np.sqrt(1 - r) * own[:, inside] + np.sqrt(r) * shared
         broad = rng.standard_normal((height, _FACTORS), "f4") @ loadings
         place = ndtr(broad + own * rest) * (m - 1)
@@ -110,12 +112,14 @@ class Bench:
         chunks = zarr.open_array(store, mode="r").nchunks
         found, known = (
             sets_of(result.modules),
-            [np.flatnonzero(self.truth == k) for k in range(_MODULES)],
+            [np.flatnonzero(self.truth == k) for k in range(self.truth.max() + 1)],
         )
         # The weakest quarter of the modules shows whether more samples find more.
-        scores = (f_score(found, sets, len(self.truth)) for sets in (known, known[: _MODULES // 4]))
+        scores = (
+            f_score(found, sets, len(self.truth)) for sets in (known, known[: len(known) // 4])
+        )
         harness.print_row(
-            f"{work}, {result.n_samples:,} samples",
+            f"{work}, {result.n_samples:,} x {result.n_features:,}",
             *(
                 f"{a:.0f} s, {a / b:.1f} x"
                 for a, b in zip(spent, self._readings[store], strict=True)
@@ -150,6 +154,12 @@ class Bench:
         for n in (20_000, 200_000):
             self.row("Counts", self.store(n), "--counts")
 
+    def weak(self) -> None:
+        for n in (20_000, 200_000):
+            path, shape = self.folder / f"weak-biobank-{n}.zarr", (n, len(self.truth))
+            store = stored(path, biobank(self.counts, n, _WEAK)[0], shape, "i4")
+            self.row("Modules that correlate at 0.02 to 0.2", store, "--counts")
+
     def workers(self) -> None:
         for count in (1, 2):
             self.row(f"--workers {count}", self.store(self.samples), "--counts", "--workers", count)
@@ -167,7 +177,7 @@ def _processor_seconds() -> float:
     return usage.ru_utime + usage.ru_stime
 
 
-CASES = "plain", "covariates", "cpm", "lognormal", "growth", "workers", "s3"
+CASES = "plain", "covariates", "cpm", "lognormal", "growth", "weak", "workers", "s3"
 
 
 def main() -> None:
@@ -175,8 +185,9 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder of the real data sets")
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--samples", type=int, default=100_000)
+    parser.add_argument("--thin", type=int, default=1, help="keep one gene in so many")
     parser.add_argument("--scratch", type=Path, help="a folder in which to keep the stores")
-    arguments = parser.parse_args()
+    arguments = parser.parse_intermixed_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown cases: {', '.join(unknown)}")
     no_aws_account()
@@ -185,9 +196,12 @@ def main() -> None:
         *("Work", "Time, and times one reading", "Processor time, likewise", "Peak"),
         *("Passes planned", "of the fit", "seen in all", "F", "F of the weakest quarter"),
     )
-    counts = np.load(arguments.data / "human" / "tcga_hnsc.npz")["X"]
+    counts = np.load(arguments.data / "human" / "tcga_hnsc.npz")["X"][:, :: arguments.thin]
     with tempfile.TemporaryDirectory() as temporary:
-        bench = Bench(counts, (arguments.scratch or Path(temporary)).resolve(), arguments.samples)
+        folder = (arguments.scratch or Path(temporary)).resolve()
+        folder = folder if arguments.thin == 1 else folder / f"one-in-{arguments.thin}"
+        folder.mkdir(parents=True, exist_ok=True)
+        bench = Bench(counts, folder, arguments.samples)
         for name in arguments.cases or CASES:
             getattr(bench, name)()
 

@@ -51,10 +51,10 @@ def counted_detect(source: str, *words: str) -> tuple[str, int]:
 
     opened = []
     sys.addaudithook(lambda event, what: event == "open" and opened.append(str(what[0])))
-    with redirect_stdout(io.StringIO()), redirect_stderr(log := io.StringIO()):
+    with redirect_stdout(log := io.StringIO()), redirect_stderr(log):
         status = cli.main(["detect", source, *words])
     assert status == 0, log.getvalue()
-    planned = " then ".join(re.findall(r"passes +(.*)", log.getvalue()))
+    planned = " then ".join(re.findall(r"(?m)^ +passes +(.*)", log.getvalue()))
     return planned, sum(name.startswith(f"{source}/c/") for name in opened)
 
 
