@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from bdsvd_dask.io.matrix import Matrix as Matrix
     from bdsvd_dask.io.read import read as read
     from bdsvd_dask.io.samples.table import read_sample_table as read_sample_table
+    from bdsvd_dask.results.programs import Programs as Programs
     from bdsvd_dask.results.result import Result as Result
     from bdsvd_dask.results.result import load as load
 
@@ -29,6 +30,7 @@ _HOMES = {
     "BdsvdError": "base.errors",
     "InputError": "base.errors",
     "Matrix": "io.matrix",
+    "Programs": "results.programs",
     "Result": "results.result",
     "bdsvd": "detect",
     "consensus": "cohorts",

@@ -11,7 +11,7 @@ from bdsvd_dask.analysis.hub_variables import hubs
 from bdsvd_dask.analysis.samples.pseudobulk import pseudobulk
 from bdsvd_dask.analysis.samples.survival import survival
 from bdsvd_dask.analysis.samples.traits import trait_associations
-from bdsvd_dask.analysis.scoring.scores import module_scores
+from bdsvd_dask.analysis.scoring.scores import module_scores, program_scores
 
 __all__ = [
     "Explanation",
@@ -24,6 +24,7 @@ __all__ = [
     "module_scores",
     "network",
     "preservation",
+    "program_scores",
     "pseudobulk",
     "read_gmt",
     "stability",

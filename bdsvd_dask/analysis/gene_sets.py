@@ -23,6 +23,7 @@ from bdsvd_dask.io.gene_names import GeneNames, symbols_of
 from bdsvd_dask.io.labels.matching import without_versions
 from bdsvd_dask.io.matrix import Names, as_names
 from bdsvd_dask.options import choice, whole_number
+from bdsvd_dask.results.programs import Programs
 from bdsvd_dask.results.result import Result
 
 OTHER_NAMES = (
@@ -46,7 +47,7 @@ class _Overlaps(NamedTuple):
 
 
 def enrichment(
-    result: Result,
+    result: Result | Programs,
     gene_sets: PathLike | Mapping[str, Iterable[str]],
     *,
     background: str = "analysed",
@@ -63,7 +64,8 @@ def enrichment(
 
     Parameters
     ----------
-    result : Result
+    result : Result or Programs
+        Of programs, the members that rise with them are tested, and the columns say "program".
     gene_sets : path or dict
         A GMT file, or each set's name with the names of its genes.
     background : {"analysed", "annotated"}

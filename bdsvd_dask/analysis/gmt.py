@@ -16,6 +16,7 @@ from bdsvd_dask.io.labels.vocabulary import is_gene_id, is_gene_symbol
 from bdsvd_dask.io.request import Request
 from bdsvd_dask.io.text.lines import Lines
 from bdsvd_dask.io.text.numbers import is_missing
+from bdsvd_dask.results.programs import Programs
 from bdsvd_dask.results.result import Result
 from bdsvd_dask.storage.location import Location
 
@@ -73,7 +74,7 @@ def read_sets(path: PathLike, encoding: str | None, known: Iterable[str]) -> dic
     return sets
 
 
-def write_gmt(result: Result, path: PathLike) -> None:
+def write_gmt(result: Result | Programs, path: PathLike) -> None:
     """Write each module as a gene set, ``module0``, ``module1``, ..., with its hubs first.
 
     Tabs and line breaks within a name become spaces. A name that a spreadsheet would run as a
@@ -82,7 +83,8 @@ def write_gmt(result: Result, path: PathLike) -> None:
 
     Parameters
     ----------
-    result : Result
+    result : Result or Programs
+        Programs become ``program0``, ``program1``, ..., with the members that rise with them.
     path : path
         The file appears whole or not at all. It is empty if there are no modules.
     """

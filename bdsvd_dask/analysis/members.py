@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bdsvd_dask.analysis.hub_variables import hubs
-from bdsvd_dask.analysis.origin import fingerprint
+from bdsvd_dask.analysis.origin import fingerprint, program_fingerprint
 from bdsvd_dask.base.protocols import Indices, Mask
 from bdsvd_dask.io.matrix import Names
+from bdsvd_dask.results.programs import Programs
 from bdsvd_dask.results.result import checked_result
 
 
@@ -29,7 +30,16 @@ class MemberSets(NamedTuple):
 
 
 def member_sets(result: Any) -> MemberSets:
-    """Return the modules of a result."""
+    """Return the modules of a result, or the members that rise with each of some programs."""
+    if isinstance(result, Programs):
+        return MemberSets(
+            "program",
+            result.feature_names,
+            result._analysed,
+            result._rising,
+            [f"variance_explained={share:.3g}" for share in result.variance_explained],
+            {"programs": program_fingerprint(result)},
+        )
     result = checked_result(result)
     ends = np.bincount(result.modules + 1)[1:].cumsum()
     members = np.split(hubs(result, top=None).index.to_numpy(), ends)[:-1]

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from bdsvd_dask.results.programs import Programs
 from bdsvd_dask.results.result import Result
 
 _KEY = "bdsvd"
@@ -15,7 +16,8 @@ _KEY = "bdsvd"
 def origin(table: Any) -> dict[str, Any]:
     """Return what is known, which may be any of these.
 
-    "modules": the `fingerprint` of the result. "regressed_out": the covariates of its fit.
+    "modules": the `fingerprint` of the result, or "programs": its `program_fingerprint`.
+    "regressed_out": the covariates of its fit.
     "correlation" and "adjusted_for": how traits were tested. "trait" and "groups": what
     `differential` compared, with each group's size. "time": what `survival` tested. "donors":
     whether they were the unit. "thinned": whether counts were. "background": that of `enrichment`.
@@ -36,3 +38,9 @@ def fingerprint(result: Result) -> str:
         zip(result.modules[inside].tolist(), result.feature_names[inside], strict=True)
     )
     return hashlib.sha256(repr(members).encode()).hexdigest()[:16]
+
+
+def program_fingerprint(programs: Programs) -> str:
+    """Return text that is the same for programs whose numbers mean the same."""
+    leaders = [sorted(programs.feature_names[members[:3]]) for members in programs._rising]
+    return hashlib.sha256(repr(leaders).encode()).hexdigest()[:16]

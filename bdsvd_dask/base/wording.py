@@ -16,6 +16,11 @@ def module_name(number: SupportsInt) -> str:
     return f"module{int(number)}"
 
 
+def program_name(number: SupportsInt) -> str:
+    """Return ``"program3"``, as `module_name` does for a module."""
+    return f"program{int(number)}"
+
+
 def byte_size(size: float) -> str:
     """Return a size in decimal units, such as ``"1.5 GB"``."""
     for unit in ("bytes", "kB", "MB", "GB"):

@@ -9,6 +9,7 @@ import numpy as np
 from bdsvd_dask.base.pairs import Pairs
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.method.hierarchy.tree import Hierarchy
+from bdsvd_dask.method.programs.basis import ProgramBasis
 from bdsvd_dask.method.published.tree import SplitTree
 from bdsvd_dask.method.scores import ModuleFit
 
@@ -29,3 +30,4 @@ class Partition:
     all_pairs: bool = True
     tree: SplitTree | None = None
     hierarchy: Hierarchy | None = None
+    programs: ProgramBasis | None = None

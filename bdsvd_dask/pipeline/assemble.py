@@ -78,6 +78,7 @@ def partition_fields(
         "labels": by_size(labels),
         "notes": notes,
         "hierarchy": partition.hierarchy and over_input(partition.hierarchy, used, p),
+        "_program_basis": partition.programs and replace(partition.programs, variables=used),
         "tree": None if tree is None else replace(tree, _order=used[tree._order]),
         "strongest_between": strongest,
         "leading_share": float(partition.leading_share),

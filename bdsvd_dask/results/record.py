@@ -16,6 +16,7 @@ from bdsvd_dask.io.provenance import Provenance
 from bdsvd_dask.method.consensus.cohorts import cohort_judge
 from bdsvd_dask.method.groups import labels_of, members
 from bdsvd_dask.method.hierarchy.tree import Hierarchy
+from bdsvd_dask.method.programs.basis import ProgramBasis
 from bdsvd_dask.method.published.tree import SplitTree
 from bdsvd_dask.method.scores import ModuleFit
 from bdsvd_dask.method.verified.modules import Modules
@@ -76,6 +77,11 @@ class Record:
     version: str
     _suspects: tuple[tuple[str, ...], ...] = ()
     _cohorts: tuple[CohortRecord, ...] = ()
+    _program_basis: ProgramBasis | None = None
+    #: The number of programs that the run was asked for.
+    _n_programs: int | None = None
+    #: Each program that one sample makes most of, with that sample's name and share.
+    _program_carriers: tuple[tuple[int, str, float], ...] = ()
 
     @property
     def n_features(self) -> int:
@@ -141,6 +147,19 @@ class Record:
             names = (f"coherence_{cohort.name}" for cohort in self._cohorts)
             columns |= dict(zip(names, self._coherence, strict=True))
         return pd.DataFrame(columns).rename_axis("module")
+
+    def _why_no_vectors(self) -> str:
+        """Return why there is neither a module tree nor a program, and the way out."""
+        if self.tree is not None:
+            return 'the published method makes none. Run again with method="verified"'
+        if "resolution" not in self.options:
+            return (
+                f"it was saved in format 1 by release {self.version}, which made none. Run again "
+                "on the data"
+            )
+        if self.options["resolution"] == "broad":
+            return 'resolution="broad" makes none. Run again with the default resolution'
+        return "fewer than two of its variables vary. Check the input"
 
     @cached_property
     def _coherence(self) -> Floats:

@@ -20,6 +20,7 @@ from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.options import Options
 from bdsvd_dask.results import notebook, storage, text
 from bdsvd_dask.results.cohort import OWN_FIELDS, OWN_OPTIONS
+from bdsvd_dask.results.programs import Programs, programs_of
 from bdsvd_dask.results.record import (
     Record,
     StrongestPair,  # noqa: F401 (pickles of 0.2.0 look for it here)
@@ -175,6 +176,24 @@ class Result(Record):
             {"feature": self.feature_names[variables], "module": numbers, "membership": membership}
         )
 
+    def programs(self, n_programs: int | None = None) -> Programs:
+        """Return the programs: broad patterns in which a variable may take part more than once.
+
+        They come from the saved singular vectors, so this needs no data. For a consensus they are
+        those of the pooled cohorts.
+
+        Parameters
+        ----------
+        n_programs : int, optional
+            By default as many as the data bears out, or as ``--n-programs`` asked for. Another
+            number divides the same variation in another way, and numbers the programs anew.
+
+        Returns
+        -------
+        Programs
+        """
+        return programs_of(self, n_programs)
+
     def summary(self) -> str:
         """Return the finding, the largest modules and any warnings, as text for a terminal."""
         return text.summary(self)
@@ -214,18 +233,7 @@ def checked_hierarchy(result: Result) -> Hierarchy:
     """Return a result's module tree, or say why it has none."""
     if result.hierarchy:
         return result.hierarchy
-    if result.tree is not None:
-        reason = 'the published method makes none. Run again with method="verified"'
-    elif "resolution" not in result.options:
-        reason = (
-            f"it was saved in format 1 by release {result.version}, which made none. Run again on "
-            "the data"
-        )
-    elif result.options["resolution"] == "broad":
-        reason = 'resolution="broad" makes none. Run again with the default resolution'
-    else:
-        reason = "fewer than two of its variables vary. Check the input"
-    raise InputError(f"This result has no module tree, since {reason}.")
+    raise InputError(f"This result has no module tree, since {result._why_no_vectors()}.")
 
 
 def checked_result(value: Any) -> Result:

@@ -15,6 +15,7 @@ from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike, replacing
 from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.provenance import Provenance, Selection
+from bdsvd_dask.method.programs.basis import ProgramBasis
 from bdsvd_dask.method.published.tree import tree_from_arrays, tree_to_arrays
 from bdsvd_dask.results.cohort import CohortRecord
 from bdsvd_dask.results.counts import CountModel
@@ -41,6 +42,7 @@ _VALUES = (
     "version",
 )
 _OWN_VALUES = ("n_samples", "n_searched", "options")
+_BASIS_ARRAYS, _BASIS_VALUES = ("variables", "values", "vectors"), ("noise", "n_samples", "rank")
 _FITTED = ("mean", "scale", "coefficients", "component_weights", "imputed", "dropped_samples")
 
 
@@ -54,6 +56,8 @@ def write(result: Record, path: PathLike) -> None:
     document |= {
         "feature_names": result.feature_names.tolist(),
         "suspect_samples": result._suspects,
+        "n_programs": result._n_programs,
+        "program_carriers": result._program_carriers,
     }
     arrays |= {name: getattr(result, name) for name in _ARRAYS}
     arrays |= {f"overview_{name}": value for name, value in result._overview._asdict().items()}
@@ -66,6 +70,9 @@ def write(result: Record, path: PathLike) -> None:
         arrays |= tree_to_arrays(result.tree)
     if result.hierarchy is not None:
         arrays |= hierarchy_to_arrays(result.hierarchy)
+    if basis := result._program_basis:
+        document["programs"] = {name: getattr(basis, name) for name in _BASIS_VALUES}
+        arrays |= {f"programs_{name}": getattr(basis, name) for name in _BASIS_ARRAYS}
     arrays["document"] = np.frombuffer(json.dumps(document).encode(), np.uint8)
     # As numpy.savez_compressed writes it, at a level that is several times faster.
     with (
@@ -126,7 +133,17 @@ def _fields(document: dict[str, Any], arrays: Any) -> dict[str, Any]:
         tree=tree_from_arrays(arrays) if "tree_nodes" in arrays else None,
         hierarchy=hierarchy_from_arrays(arrays) if "hierarchy_level" in arrays else None,
         _cohorts=tuple(_cohort(own, arrays, f"cohort{number}_") for number, own in cohorts),
+        _program_basis=_program_basis(document, arrays),
+        _n_programs=document.get("n_programs"),
+        _program_carriers=tuple(map(tuple, document.get("program_carriers", ()))),
     )
+
+
+def _program_basis(document: dict[str, Any], arrays: Any) -> ProgramBasis | None:
+    if "programs" not in document:
+        return None
+    stored = {name: arrays[f"programs_{name}"] for name in _BASIS_ARRAYS}
+    return ProgramBasis(**stored, **document["programs"])
 
 
 def _cohort(document: dict[str, Any], arrays: Any, prefix: str) -> CohortRecord:

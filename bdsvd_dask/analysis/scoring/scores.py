@@ -1,4 +1,4 @@
-"""Module scores of the fitted samples or of a new cohort."""
+"""Module and program scores of the fitted samples or of a new cohort."""
 
 from __future__ import annotations
 
@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack
 
 from bdsvd_dask.analysis.cohorts.measuring import measuring
 from bdsvd_dask.analysis.cohorts.opening import for_cohort, open_cohort
-from bdsvd_dask.analysis.origin import fingerprint, with_origin
+from bdsvd_dask.analysis.origin import fingerprint, program_fingerprint, with_origin
 from bdsvd_dask.analysis.scoring import checks
 from bdsvd_dask.analysis.scoring.counts import count_product, examined_variables
 from bdsvd_dask.analysis.scoring.covariates import Kept, covariate_basis, kept_covariates
@@ -32,6 +32,7 @@ from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.io.samples.matching import match_samples
 from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES, memory_budget
+from bdsvd_dask.results.programs import has_programs
 from bdsvd_dask.results.result import Result, checked_result
 
 _LEAST_COHORT = 10
@@ -81,6 +82,57 @@ def module_scores(
     table = score_table(result, X, weights, covariates, memory_limit, keep_covariates)
     table.columns.name = "module"
     return with_origin(table, modules=fingerprint(result))
+
+
+def program_scores(
+    result: Result,
+    X: Any,
+    *,
+    n_programs: int | None = None,
+    covariates: Any = None,
+    keep_covariates: Kept = None,
+    memory_limit: str | float | None = None,
+) -> pd.DataFrame:
+    """Score each sample on each program: the sum of its members, weighted by their loadings.
+
+    Parameters
+    ----------
+    result : Result
+    X : matrix of shape (n_samples, n_variables)
+        The fitted data or a new cohort, as in `module_scores`.
+    n_programs : int, optional
+        As in `Result.programs`.
+    covariates, keep_covariates, memory_limit
+        As in `module_scores`.
+
+    Returns
+    -------
+    pandas.DataFrame of shape (n_samples, n_programs)
+        Indexed by sample name. `trait_associations` and `survival` take it as it is.
+    """
+    programs = checked_result(result).programs(n_programs)
+    table = score_table(result, X, programs._weights, covariates, memory_limit, keep_covariates)
+    table.columns.name = "program"
+    return with_origin(table, programs=program_fingerprint(programs))
+
+
+def module_and_program_scores(
+    result: Result, X: Any, covariates: Any, memory_limit: str | float | None, **kept: Any
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """Return both tables from one pass; the second is None for a result without programs."""
+    if not has_programs(result):
+        options = {"covariates": covariates, "memory_limit": memory_limit, **kept}
+        return module_scores(result, X, **options), None
+    programs, k = result.programs(), result.n_modules
+    weights = hstack([module_weights(result), programs._weights], format="csr")
+    both = score_table(result, X, weights, covariates, memory_limit, **kept)
+    first, second = both.iloc[:, :k], both.iloc[:, k:]
+    first.columns = pd.RangeIndex(k, name="module")
+    second.columns = pd.RangeIndex(programs.n_programs, name="program")
+    return (
+        with_origin(first, modules=fingerprint(result)),
+        with_origin(second, programs=program_fingerprint(programs)),
+    )
 
 
 def score_table(

@@ -7,6 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from bdsvd_dask.base.pairs import Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
@@ -183,6 +184,17 @@ class CohortJudge(Judge):
         for number, group in enumerate(members(modules.labels)):
             if sizes[measured[group[0]]] == len(group) and not np.ptp(measured[group]):
                 values[:, number] = [fit.coherence[group[0]] for fit in self._fits]
+        return values.clip(-1, 1)
+
+    def coherence_of_sets(self, signs: sparse.csr_array) -> Floats:
+        """Estimate it for k sets that may overlap and span blocks, given signs of shape (p, k)."""
+        values = np.zeros((len(self._fits), signs.shape[1]))
+        for number, own in enumerate(signs.T.tocsr()[[k]] for k in range(signs.shape[1])):
+            blocks = np.unique(self._blocks[own.indices], return_inverse=True)[1]
+            for cohort, model in enumerate(self.cohorts._models):
+                rows = model.loadings[own.indices]
+                between = np.sum(Modules(blocks, own.data).combine(rows) ** 2) - np.sum(rows**2)
+                values[cohort, number] = between / max(own.nnz * (own.nnz - 1), 1)
         return values.clip(-1, 1)
 
     def _unrefuted(self, branches: Indices) -> Indices:

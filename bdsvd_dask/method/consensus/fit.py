@@ -24,6 +24,7 @@ from bdsvd_dask.method.hierarchy.factor_model import FactorModel
 from bdsvd_dask.method.hierarchy.linkage import OWN_CUT
 from bdsvd_dask.method.hierarchy.tree import Hierarchy, modules_at
 from bdsvd_dask.method.partition import Partition
+from bdsvd_dask.method.programs.basis import ProgramBasis
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.method.verified.significance import LinkThresholds, normal_chi2
 from bdsvd_dask.method.verified.verify import Verification
@@ -95,6 +96,7 @@ def consensus_partition(
         Pairs.join([_strongest_left(cohort, blocks) for cohort in cohorts]).strongest(1),
         _attached(cohorts),
         hierarchy=tree,
+        programs=ProgramBasis.of(grown.components, grown.search.n_samples),
         all_pairs=all(cohort.blocks.all_pairs for cohort in cohorts),
     )
 

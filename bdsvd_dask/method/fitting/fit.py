@@ -20,6 +20,7 @@ from bdsvd_dask.method.hierarchy.evidence import Evidence
 from bdsvd_dask.method.hierarchy.linkage import OWN_CUT, Joins
 from bdsvd_dask.method.hierarchy.tree import Hierarchy, modules_at
 from bdsvd_dask.method.partition import Partition
+from bdsvd_dask.method.programs.basis import ProgramBasis
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.method.verified.pairs import PairCheck
 from bdsvd_dask.method.verified.verify import Verification
@@ -176,5 +177,6 @@ class Fit:
             blocks.strongest_left,
             blocks.attached,
             hierarchy=hierarchy,
+            programs=ProgramBasis.of(tree.components, tree.search.n_samples),
             all_pairs=blocks.all_pairs,
         )

@@ -97,14 +97,20 @@ def _weakest_overview(cohorts: Cohorts, order: Indices) -> Overview:
 def _with_checks(result: Result, cohorts: Cohorts, partition: Partition) -> Result:
     """Add each cohort's warnings and suspect samples. A warning that all have is given once."""
     warnings, suspects, passes = {}, list[tuple[str, ...]](), 0
+    carriers: list[tuple[int, str, float]] = []
     for (name, job, *_), prepared in cohorts:
         checked = with_sample_checks(result.cohorts[name], prepared, job.matrix)
         own = input_warnings(job.matrix, job.options, prepared, partition)
         warnings[name] = [*job.matrix.warnings, *own, *checked.warnings]
         suspects += [(*row, name) for row in checked._suspects]
+        carriers += checked._program_carriers
         passes = max(passes, prepared.rows.data.runtime.passes)
     common = set.intersection(*map(set, warnings.values()))
     named = (w if w in common else f"{name}: {w}" for name, own in warnings.items() for w in own)
     return replace(
-        result, warnings=tuple(dict.fromkeys(named)), _suspects=tuple(suspects), passes=passes
+        result,
+        warnings=tuple(dict.fromkeys(named)),
+        _suspects=tuple(suspects),
+        _program_carriers=tuple(carriers),
+        passes=passes,
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from bdsvd_dask.method.samples import influence, similarity
 from bdsvd_dask.pipeline.prepared import Prepared
 from bdsvd_dask.pipeline.samples.absence import absence_warnings
 from bdsvd_dask.pipeline.samples.excerpts import Excerpt
+from bdsvd_dask.results.programs import ONE_SAMPLE
 from bdsvd_dask.results.result import Result
 
 #: In rarer variables, a single value makes two samples alike, or one of them extreme.
@@ -56,6 +58,7 @@ def with_sample_checks(result: Result, prepared: Prepared, matrix: Matrix) -> Re
             *(finding.warning for finding in found),
         ),
         passes=prepared.rows.data.runtime.passes,
+        _program_carriers=tuple(checks.program_carriers()),
         _suspects=tuple(row for finding in found for row in finding.suspects),
     )
 
@@ -91,6 +94,8 @@ class _Checks:
         is_plain = result.options["correlation"] == "pearson" and not result.preprocessing._counts
         self._or_ranks = _OR_RANKS * is_plain
         self._outliers: Indices = np.empty(0, np.intp)
+        self._variables = prepared.variables
+        self._samples = np.delete(np.arange(matrix.shape[0]), result.preprocessing.dropped_samples)
         self._hubs = result.module_table()["hub"].to_numpy()
         module_labels, weights = (
             result.modules[prepared.variables],
@@ -157,23 +162,8 @@ class _Checks:
             )
 
     def carrying(self) -> Iterator[_Finding]:
-        """Score only modules whose members have values extreme enough, so seldom read storage."""
-        data, fitted = self._rows.data, self._result.preprocessing
-        n = data.shape[0]
-        bounds = (abs(self._weights) @ self._rows.max_abs) ** 2 / self._variances
-        modules = np.flatnonzero(influence.may_rest_on_few(bounds, n))
-        modules = np.sort(modules[np.argsort(-bounds[modules])[: _MOST_SCORE_CELLS // n + 8]])
-        if not len(modules):
-            return
-        samples = np.delete(np.arange(self._matrix.shape[0]), fitted.dropped_samples)
-        weights = self._weights[modules]
-        used = np.unique(weights.indices)
-
-        def compute() -> dict[str, Floats]:
-            part, columns = data.select(columns=used), weights[:, used].T.tocsr()
-            return {"scores": score_rows(part, columns, "Checking samples").scores}
-
-        scores = data.remember("carriers", [weights.indices, weights.data], compute)["scores"]
+        modules, scores, _, _ = self._extreme_scores
+        samples = self._samples
         carried, evidence = [], defaultdict(list)
         for hub, score in zip(self._hubs[modules], scores.T, strict=True):
             rows, shares = influence.carriers(score)
@@ -192,6 +182,40 @@ class _Checks:
             f"(--drop-samples){self._or_ranks}.",
             [(name, "carries a module", "; ".join(evidence[sample])) for name, sample in named],
         )
+
+    def program_carriers(self) -> Iterator[tuple[int, str, float]]:
+        """Yield the programs that one sample makes most of, with its name and its share."""
+        _, _, programs, scores = self._extreme_scores
+        for program, score in zip(programs.tolist(), scores.T, strict=True):
+            shares = score**2 / (score @ score)
+            if shares[row := shares.argmax()] > ONE_SAMPLE:
+                yield program, self._names(self._samples[[row]])[0], float(shares[row])
+
+    @cached_property
+    def _extreme_scores(self) -> tuple[Indices, Floats, Indices, Floats]:
+        """The modules that may rest on few samples and their scores, and the same for programs.
+
+        Only those whose members have values extreme enough are scored, so storage is seldom read.
+        """
+        data, reach, n = self._rows.data, self._rows.max_abs, len(self._samples)
+        bounds = (abs(self._weights) @ reach) ** 2 / self._variances
+        modules = np.flatnonzero(influence.may_rest_on_few(bounds, n))
+        modules = np.sort(modules[np.argsort(-bounds[modules])[: _MOST_SCORE_CELLS // n + 8]])
+        weights, programs = self._weights[modules], modules[:0]
+        if basis := self._result._program_basis:
+            own = self._result.programs()._weights[self._variables].T.tocsr()
+            variances = basis.programs(basis.natural_count).score_variances
+            programs = np.flatnonzero((abs(own) @ reach) ** 2 > ONE_SAMPLE * variances)
+            weights = sparse.vstack([weights, own[programs]], format="csr")
+        scores, used = np.empty((n, 0)), np.unique(weights.indices)
+
+        def compute() -> dict[str, Floats]:
+            part, columns = data.select(columns=used), weights[:, used].T.tocsr()
+            return {"scores": score_rows(part, columns, "Checking samples").scores}
+
+        if len(used):
+            scores = data.remember("carriers", [weights.indices, weights.data], compute)["scores"]
+        return modules, scores[:, : len(modules)], programs, scores[:, len(modules) :]
 
     def depth(self) -> Iterator[_Finding]:
         wide, result = self._wide, self._result

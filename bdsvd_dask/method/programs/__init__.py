@@ -1,0 +1,1 @@
+"""Programs: sparse singular vectors that may share variables."""
