@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -37,7 +37,6 @@ class ProgramBasis:
     n_samples: int
     #: How many are above the noise edge of the variance that the earlier ones leave.
     rank: int
-    _found: dict[int, SparseVectors] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, components: Decomposition, n: int) -> ProgramBasis:
@@ -84,3 +83,7 @@ class ProgramBasis:
             leading = Spectrum(self.values[:count], vectors, self.noise, self.noise)
             self._found[count] = sparse_vectors(leading, self.n_samples)
         return self._found[count]
+
+    @cached_property
+    def _found(self) -> dict[int, SparseVectors]:
+        return {}
