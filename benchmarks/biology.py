@@ -24,14 +24,14 @@ from sklearn.neighbors import kneighbors_graph
 
 from bdsvd_dask import bdsvd
 from benchmarks import harness, real
-from benchmarks.known_sets import Sets, agreement, coverage, f_score, sets_of
+from benchmarks.known_sets import SMALLEST, Sets, agreement, coverage, f_score, sets_of
 
 #: Yields the sets that a tool finds with each of its settings.
 Tool = Callable[[np.ndarray], Iterator[Sets]]
 
 
 def ours(X: np.ndarray, resolution: str) -> Iterator[Sets]:
-    yield sets_of(bdsvd(X, resolution=resolution).modules)
+    yield sets_of(bdsvd(X, resolution=resolution).modules, 3)
 
 
 def wgcna(X: np.ndarray, settings: str) -> Iterator[Sets]:
@@ -47,8 +47,8 @@ def wgcna(X: np.ndarray, settings: str) -> Iterator[Sets]:
 
 def ward(X: np.ndarray) -> Iterator[Sets]:
     tree = hierarchy.linkage(zscore(X).T, "ward")
-    for count in (25, 50, 100, 200, 400, 800):
-        yield sets_of(hierarchy.fcluster(tree, count, "maxclust"))
+    for count in (25, 50, 100, 200, 400, 800, 1600):
+        yield sets_of(hierarchy.fcluster(tree, count, "maxclust"), 3)
 
 
 def leiden(X: np.ndarray) -> Iterator[Sets]:
@@ -60,7 +60,7 @@ def leiden(X: np.ndarray) -> Iterator[Sets]:
     graph = igraph.Graph(X.shape[1], np.column_stack([neighbours.row, neighbours.col])).simplify()
     for resolution in (1, 3, 10, 30, 60):
         igraph.set_random_number_generator(random.Random(0))
-        yield sets_of(graph.community_leiden("modularity", resolution=resolution).membership)
+        yield sets_of(graph.community_leiden("modularity", resolution=resolution).membership, 3)
 
 
 def ica(X: np.ndarray) -> Iterator[Sets]:
@@ -94,10 +94,13 @@ def measure(tool: Tool, study: real.Study) -> list[str]:
     scores = [[f_score(found, known, p) for found in answers] for known in study.known.values()]
     best, order = int(np.argmax(scores[0])), np.random.default_rng(0).permutation(n)
     halves = [list(tool(study.X[half])) for half in np.array_split(order, 2)]
-    first, second = (half[min(best, len(half) - 1)] for half in halves)
+    first, second, whole = (
+        [one for one in found[min(best, len(found) - 1)] if len(one) >= SMALLEST]
+        for found in (*halves, answers)
+    )
     return [
         *(f"{max(column):.3f}" for column in scores),
-        f"{coverage(answers[best], p):.0%}",
+        f"{coverage(whole, p):.0%}",
         f"{agreement(first, second, p):.2f}",
         f"{seconds:.1f} s",
     ]
@@ -110,8 +113,8 @@ def main() -> None:
     arguments = parser.parse_args()
     chosen = {k: tool for k, tool in tools().items() if k.startswith(tuple(arguments.tools))}
     for study in (
-        real.bacterium(arguments.data, "ecoli", "E. coli"),
-        real.bacterium(arguments.data, "mtb", "M. tuberculosis"),
+        real.shipped_ecoli(),
+        real.bacterium(arguments.data / "biology", "mtb", "M. tuberculosis"),
         real.leukaemia(arguments.data),
     ):
         print()

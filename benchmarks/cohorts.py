@@ -96,7 +96,7 @@ def main() -> None:
         f"Planted, {SEEDS} seeds: ARI {min(scores):.3f} or more; just the three in {sum(named)}.\n"
     )
 
-    study = real.bacterium(arguments.data, "mtb", "M. tuberculosis")
+    study = real.bacterium(arguments.data / "biology", "mtb", "M. tuberculosis")
     cohorts = by_project(study.X, np.load(arguments.data / "biology" / "mtb.npz")["project"])
     harness.print_header("Processor (wall) time", "Separate runs", "Consensus", "Ratio")
     print_times("Planted, 200 variables", planted(0)[0])

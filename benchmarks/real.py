@@ -29,10 +29,14 @@ class Study(NamedTuple):
 
 
 def bacterium(folder: Path, stem: str, name: str) -> Study:
-    with np.load(folder / "biology" / f"{stem}.npz") as data:
+    with np.load(folder / f"{stem}.npz") as data:
         X, genes = data["X"], data["features"]
-    files = {kind: folder / "biology" / f"{stem}_{kind}.gmt" for kind in ("regulons", "operons")}
+    files = {kind: folder / f"{stem}_{kind}.gmt" for kind in ("regulons", "operons")}
     return Study(name, X, {kind: read_sets(path, genes) for kind, path in files.items()})
+
+
+def shipped_ecoli() -> Study:
+    return bacterium(ECOLI.parent, "ecoli", "E. coli")
 
 
 def human_sets(folder: Path, genes: Sequence[str], kinds: Sequence[str]) -> Sets:

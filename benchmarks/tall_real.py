@@ -42,8 +42,8 @@ def leukaemia(data: Path, scratch: Path) -> None:
     measure("Leukaemia", store, "500MB", peers=True)
 
 
-def ecoli(data: Path, scratch: Path) -> None:
-    study = real.bacterium(data, "ecoli", "E. coli")
+def ecoli(_: Path, scratch: Path) -> None:
+    study = real.shipped_ecoli()
     store = real.resampled_store(scratch / "ecoli-200000.zarr", study.X, 200_000, (5000, 2000))
     result = measure(study.name, store, "1GB", peers=True)
     score = f_score(sets_of(result.modules), study.known["regulons"], result.n_features)

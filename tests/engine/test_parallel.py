@@ -16,7 +16,7 @@ from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.engine.execution.workers import Task, Threads, _blas
 from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.engine.passes import pair_search
-from bdsvd_dask.engine.passes.tiles import strongest_of
+from bdsvd_dask.engine.passes.tiles import TilePairs, strongest_of
 from bdsvd_dask.method.published.grow import Branch, split_together
 from bdsvd_dask.method.published.split import SplitRule
 from tests.support import ari, planted, to_zarr
@@ -77,7 +77,7 @@ def test_tied_pairs_merge_alike_in_any_order():
     query, answers = PairQuery(np.arange(12), 0.1, np.inf, 3), set()
     for _ in range(20):
         parts = map(pairs.select, np.array_split(rng.permutation(len(first)), 7))
-        answers.add(np.array(strongest_of(parts, query)).tobytes())
+        answers.add(np.array(strongest_of(map(TilePairs, parts), query)).tobytes())
     assert len(answers) == 1
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from bdsvd_dask import bdsvd
+from bdsvd_dask.method.verified import pairs
 from bdsvd_dask.pipeline.methods import verified
 from tests.support import planted
 
@@ -91,3 +92,16 @@ def test_heavy_tailed_columns_form_their_own_modules(check_pairs):
     result = bdsvd(X, check_pairs=check_pairs)
     assert result.n_searched < N
     np.testing.assert_array_equal(result.labels, truth)
+
+
+def test_more_borderline_pairs_than_one_pass_tests_are_reported(monkeypatch):
+    X, _ = planted(N, (10, 8), alone=22, dtype=np.float32)
+    X[:, 20:30:2] += 0.075 * X[:, 21:30:2]
+    X[:, 30] += 0.2 * X[:, 31]
+    expected = bdsvd(X)
+    assert not expected.warnings
+    monkeypatch.setattr(pairs, "_SHORTLIST", 3)
+    result = bdsvd(X)
+    assert result.passes == 2
+    assert "only their strongest pairs" in result.warnings[0]
+    np.testing.assert_array_equal(result.labels, expected.labels)

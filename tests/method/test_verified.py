@@ -174,3 +174,15 @@ def test_weak_members_are_marked():
 def test_real_modules_depend_on_neither_the_seed_nor_the_order_of_the_columns(seed):
     X, order = np.load(TISSUE)["X"], np.random.default_rng(seed).permutation(500)
     assert ari(bdsvd(X[:, order], random_state=seed).modules, bdsvd(X).modules[order]) == 1
+
+
+def test_pairs_that_share_one_extreme_sample_take_one_search_and_hide_no_link(monkeypatch):
+    X, _ = planted(300, (2,) * 10, alone=600, loading=0.9)
+    X[7, 100:] += 40
+    expected = bdsvd(X, resolution="broad", strategy="gram")
+    searches, search = [], ColumnOperator.strong_pairs
+    monkeypatch.setattr(ColumnOperator, "strong_pairs", lambda *a: searches.append(1) or search(*a))
+    result = bdsvd(X)
+    assert len(searches) == 1
+    assert result.n_blocks == expected.n_blocks == 610
+    assert result.strongest_between == pytest.approx(expected.strongest_between)
