@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask import detect
-from bdsvd_dask.analysis.scoring.scores import score_samples
+from bdsvd_dask.analysis.scoring.scores import module_and_program_scores
 from bdsvd_dask.base.errors import InputError, require, warn
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.protocols import Indices
@@ -35,7 +35,7 @@ from bdsvd_dask.method.groups import NONE
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import make_job
 from bdsvd_dask.pipeline.restore import restored
-from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.result import Result, with_n_programs
 from bdsvd_dask.results.result import load as load_file
 from bdsvd_dask.results.storage import RESULT_FILE
 from bdsvd_dask.storage.location import Location
@@ -55,6 +55,7 @@ def bdsvd(
     layer: str | None = None,
     mask_var: Any = None,
     covariates: str | Sequence[str] | None = None,
+    n_programs: int | None = None,
     key_added: str = "bdsvd",
     copy: bool = False,
     return_result: bool = False,
@@ -73,6 +74,8 @@ def bdsvd(
         default all, but for antibodies and other assays that ``.var["feature_types"]`` marks.
     covariates : str or list of str, optional
         Columns of ``.obs`` to regress out.
+    n_programs : int, optional
+        As in `Result.programs`.
     key_added : str
         Takes the place of "bdsvd" in the keys below.
     copy : bool
@@ -88,7 +91,8 @@ def bdsvd(
         None unless `copy` or `return_result`. Sets ``.var["bdsvd_block"]``,
         ``.var["bdsvd_module"]`` (each -1 for none), ``.var["bdsvd_membership"]``, the module scores
         ``.obsm["X_bdsvd"]``, and ``.uns["bdsvd"]`` with the options under "params" and all that
-        `load` needs. A call that fails changes nothing.
+        `load` needs. The programs' loadings are ``.varm["bdsvd_programs"]``, and their scores
+        ``.obsm["X_bdsvd_programs"]``. A call that fails changes nothing.
     """
     if not all(hasattr(adata, part) for part in ("obs", "var", "obsm", "uns")):
         raise InputError(
@@ -106,7 +110,8 @@ def bdsvd(
     matrix, genes = _fitted_matrix(adata, layer, mask_var)
     table = None if covariates is None else _obs_columns(adata, covariates)
     result = detect.bdsvd(matrix, covariates=table, **options)
-    scores, _ = score_samples(result, matrix, table, options.get("memory_limit"))
+    result = with_n_programs(result, n_programs)
+    scores, activity = module_and_program_scores(result, matrix, table, options.get("memory_limit"))
     record = _record(result, layer, mask_var if isinstance(mask_var, str) else None)
     for message in result.warnings:
         warn(message)
@@ -120,7 +125,13 @@ def bdsvd(
         column = np.full(adata.n_vars, outside)
         column[genes] = values
         adata.var[f"{key_added}_{name}"] = column
-    adata.obsm[f"X_{key_added}"] = scores
+    adata.obsm[f"X_{key_added}"] = scores.to_numpy(copy=True)
+    adata.varm.pop(name := f"{key_added}_programs", None)
+    adata.obsm.pop(f"X_{name}", None)
+    if activity is not None:
+        loadings = np.zeros((adata.n_vars, activity.shape[1]), np.float32)
+        loadings[genes] = result.programs().loadings.toarray()
+        adata.varm[name], adata.obsm[f"X_{name}"] = loadings, activity.to_numpy(copy=True)
     adata.uns[key_added] = record
     if return_result:
         return result

@@ -140,6 +140,14 @@ def enrichment(
     return with_origin(pd.DataFrame(table), **found.origin, background=background)
 
 
+def best_sets(table: pd.DataFrame | None) -> dict[int, str]:
+    """Return the label of each module or program that has a significant set: its best one."""
+    if table is None:
+        return {}
+    best = table[table["fdr"] < _SIGNIFICANT].drop_duplicates(kind := table.columns[0])
+    return dict(zip(best[kind], best["gene_set"], strict=True))
+
+
 def _overlaps(in_modules: sparse.csr_array, in_sets: sparse.csr_array, most: float) -> _Overlaps:
     """Test all pairs. Returns each module's `most` best and all significant ones, by p-value."""
     sizes, set_sizes, by_gene = in_modules.sum(axis=1), in_sets.sum(axis=1), in_sets.T.tocsr()

@@ -10,18 +10,24 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from bdsvd_dask import analysis
+from bdsvd_dask.analysis.gene_sets import best_sets
 from bdsvd_dask.analysis.origin import origin, with_origin
 from bdsvd_dask.analysis.samples.tables import same_groups
+from bdsvd_dask.analysis.scoring.scores import module_and_program_scores
 from bdsvd_dask.cli.side_inputs import LEAST_GENES, GeneSets, SideInputs, collected_warnings
 from bdsvd_dask.io.gene_names import ID_COLUMN
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.io.samples.matching import match_samples
+from bdsvd_dask.results.programs import Programs, has_programs
 from bdsvd_dask.results.result import Result
+from bdsvd_dask.results.text import summary
 
 logger = logging.getLogger(__name__)
 
 #: The sets that are listed for each module, beside all significant ones.
 _TOP_SETS = 50
+#: Of the fields of `Outcome` that are about modules, and about programs.
+_PREFIXES = "", "program_"
 
 
 class Outcome(NamedTuple):
@@ -35,24 +41,35 @@ class Outcome(NamedTuple):
     survival: pd.DataFrame | None = None
     #: The variables' ids, if they go by other names.
     ids: Names | None = None
+    program_scores: pd.DataFrame | None = None
+    program_traits: pd.DataFrame | None = None
+    program_enrichment: pd.DataFrame | None = None
+    program_survival: pd.DataFrame | None = None
+
+    def summary(self) -> str:
+        """Return `Result.summary`, with the best gene sets as labels."""
+        return summary(self.result, best_sets(self.enrichment), best_sets(self.program_enrichment))
 
 
 def follow_up(
     result: Result, matrix: Matrix, side: SideInputs, scored: bool, memory_limit: str | None
 ) -> Outcome:
     """Compute the tables. What they warn of joins the result's warnings, and so the report."""
-    scores = traits = survival = differential = None
+    tables: dict[str, Any] = {}
     with collected_warnings() as messages:
         if scored:
             logger.info("Scoring the samples")
-            scores = analysis.module_scores(
-                result, matrix, memory_limit=memory_limit, **scoring_options(side, matrix)
-            )
-            traits, survival = score_tests(scores, side, result.options["correlation"])
-        enrichment = gene_set_tests(result, side.gene_sets)
+            options = scoring_options(side, matrix)
+            both = module_and_program_scores(result, matrix, memory_limit=memory_limit, **options)
+            for prefix, scores in zip(_PREFIXES, both, strict=True):
+                if scores is not None:
+                    traits, survival = score_tests(scores, side, result.options["correlation"])
+                    found = {"scores": scores, "traits": traits, "survival": survival}
+                    tables |= {prefix + name: table for name, table in found.items()}
+        tables |= gene_set_tests(result, side.gene_sets)
         if side.groups is not None:
             logger.info("Comparing the groups")
-            differential = analysis.differential(
+            tables["differential"] = analysis.differential(
                 result,
                 matrix,
                 side.groups,
@@ -61,7 +78,7 @@ def follow_up(
                 memory_limit=memory_limit,
             )
     result = with_warnings(result, messages)
-    return Outcome(result, scores, traits, enrichment, differential, survival, _ids(matrix, result))
+    return Outcome(result, ids=_ids(matrix, result), **tables)
 
 
 def scoring_options(side: SideInputs, matrix: Matrix) -> dict[str, Any]:
@@ -90,18 +107,24 @@ def score_tests(
     return traits, survival
 
 
-def gene_set_tests(result: Result, given: GeneSets | None) -> pd.DataFrame | None:
-    """Return the enrichment table, if there are gene sets."""
+def gene_set_tests(result: Result, given: GeneSets | None) -> dict[str, Any]:
+    """Return the enrichment tables of modules and programs, as fields of `Outcome`."""
     if given is None:
-        return None
-    return analysis.enrichment(
-        result,
-        given.sets,
-        background=given.background,
-        min_size=LEAST_GENES,
-        top=_TOP_SETS,
-        gene_names=given.gene_names,
-    )
+        return {}
+    subjects: list[Result | Programs] = [result]
+    if has_programs(result):
+        subjects.append(result.programs())
+    return {
+        f"{prefix}enrichment": analysis.enrichment(
+            subject,
+            given.sets,
+            background=given.background,
+            min_size=LEAST_GENES,
+            top=_TOP_SETS,
+            gene_names=given.gene_names,
+        )
+        for prefix, subject in zip(_PREFIXES, subjects, strict=False)
+    }
 
 
 def follow_up_cohorts(
@@ -111,22 +134,28 @@ def follow_up_cohorts(
     memory_limit: str | None,
 ) -> Outcome:
     """Do the same for a consensus: the scores' tests within each cohort, and gene sets once."""
-    scores, traits, survival, messages = {}, {}, {}, []
+    each, messages = {}, []
     for name, (matrix, side) in cohorts.items():
         part = replace(result.cohorts[name], warnings=matrix.warnings)
         own = follow_up(part, matrix, replace(side, gene_sets=None), scored, memory_limit)
         messages += [f"{name}: {text}" for text in own.result.warnings if text not in part.warnings]
-        scores[name] = own.scores
-        if own.traits is not None:
-            traits[name] = own.traits.assign(trait=f"{name}: " + own.traits["trait"].astype(str))
-        if own.survival is not None:
-            survival[name] = own.survival.assign(cohort=name)
+        each[name] = own
     matrix, side = next(iter(cohorts.values()))  # whose names the result has
     sets_only = SideInputs(gene_sets=side.gene_sets)
     outcome = follow_up(with_warnings(result, messages), matrix, sets_only, False, memory_limit)
-    if scored:
-        outcome = outcome._replace(scores=pd.concat(scores, names=["cohort"]).swaplevel())
-    return outcome._replace(traits=_joined(traits), survival=_joined(survival))
+
+    def made(field: str) -> dict[str, pd.DataFrame]:
+        return {name: t for name, own in each.items() if (t := getattr(own, field)) is not None}
+
+    tables: dict[str, Any] = {}
+    for prefix in _PREFIXES:
+        scores, traits, survival = (made(prefix + f) for f in ("scores", "traits", "survival"))
+        if scores:
+            tables[f"{prefix}scores"] = pd.concat(scores, names=["cohort"]).swaplevel()
+        traits = {n: t.assign(trait=f"{n}: " + t["trait"].astype(str)) for n, t in traits.items()}
+        survival = {name: table.assign(cohort=name) for name, table in survival.items()}
+        tables |= {f"{prefix}traits": _joined(traits), f"{prefix}survival": _joined(survival)}
+    return outcome._replace(**tables)
 
 
 def with_warnings(result: Result, messages: Sequence[str]) -> Result:

@@ -12,12 +12,14 @@ import numpy as np
 import pandas as pd
 
 from bdsvd_dask import analysis, tl
+from bdsvd_dask.analysis.gene_sets import best_sets
 from bdsvd_dask.analysis.origin import origin, with_origin
 from bdsvd_dask.base.spreadsheet import as_text, write_csv
-from bdsvd_dask.base.wording import module_name
+from bdsvd_dask.base.wording import module_name, program_name
 from bdsvd_dask.cli.folder import REPORT, SUMMARY, OutputFolder, Writer, not_as_left
 from bdsvd_dask.cli.follow_up import Outcome
 from bdsvd_dask.results.cohort import OWN_OPTIONS
+from bdsvd_dask.results.programs import Programs, has_programs
 from bdsvd_dask.results.result import Result, load
 from bdsvd_dask.results.storage import RESULT_FILE
 
@@ -37,11 +39,22 @@ def _assignments(outcome: Outcome) -> pd.DataFrame:
     return table if outcome.ids is None else table.assign(id=outcome.ids)
 
 
-def _scores(outcome: Outcome) -> pd.DataFrame | None:
-    if outcome.scores is None:
+def _labelled(table: pd.DataFrame, enrichment: pd.DataFrame | None) -> pd.DataFrame:
+    if enrichment is not None:
+        labels = best_sets(enrichment)
+        table = table.assign(label=[labels.get(number, "") for number in table.index])
+    return table.reset_index()
+
+
+def _of_programs(content: Callable[[Programs, Outcome], Any]) -> Callable[[Outcome], Any]:
+    return lambda run: content(run.result.programs(), run) if has_programs(run.result) else None
+
+
+def _scores(scores: pd.DataFrame | None, name: Callable[[int], str]) -> pd.DataFrame | None:
+    if scores is None:
         return None
-    table = outcome.scores.copy(deep=False)  # in place from here, as they may take gigabytes
-    table.columns = table.columns.map(module_name)
+    table = scores.copy(deep=False)  # in place from here, as they may take gigabytes
+    table.columns = table.columns.map(name)
     table.reset_index(inplace=True)
     return table
 
@@ -51,22 +64,44 @@ def _suspects(outcome: Outcome) -> pd.DataFrame | None:
     return suspects if len(suspects) else None
 
 
+_SCORED = ("scores", "traits", "survival")
 #: All files but the summary, which lists them.
 OUTPUTS = (
     Output("assignments.csv", _assignments),
-    Output("modules.csv", lambda run: run.result.module_table().reset_index()),
+    Output("modules.csv", lambda run: _labelled(run.result.module_table(), run.enrichment)),
     Output("modules.gmt", lambda run: partial(analysis.write_gmt, run.result)),
     Output(RESULT_FILE, lambda run: run.result.save),
-    Output("scores.csv", _scores, ("scores", "traits", "survival")),
+    Output("scores.csv", lambda run: _scores(run.scores, module_name), _SCORED),
     Output("traits.csv", lambda run: run.traits, ("traits",)),
     Output("enrichment.csv", lambda run: run.enrichment, ("gene_sets",)),
     Output("differential.csv", lambda run: run.differential, ("differential",)),
     Output("survival.csv", lambda run: run.survival, ("survival",)),
     Output("suspect_samples.csv", _suspects),
+    Output(
+        "programs.csv",
+        _of_programs(lambda own, run: _labelled(own.table(), run.program_enrichment)),
+    ),
+    Output("program_loadings.csv", _of_programs(lambda own, _: own.to_frame())),
+    Output("programs.gmt", _of_programs(lambda own, _: partial(analysis.write_gmt, own))),
+    Output("program_scores.csv", lambda run: _scores(run.program_scores, program_name), _SCORED),
+    Output("program_traits.csv", lambda run: run.program_traits, ("traits",)),
+    Output("program_enrichment.csv", lambda run: run.program_enrichment, ("gene_sets",)),
+    Output("program_survival.csv", lambda run: run.program_survival, ("survival",)),
     Output(REPORT, lambda run: partial(write_report, run), ("report",)),
 )
 #: The tables that the page is made from: fields of `Outcome`, and their files.
-_IN_REPORT = {name: f"{name}.csv" for name in ("traits", "enrichment", "differential", "survival")}
+_IN_REPORT = {
+    name: f"{name}.csv"
+    for name in (
+        "traits",
+        "enrichment",
+        "differential",
+        "survival",
+        "program_traits",
+        "program_enrichment",
+        "program_survival",
+    )
+}
 _TEXT_COLUMNS = ("trait", "level", "test", "gene_set", "features", "compared", "cohort")
 
 
@@ -92,14 +127,7 @@ def write_report(outcome: Outcome, path: Path) -> None:
     """Write the page."""
     from bdsvd_dask import report
 
-    report.write(
-        outcome.result,
-        path,
-        traits=outcome.traits,
-        enrichment=outcome.enrichment,
-        differential=outcome.differential,
-        survival=outcome.survival,
-    )
+    report.write(outcome.result, path, **{field: getattr(outcome, field) for field in _IN_REPORT})
 
 
 def read_result(path: Path) -> Result:
@@ -143,7 +171,9 @@ def _checked(path: Path, tables: Sequence[str]) -> tuple[Result, dict[str, Any]]
 def _read_table(path: Path) -> pd.DataFrame:
     table = pd.read_csv(path, converters=dict.fromkeys(_TEXT_COLUMNS, _as_written))
     numeric = table.columns.difference(list(_TEXT_COLUMNS))
-    return table.astype(dict.fromkeys(numeric, float) | {"module": int})
+    return table.astype(
+        dict.fromkeys(numeric, float) | {"program" if "program" in table else "module": int}
+    )
 
 
 def _as_written(cell: str) -> str:
@@ -192,8 +222,11 @@ def _summary(outcome: Outcome, names: list[str]) -> dict[str, Any]:
             for field in _IN_REPORT
             if (table := getattr(outcome, field)) is not None
         },
+        "n_programs": result.programs().n_programs if has_programs(result) else None,
     }
 
 
 def _how_tested(table: pd.DataFrame | None) -> dict[str, Any]:
-    return {name: value for name, value in origin(table).items() if name != "modules"}
+    return {
+        name: value for name, value in origin(table).items() if name not in ("modules", "programs")
+    }

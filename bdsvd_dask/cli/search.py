@@ -16,10 +16,14 @@ from typing import TYPE_CHECKING
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.cli.cluster import add_cluster_arguments
-from bdsvd_dask.cli.commands.recut import add_gene_set_arguments, add_level_arguments
+from bdsvd_dask.cli.commands.recut import (
+    add_gene_set_arguments,
+    add_level_arguments,
+    add_program_argument,
+)
 from bdsvd_dask.cli.folder import REPORT, FileInTheWayError, OutputFolder
 from bdsvd_dask.cli.sample_tables import add_column_arguments, may_name_columns
-from bdsvd_dask.options import CHOICES, Options
+from bdsvd_dask.options import CHOICES, Options, whole_number
 
 if TYPE_CHECKING:
     from bdsvd_dask.cli.follow_up import Outcome
@@ -60,6 +64,7 @@ def add_out_arguments(parser: argparse.ArgumentParser) -> None:
 def add_method_arguments(group: Group, resolutions: str) -> None:
     """Add the options of the verified method."""
     add_level_arguments(group.add_mutually_exclusive_group(), resolutions)
+    add_program_argument(group)
     group.set_defaults(resolution=Options.resolution)
     add_option(group, "min_module_size", "dissolve smaller modules", "N")
     add_option(group, "random_state", "the seed", "N")
@@ -92,7 +97,7 @@ def add_output_arguments(group: Group) -> None:
     """Add the optional outputs."""
     add_switch(group, "--report", "write report.html (default: yes)", True)
     group.add_argument(
-        "--scores", action="store_true", help="write each sample's module scores to scores.csv"
+        "--scores", action="store_true", help="write each sample's module and program scores"
     )
     group.add_argument(
         "--traits",
@@ -137,6 +142,15 @@ class SearchCommand:
         self.options = [_options(own) for own in inputs]
         if arguments.out is None and not arguments.dry_run:
             raise InputError("Say where the results go, with -o OUT.")
+        if arguments.n_programs is not None:
+            whole_number("n_programs", arguments.n_programs, 1)
+            if not all(
+                own.reads("resolution") and own.resolution != "broad" for own in self.options
+            ):
+                raise InputError(
+                    "Only the default method gives programs, and not with --resolution broad. "
+                    "Leave --n-programs out."
+                )
 
         from bdsvd_dask.cli.outputs import output_names
         from bdsvd_dask.storage.location import Location
@@ -170,13 +184,14 @@ class SearchCommand:
             logger.warning("Warning: %s", printable(caution))
 
     def follow_up(self, result: Result, tables: Callable[[Result], Outcome]) -> Outcome:
-        """Cut the tree into as many modules as were asked for, if any, and compute the tables."""
+        """Make as many modules and programs as were asked for, if any, and compute the tables."""
         from bdsvd_dask.cli.follow_up import Outcome
+        from bdsvd_dask.results.result import with_n_programs
 
         try:
             if count := self._arguments.n_modules:
                 result = result.recut(n_modules=count)
-            return tables(result)
+            return tables(with_n_programs(result, self._arguments.n_programs))
         except BaseException:
             self._rescue(Outcome(result), "only the blocks and modules")
             raise
@@ -192,7 +207,7 @@ class SearchCommand:
             raise
         path, seconds = self._folder.path, time.perf_counter() - self._started
         passes = counted(outcome.result.passes, "pass", "passes")
-        self.say(f"\n{outcome.result.summary()}")
+        self.say(f"\n{outcome.summary()}")
         self.say(f"\nDone in {seconds:.1f} s. The search took {passes} over the data.")
         self.say(f"Wrote {', '.join(names)} to {path}")
         if self._arguments.report:

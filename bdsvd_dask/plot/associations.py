@@ -25,7 +25,7 @@ _ROOM_FOR_NUMBERS = 24, 12
 
 
 def traits(associations: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Draw the correlation of each module with each trait; a star marks an FDR under 0.05.
+    """Draw the correlation of each module, or program, with each trait; stars mark FDR < 0.05.
 
     Of more than 30 traits, those with the lowest p-values are drawn, and of more than 40 modules,
     the strongest for each trait. The axis says so. A grey cell could not be tested.
@@ -61,7 +61,9 @@ def traits(associations: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     name_along(ax.xaxis, [trait_label(*column) for column in cells.columns], rotation=45)
     name_along(ax.yaxis, map(str, cells.modules))
     ax.set_xlabel(_axis_label("Trait", columns, cells.n_columns))
-    ax.set_ylabel(_axis_label("Module", rows, cells.n_modules))
+    ax.set_ylabel(
+        _axis_label("Program" if "program" in associations else "Module", rows, cells.n_modules)
+    )
     ax.grid(False)
     return ax
 

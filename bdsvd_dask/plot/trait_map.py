@@ -31,7 +31,12 @@ class TraitMap(NamedTuple):
 
 
 def checked_traits(associations: pd.DataFrame) -> pd.DataFrame:
-    """Return the rows that a map can show, with traits and levels as text."""
+    """Return the rows that a map can show, with traits and levels as text.
+
+    Programs take the place of modules.
+    """
+    if isinstance(associations, pd.DataFrame):
+        associations = associations.rename(columns={"program": "module"})
     absent = [name for name in _NEEDED if name not in getattr(associations, "columns", ())]
     if absent:
         raise InputError(

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from bdsvd_dask.analysis.origin import fingerprint, origin
+from bdsvd_dask.analysis.origin import fingerprint, origin, program_fingerprint
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.wording import counted, first_few, module_name
+from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR, checked_traits, strongest_first
+from bdsvd_dask.results.programs import Programs
 from bdsvd_dask.results.result import Result, checked_result
 
 _ENRICHMENT_COLUMNS = ("module", "gene_set", "overlap", "p_value", "fdr")
@@ -26,11 +27,17 @@ class Findings(NamedTuple):
     enrichment: pd.DataFrame | None
     differential: pd.DataFrame | None
     survival: pd.DataFrame | None = None
+    #: If given, the tables are about these, and their column "module" has the programs' numbers.
+    programs: Programs | None = None
 
     def checked(self) -> Findings:
         """Refuse tables of another kind, or of another result."""
-        result, traits, enrichment, differential, survival = self
+        result, traits, enrichment, differential, survival, programs = self
         checked_result(result)
+        kind, count, source = "module", result.n_modules, fingerprint(result)
+        if programs is not None:
+            kind, count, source = "program", programs.n_programs, program_fingerprint(programs)
+        traits, enrichment, survival = (_of_kind(t, kind) for t in (traits, enrichment, survival))
         if traits is not None:
             traits = checked_traits(traits)
         _check_columns(enrichment, _ENRICHMENT_COLUMNS, "enrichment(result, gene_sets)")
@@ -45,10 +52,11 @@ class Findings(NamedTuple):
             )
         return Findings(
             result,
-            _of_result(result, traits, "traits"),
-            _of_result(result, enrichment, "enrichment"),
-            _of_result(result, differential, "differences"),
-            _of_result(result, survival, "survival"),
+            _numbered(traits, kind, count, source, "traits"),
+            _numbered(enrichment, kind, count, source, "enrichment"),
+            _numbered(differential, kind, count, source, "differences"),
+            _numbered(survival, kind, count, source, "survival"),
+            programs,
         )
 
     def significant_traits(self) -> pd.DataFrame | None:
@@ -66,6 +74,8 @@ class Findings(NamedTuple):
         if self.survival is None:
             return None
         ranked = _significant(self.survival.sort_values("p_value", kind="stable"))
+        if self.programs is not None:
+            return ranked
         return ranked.assign(hub=self.result.module_table()["hub"].to_numpy()[ranked["module"]])
 
     def groups(self) -> list[str]:
@@ -94,23 +104,35 @@ def _check_columns(table: pd.DataFrame | None, needed: tuple[str, ...], call: st
         )
 
 
-def _of_result(result: Result, table: pd.DataFrame | None, role: str) -> pd.DataFrame | None:
+def _of_kind(table: pd.DataFrame | None, kind: str) -> pd.DataFrame | None:
+    """Refuse a table about modules in place of one about programs, and the reverse."""
+    if not isinstance(table, pd.DataFrame):
+        return table
+    if (other := "module" if kind == "program" else "program") in table and kind not in table:
+        raise InputError(
+            f"A table about {other}s was given for the {kind}s. Those about programs go to "
+            "program_traits, program_enrichment and program_survival."
+        )
+    return table.rename(columns={kind: "module"})
+
+
+def _numbered(
+    table: pd.DataFrame | None, kind: str, count: int, source: str, role: str
+) -> pd.DataFrame | None:
     """Return a table with its modules as numbers; scores.csv and `BDSVD` call 3 "module3"."""
     if table is None:
         return None
     numbers = {
-        name: number
-        for number in range(result.n_modules)
-        for name in (number, str(number), module_name(number))
+        name: number for number in range(count) for name in (number, str(number), f"{kind}{number}")
     }
     if foreign := [name for name in table["module"].unique() if name not in numbers]:
         raise InputError(
-            f"The table of {role} names the modules {first_few(foreign)}, and the result has "
-            f"{counted(result.n_modules, 'module')}. Make it from this result."
+            f"The table of {role} names the {kind}s {first_few(foreign)}, and the result has "
+            f"{counted(count, kind)}. Make it from this result."
         )
-    if (source := origin(table).get("modules")) and source != fingerprint(result):
+    if (origin(table).get(f"{kind}s") or source) != source:
         raise InputError(
-            f"The table of {role} comes from a result with other modules. Make it from this result."
+            f"The table of {role} comes from a result with other {kind}s. Make it from this result."
         )
     return table.assign(module=table["module"].map(numbers).astype(int))
 

@@ -34,6 +34,21 @@ def paragraphs(findings: Findings) -> list[str]:
     return [" ".join(filter(None, sentences)) for sentences in groups if any(sentences)]
 
 
+def programs(broad: Findings) -> str:
+    """Return what the findings about programs come to."""
+    assert broad.programs
+    sentences = [f"The data varies in {counted(broad.programs.n_programs, 'broad pattern')}."]
+    for table, predicate in (
+        (broad.significant_gene_sets(), "enriched for a gene set"),
+        (broad.significant_traits(), "associated with a trait"),
+        (broad.significant_survival(), "associated with survival"),
+    ):
+        if table is not None:
+            count = table["module"].nunique()
+            sentences.append(f"{counted(count, 'is', 'are') if count else 'None is'} {predicate}.")
+    return " ".join(sentences)
+
+
 def _blocks(result: Result) -> str:
     sizes = np.bincount(result.labels)
     groups, alone = sizes[sizes > 1], int((sizes == 1).sum())

@@ -21,9 +21,20 @@ from bdsvd_dask.report.findings import Findings
 from bdsvd_dask.report.levels import has_tree
 from bdsvd_dask.report.payload import payload
 from bdsvd_dask.results import text
+from bdsvd_dask.results.programs import has_programs
 from bdsvd_dask.results.result import Result
 
-_SCRIPTS = ("table", "levels", "tree", "modules", "coherence", "search", "panel", "start")
+_SCRIPTS = (
+    "table",
+    "levels",
+    "tree",
+    "modules",
+    "coherence",
+    "programs",
+    "search",
+    "panel",
+    "start",
+)
 
 
 def write(
@@ -34,6 +45,10 @@ def write(
     enrichment: pd.DataFrame | None = None,
     differential: pd.DataFrame | None = None,
     survival: pd.DataFrame | None = None,
+    n_programs: int | None = None,
+    program_traits: pd.DataFrame | None = None,
+    program_enrichment: pd.DataFrame | None = None,
+    program_survival: pd.DataFrame | None = None,
 ) -> None:
     """Write a result as one self-contained HTML page, which appears whole or not at all.
 
@@ -53,13 +68,23 @@ def write(
         What `analysis.differential` returned for them.
     survival : pandas.DataFrame, optional
         What `analysis.survival` returned for them.
+    n_programs : int, optional
+        As in `Result.programs`.
+    program_traits, program_enrichment, program_survival : pandas.DataFrame, optional
+        The same tables for those programs.
     """
-    html = _render(Findings(result, traits, enrichment, differential, survival).checked())
+    findings, broad = Findings(result, traits, enrichment, differential, survival).checked(), None
+    tables = program_traits, program_enrichment, None, program_survival
+    if has_programs(result) or n_programs or any(table is not None for table in tables):
+        programs = result.programs(n_programs)
+        broad = Findings(result, *tables, programs).checked() if programs.n_programs else None
+    html = _render(findings, broad)
     with replacing(path) as draft:
         draft.write_bytes(html.encode())
 
 
-def _render(findings: Findings) -> str:
+def _render(findings: Findings, broad: Findings | None) -> str:
+    """Fill the template with the findings about modules, and those about any programs."""
     result, script = findings.result, "\n".join(_asset(f"{name}.js") for name in _SCRIPTS)
     leaves = leaves_of(result)
     templates = Environment(
@@ -74,6 +99,7 @@ def _render(findings: Findings) -> str:
         result=result,
         headline=lead.headline(result),
         paragraphs=lead.paragraphs(findings),
+        programs=broad and lead.programs(broad),
         explanation=result.explanation,
         evidence=" ".join(filter(None, (text.attachments(result), text.evidence(result)))),
         has_tree=has_tree(result),
@@ -90,7 +116,7 @@ def _render(findings: Findings) -> str:
         software=methods.software(),
         colours=colours,
         style=Markup(_asset("page.css")),
-        data=Markup(payload(findings, leaves)),
+        data=Markup(payload(findings, broad, leaves)),
         script=Markup(script),
         script_hash=Markup(base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()),
     )

@@ -29,7 +29,7 @@ _MOST_MATCHES = 8
 _MOST_FURTHER = 5
 
 
-def payload(findings: Findings, leaves: Leaves) -> str:
+def payload(findings: Findings, broad: Findings | None, leaves: Leaves) -> str:
     """Return deflated JSON in base 64, in which no name can be mistaken for markup.
 
     A variable goes by its place among the leaves, where a module's members lie close together.
@@ -50,6 +50,7 @@ def payload(findings: Findings, leaves: Leaves) -> str:
         "geneSets": _gene_sets(findings.significant_gene_sets()),
         "differential": _differential(findings),
         "cohorts": _cohorts(result),
+        "programs": broad and _programs(broad, places),
     }
     text = json.dumps(document, separators=(",", ":"), allow_nan=False)
     return base64.b64encode(zlib.compress(text.encode(), _COMPRESSION)).decode()
@@ -80,6 +81,33 @@ def _level(cut: Result, places: Indices, colour: Indices) -> dict[str, Any]:
         "offset": (places[members] - leftmost.repeat(sizes)).tolist(),
         "hundredths": _hundredths(np.nan_to_num(cut.membership[members])),
     }
+
+
+def _programs(broad: Findings, places: Indices) -> dict[str, Any]:
+    """The members of one program after another, by falling loading."""
+    assert broad.programs
+    (variables, _, loadings), table = broad.programs._entries, broad.programs.table()
+    cohorts = list(broad.result.cohorts)
+    return {
+        "size": table["size"].tolist(),
+        "against": table["against"].tolist(),
+        "explained": table["variance_explained"].round(4).tolist(),
+        "note": table["note"].tolist(),
+        "variable": places[variables].tolist(),
+        "hundredths": _hundredths(loadings),
+        "traits": _traits(broad.significant_traits()),
+        "geneSets": _gene_sets(broad.significant_gene_sets()),
+        "survival": _survival(broad.significant_survival()),
+        "cohorts": _coherences(table, cohorts) if cohorts else None,
+    }
+
+
+def _survival(significant: pd.DataFrame | None) -> dict[int, Any] | None:
+    def match(row: Any) -> dict[str, Any]:
+        name = f"survival in {row.cohort}" if hasattr(row, "cohort") else "survival"
+        return {"name": name, "ratio": round(row.hazard_ratio, 2), "fdr": _rate(row.fdr)}
+
+    return _matches(significant, match)
 
 
 def _further_memberships(result: Result, places: Indices) -> list[Any]:

@@ -6,6 +6,7 @@ from html import escape
 
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.results import text
+from bdsvd_dask.results.programs import has_programs, programs_of
 from bdsvd_dask.results.record import Record
 
 _SHOWN = 10
@@ -20,10 +21,16 @@ def to_html(result: Record) -> str:
         f"<p><b>BD-SVD</b>, {escape(text.subject(result))}</p>",
         _paragraph(text.finding(result)),
         _module_table(result) if result.n_modules else "",
+        _program_count(result),
         *map(_paragraph, text.remarks(result)),
         *(_paragraph(f"Note: {warning}") for warning in result.warnings),
     ]
     return f'<div class="{_NO_MATH}" style="max-width: 48em">{"".join(parts)}</div>'
+
+
+def _program_count(result: Record) -> str:
+    count = has_programs(result) and programs_of(result).n_programs
+    return f"<p>{counted(count, 'program')} in <code>programs()</code>.</p>" if count else ""
 
 
 def _paragraph(words: str) -> str:

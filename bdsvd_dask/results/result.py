@@ -224,6 +224,13 @@ def load(path: PathLike) -> Result:
     return storage.read(path, Result)
 
 
+def with_n_programs(result: Result, count: int | None) -> Result:
+    """Return the result with this number of programs as its own, if one is given and can be had."""
+    if count is None:
+        return result
+    return replace(result, _n_programs=result.programs(count).n_programs)
+
+
 def options_of(result: Result) -> Options:
     """Return the options that would give a result again. Format 1 has only broad modules."""
     return Options(**result.options | {"resolution": result.options.get("resolution", "broad")})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from bdsvd_dask.base.wording import counted, first_few, module_name
 from bdsvd_dask.io.matrix import describe_shape
 from bdsvd_dask.method.consensus.cohorts import cohort_judge
 from bdsvd_dask.method.verified.modules import Modules
+from bdsvd_dask.results.programs import has_programs, programs_of
 from bdsvd_dask.results.record import ATTACHED, Record
 
 #: A block or module with this share of the usable variables leaves little to learn.
@@ -20,6 +22,7 @@ _DOMINANT_COMPONENT = 0.4
 #: Smaller modules are often most of the count, and few of the variables. `finding` spells it out.
 SIZEABLE = 5
 _SHOWN = 8
+_PROGRAMS_SHOWN, _TOP_SHOWN = 12, 4
 _LINE = 96
 _OTHER_LEVELS = "For fewer or more of them, use recut (bdsvd recut)."
 
@@ -143,11 +146,15 @@ def explanation(result: Record) -> str:
     return f"{opening}, and {share}. {advice}"
 
 
-def summary(result: Record) -> str:
-    """Return the text that a terminal shows."""
+def summary(
+    result: Record, labels: Mapping[int, str] = {}, program_labels: Mapping[int, str] = {}
+) -> str:
+    """Return the text that a terminal shows, with any labels of modules and of programs."""
     parts = [f"BD-SVD, {subject(result)}\n{_fill(finding(result))}"]
     if result.n_modules:
-        parts.append(_module_lines(result))
+        parts.append(_module_lines(result, labels))
+    if has_programs(result) and (lines := _program_lines(result, program_labels)):
+        parts.append(lines)
     parts += [_fill(part) for part in remarks(result)]
     parts += [_fill(f"Note: {warning}") for warning in result.warnings]
     return "\n\n".join("\n".join(map(printable, part.split("\n"))) for part in parts)
@@ -209,7 +216,7 @@ def _no_structure(result: Record) -> str:
     )
 
 
-def _module_lines(result: Record) -> str:
+def _module_lines(result: Record, labels: Mapping[int, str]) -> str:
     table = result.module_table()
     names = [f"  {printable(cohort.name):>5}" for cohort in result._cohorts]
     lines = [f"  module  block     size  explained{''.join(names)}  hub"]
@@ -217,12 +224,33 @@ def _module_lines(result: Record) -> str:
         each = "".join(f"{c:>{len(name)}.2f}" for c, name in zip(coherence, names, strict=True))
         lines.append(
             f"  {module:>6}  {block:>5}  {size:>7,}  {share:>9.0%}{each}  {printable(hub)}"
+            + _label(labels, module)
         )
     if len(table) > _SHOWN:
         lines.append(f"  and {len(table) - _SHOWN:,} more")
     if names:
         lines.append("  Under each cohort is the mean correlation of the module's members in it.")
     return "\n".join(lines)
+
+
+def _program_lines(result: Record, labels: Mapping[int, str]) -> str:
+    if (table := programs_of(result).table()).empty:
+        return ""
+    lines = [
+        f"{counted(len(table), 'program')}: broader patterns, which may share variables.",
+        "  program     size  top",
+    ]
+    for row in table.head(_PROGRAMS_SHOWN).itertuples():
+        top = printable(", ".join(row.top.split("; ")[:_TOP_SHOWN]))
+        lines.append(f"  {row.Index:>7}  {row.size:>7,}  {top}{_label(labels, row.Index)}")
+    if len(table) > _PROGRAMS_SHOWN:
+        lines.append(f"  and {len(table) - _PROGRAMS_SHOWN:,} more")
+    lines += [f"  Program {k}: {printable(note)}." for k, note in table["note"].items() if note]
+    return "\n".join(lines)
+
+
+def _label(labels: Mapping[int, str], number: int) -> str:
+    return f"  [{printable(labels[number])}]" if number in labels else ""
 
 
 def _fill(paragraph: str) -> str:

@@ -26,7 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--out", type=Path, required=True, metavar="OUT", help="the folder for the results"
     )
-    add_level_arguments(parser.add_mutually_exclusive_group(required=True), "auto|R")
+    add_level_arguments(parser.add_mutually_exclusive_group(), "auto|R")
+    add_program_argument(parser)
     add_gene_set_arguments(parser)
     parser.add_argument(
         "--gene-names",
@@ -44,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def add_gene_set_arguments(group: argparse._ActionsContainer) -> None:
     """Declare the gene sets, and what to compare them with."""
     group.add_argument(
-        "--gene-sets", metavar="FILE.gmt", help="test the modules for over-representation of these"
+        "--gene-sets", metavar="FILE.gmt", help="test and label modules and programs with these"
     )
     group.add_argument(
         "--background",
@@ -67,17 +68,30 @@ def add_level_arguments(group: argparse._MutuallyExclusiveGroup, resolutions: st
     )
 
 
+def add_program_argument(group: argparse._ActionsContainer) -> None:
+    """Declare the number of programs."""
+    group.add_argument(
+        "--n-programs", type=int, metavar="K", help="make K programs (default: from the data)"
+    )
+
+
 def run(arguments: argparse.Namespace) -> None:
     """Load, cut and write."""
     from bdsvd_dask.analysis.gmt import read_sets
     from bdsvd_dask.cli.follow_up import Outcome, gene_set_tests, with_warnings
     from bdsvd_dask.cli.outputs import output_names, read_result, write_outputs
     from bdsvd_dask.cli.side_inputs import GeneSets, collected_warnings
+    from bdsvd_dask.results.result import with_n_programs
 
     source, sets = arguments.result, arguments.gene_sets
+    has_level = arguments.resolution is not None or arguments.n_modules is not None
+    if not has_level and arguments.n_programs is None:
+        raise InputError("Say what to change, with --resolution, --n-modules or --n-programs.")
     with locked(source):
         result = read_result(source)
-    result = result.recut(resolution=arguments.resolution, n_modules=arguments.n_modules)
+    if has_level:
+        result = result.recut(resolution=arguments.resolution, n_modules=arguments.n_modules)
+    result = with_n_programs(result, arguments.n_programs)
     if arguments.out.resolve() == (source if source.is_dir() else source.parent).resolve():
         raise InputError(
             f"{arguments.out} holds the result that is being cut, whose files would be replaced. "
@@ -85,16 +99,17 @@ def run(arguments: argparse.Namespace) -> None:
         )
     folder = OutputFolder(arguments.out, [*filter(None, (sets, arguments.gene_names))])
     folder.check(output_names([arguments]))
-    enrichment = None
+    tables = {}
     if sets:
         with collected_warnings() as messages:
             found = read_sets(sets, None, result.feature_names)
             given = GeneSets(found, arguments.background, arguments.gene_names)
-            enrichment = gene_set_tests(result, given)
+            tables = gene_set_tests(result, given)
         result = with_warnings(result, messages)
-    names = write_outputs(Outcome(result, enrichment=enrichment), folder, arguments.report)
+    outcome = Outcome(result, **tables)
+    names = write_outputs(outcome, folder, arguments.report)
     if not arguments.quiet:
-        print(f"{result.summary()}\n\nWrote {', '.join(names)} to {folder.path}")
+        print(f"{outcome.summary()}\n\nWrote {', '.join(names)} to {folder.path}")
 
 
 def _resolution(text: str) -> str | float:

@@ -85,22 +85,30 @@ const levels = data.levels.map((fields, index) => new Level(fields, index));
 const own = levels.find((level) => level.own);
 
 // Traits and gene sets were tested for the result's own modules only.
-const annotations = [
+const annotationsOf = ({ traits, geneSets, survival }) => [
   {
     noun: "trait",
     heading: "Traits",
-    matches: data.traits,
+    matches: traits,
     detail: (match) => `r = ${signed(match.correlation)}`,
     rank: (match) => -Math.abs(match.correlation),
   },
   {
     noun: "gene set",
     heading: "Gene sets",
-    matches: data.geneSets,
+    matches: geneSets,
     detail: (match) => `${count(match.overlap)} shared`,
     rank: (match) => match.fdr,
   },
+  {
+    noun: "hazard ratio",
+    heading: "Survival",
+    matches: survival,
+    detail: (match) => `hazard ratio ${match.ratio.toFixed(2)}`,
+    rank: (match) => match.fdr,
+  },
 ].filter(({ matches }) => matches);
+const annotations = annotationsOf(data);
 
 function closest({ matches, detail }, module) {
   const match = matches[module]?.best[0];

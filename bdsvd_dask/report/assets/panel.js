@@ -73,6 +73,7 @@ function findings(module) {
   const pairs = further.map(([variable, , hundredths]) => [variable, hundredths / 100]);
   return [
     annotations.map((annotation) => part(annotation.heading, matchesOf(annotation, module))),
+    programsAround(module),
     data.cohorts && part("Coherence in each cohort", coherenceList(data.cohorts, module, "cohort")),
     data.differential && part("Coherence in each group", differenceOf(module)),
     pairs.length > 0 && part("Further members, estimated", memberships(pairs)),
@@ -123,6 +124,7 @@ function variableView(variable) {
     element("p", { className: "actions" }, treeButton(extent)),
     module !== NONE &&
       part("Its module", list("lines", [module], (module) => ownLine(module, membershipIn(own)), 1, "")),
+    programsWith(variable),
     further.length > 0 && part("It also belongs to", list("lines", further, furtherLine, FIRST_LINES, "module")),
     levels.length > 1 && !alone && part("At each level", levelsOf(variable)),
     module !== NONE && help("Membership is the correlation with a module's score, the variable itself left out."),

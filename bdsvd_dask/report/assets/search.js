@@ -27,11 +27,11 @@ function search(query) {
 
 function searchView(query) {
   const { found, single, missing } = search(query);
-  const annotated = query ? annotatedModules(query.toLowerCase()) : [];
+  const named = query ? [annotatedPrograms, annotatedModules].map((find) => find(query.toLowerCase())) : [];
   if (single) {
     const view = variableView(found[0]);
     const others = () => found.length > 1 && part("Other names", variableTable(found.slice(1)));
-    return { ...view, query, content: () => [view.content(), others(), annotated] };
+    return { ...view, query, content: () => [view.content(), others(), named] };
   }
   const content = () => [
     found.length > 0 && [
@@ -40,7 +40,7 @@ function searchView(query) {
       missing && sharing("Their modules", found),
       variableTable(found),
     ],
-    annotated,
+    named,
   ];
   const title = found.length ? counted(found.length, "variable") : "No variable matches";
   return { title, query, marked: query ? found : [], content };
@@ -69,17 +69,26 @@ function variableTable(variables) {
       key: placed((row) => own.membership[row]),
       descending: true,
     },
+    programs.length > 0 && {
+      title: "Programs",
+      kind: "text",
+      cell: (row) => joined(programsOf(row).map(([program]) => programButton(program)), " "),
+    },
   ];
   return table(columns, variables, FIRST_MATCHES, "variable");
 }
 
-function annotatedModules(wanted) {
-  return annotations.map(({ heading, matches, detail, rank }) => {
-    const hits = Object.entries(matches).flatMap(([module, { best }]) =>
-      best.filter(({ name }) => name.toLowerCase().includes(wanted)).map((match) => [+module, match]),
+const annotatedModules = (wanted) => annotated(annotations, wanted, "module", (module) => own.button(module));
+const annotatedPrograms = (wanted) => annotated(programAnnotations, wanted, "program", (number) => programButton(programs[number]));
+
+function annotated(kinds, wanted, noun, link) {
+  return kinds.map(({ heading, matches, detail, rank }) => {
+    const hits = Object.entries(matches).flatMap(([number, { best }]) =>
+      best.filter(({ name }) => name.toLowerCase().includes(wanted)).map((match) => [+number, match]),
     );
     hits.sort((a, b) => rank(a[1]) - rank(b[1]));
-    const line = ([module, match]) => moduleLine(own, module, isolated(match.name), " ", small(detail(match)));
-    return hits.length > 0 && part(`${heading} of that name`, list("lines", hits, line, FIRST_LINES, "module"));
+    const line = ([number, match]) => [link(number), element("span", {}, isolated(match.name), " ", small(detail(match)))];
+    const title = `${heading} of that name${noun === "program" ? ", in programs" : ""}`;
+    return hits.length > 0 && part(title, list("lines", hits, line, FIRST_LINES, noun));
   });
 }

@@ -7,6 +7,7 @@ class Explorer {
     [this.panel, this.query, this.slider] = ["panel", "query", "level"].map(byId);
     this.earlier = [];
     this.first = own.size.length ? moduleView(own, 0) : searchView("");
+    if (programs.length && own.size.length > FIRST_MODULES) this.first = programView(programs[0]);
     this.view = this.first;
     this.tree = byId("tree") && new Tree(byId("tree"), this);
     if (this.tree) {
@@ -87,11 +88,12 @@ class Explorer {
       this.tree.zoomTo(this.view.extent);
       return byId("tree").scrollIntoView({ block: "nearest" });
     }
-    const link = target.closest("[data-module], [data-variable]");
+    const link = target.closest("[data-module], [data-variable], [data-program]");
     if (!link) return;
-    const { module, variable, level = own.index } = link.dataset;
+    const { module, variable, program, level = own.index } = link.dataset;
     if (!this.panel.contains(link)) this.opener = link;
-    this.open(variable ? variableView(+variable) : moduleView(levels[level], +module));
+    if (program) this.open(programView(programs[program]));
+    else this.open(variable ? variableView(+variable) : moduleView(levels[level], +module));
     this.heading.focus({ preventScroll: true });
   }
 
@@ -111,6 +113,7 @@ for (const cell of document.querySelectorAll("#traits tbody th")) {
 for (const id of ["cohorts", "differential"]) {
   if (data[id]?.listed.length) fill(byId(id).querySelector(".content"), coherenceTable(data[id]));
 }
+if (programs.length) fill(document.querySelector("#programs .content"), programTable());
 const methods = document.querySelector("#methods blockquote");
 methods.after(copyButton("Copy text", () => methods.innerText));
 byId("unscripted").remove();
