@@ -8,6 +8,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.utils import Tags, assert_all_finite
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
@@ -16,14 +17,21 @@ from bdsvd_dask.analysis.cohorts.likelihood import likelihood_gain
 from bdsvd_dask.analysis.cohorts.opening import check_covariates
 from bdsvd_dask.analysis.scoring.covariates import covariate_basis
 from bdsvd_dask.analysis.scoring.lazy import lazy_scores
+from bdsvd_dask.analysis.scoring.score_map import module_weights
 from bdsvd_dask.analysis.scoring.scores import score_samples
 from bdsvd_dask.base.errors import InputError, warn
-from bdsvd_dask.base.wording import module_name
+from bdsvd_dask.base.wording import module_name, program_name
 from bdsvd_dask.detect import bdsvd
 from bdsvd_dask.io.arrays import as_matrix
 from bdsvd_dask.io.matrix import Matrix, Names, as_names
 from bdsvd_dask.io.steps.transforms import transformed
+from bdsvd_dask.options import choice
 from bdsvd_dask.pipeline.job import LEAST_SAMPLES
+from bdsvd_dask.results.programs import Programs
+from bdsvd_dask.results.result import with_n_programs
+
+#: The parameters that are not those of `bdsvd`.
+_OWN = "output", "n_programs"
 
 
 class BDSVD(TransformerMixin, BaseEstimator):
@@ -35,12 +43,18 @@ class BDSVD(TransformerMixin, BaseEstimator):
 min_module_size, resolution, counts, correlation, remove_components, missing, strategy, \
 memory_limit, random_state
         As in `bdsvd`.
+    output : {"modules", "programs"}
+        Whose scores `transform` returns.
+    n_programs : int, optional
+        As in `Result.programs`.
 
     Attributes
     ----------
     labels_, modules_ : ndarray of int, shape (n_features,)
         The block of each variable, and its module or -1. They label columns, not samples.
     result_ : Result
+    programs_ : Programs
+        Absent for the published method and for ``resolution="broad"``.
     n_iter_ : int
         Passes over the data.
     n_features_in_ : int
@@ -62,6 +76,8 @@ memory_limit, random_state
     # For an estimator that 0.2.0 pickled, or a subclass that sets only that release's parameters.
     resolution: str | float = "broad"
     counts: bool = False
+    output: str = "modules"
+    n_programs: int | None = None
 
     def __init__(
         self,
@@ -84,6 +100,8 @@ memory_limit, random_state
         strategy: str = "auto",
         memory_limit: str | float | None = None,
         random_state: int | None = 0,
+        output: str = "modules",
+        n_programs: int | None = None,
     ) -> None:
         self.method = method
         self.standardize = standardize
@@ -103,6 +121,16 @@ memory_limit, random_state
         self.strategy = strategy
         self.memory_limit = memory_limit
         self.random_state = random_state
+        self.output = output
+        self.n_programs = n_programs
+
+    @property
+    def programs_(self) -> Programs:
+        """The programs of `result_`."""
+        try:
+            return self.result_.programs()
+        except InputError as error:  # so that hasattr works
+            raise AttributeError(str(error)) from None
 
     def fit(self, X: Any, y: Any = None, *, covariates: Any = None) -> BDSVD:
         """Find the blocks and modules.
@@ -116,9 +144,13 @@ memory_limit, random_state
             To regress out. `transform` and `score` then need them too.
         """
         X = _checked_if_in_memory(X, self, LEAST_SAMPLES, allow_gaps=True)
+        choice("output", self.output, ("modules", "programs"))
         # By name, so that a subclass may add parameters of its own.
-        options = {name: getattr(self, name) for name in BDSVD._get_param_names()}
-        self.result_ = result = bdsvd(X, covariates=covariates, **options)
+        options = {
+            name: getattr(self, name) for name in BDSVD._get_param_names() if name not in _OWN
+        }
+        result = bdsvd(X, covariates=covariates, **options)
+        self.result_ = result = with_n_programs(result, self.n_programs)
         self.labels_, self.modules_, self.n_iter_ = result.labels, result.modules, result.passes
         self.n_features_in_ = result.n_features
         self.__dict__.pop("feature_names_in_", None)
@@ -127,7 +159,7 @@ memory_limit, random_state
         return self
 
     def transform(self, X: Any, *, covariates: Any = None) -> Any:
-        """Return the module scores, as `analysis.module_scores` defines them.
+        """Return the scores of `analysis.module_scores`, or of `analysis.program_scores`.
 
         Parameters
         ----------
@@ -137,20 +169,21 @@ memory_limit, random_state
 
         Returns
         -------
-        ndarray of shape (n_samples, n_modules)
+        ndarray of shape (n_samples, n_modules) or (n_samples, n_programs)
             Or a lazy Dask array, if `X` is a Dask array or data frame.
         """
         X = self._checked(X, least_samples=1)
         self._warn_if_ranked_apart(X)
+        weights = self._weights()
         if isinstance(X, da.Array) or hasattr(X, "to_dask_array"):
             check_covariates(self.result_, covariates)
             if covariates is None and self.result_.preprocessing.transform is None:
                 data = X if isinstance(X, da.Array) else X.to_dask_array()
-                return lazy_scores(self.result_, data, None)
+                return lazy_scores(self.result_, data, None, weights)
             matrix = transformed(as_matrix(X), self.result_.preprocessing.transform)
             basis = covariate_basis(self.result_, matrix, covariates)
-            return lazy_scores(self.result_, matrix.data, basis)
-        return score_samples(self.result_, X, covariates, self.memory_limit)[0]
+            return lazy_scores(self.result_, matrix.data, basis, weights)
+        return score_samples(self.result_, X, covariates, self.memory_limit, weights=weights)[0]
 
     def fit_transform(self, X: Any, y: Any = None, *, covariates: Any = None) -> Any:
         """Fit, and return the scores of the same samples, shape (n_samples, n_modules)."""
@@ -173,7 +206,7 @@ memory_limit, random_state
         return likelihood_gain(self.result_, X, covariates, self.memory_limit)
 
     def get_feature_names_out(self, input_features: Any = None) -> Names:
-        """Return ``module0``, ``module1``, ..., shape (n_modules,)."""
+        """Return ``module0``, ``module1``, ..., or ``program0``, ``program1``, ...."""
         check_is_fitted(self)
         if input_features is not None:
             if not np.array_equal(
@@ -185,13 +218,19 @@ memory_limit, random_state
                     "input_features should have length equal to number of features "
                     f"({self.n_features_in_}), got {len(input_features)}. Leave it out."
                 )
-        return as_names(map(module_name, range(self.result_.n_modules)))
+        name = program_name if self.output == "programs" else module_name
+        return as_names(map(name, range(self._weights().shape[1])))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self.missing != "raise"
         return tags
+
+    def _weights(self) -> csr_array:
+        if self.output == "programs":
+            return self.result_.programs()._weights
+        return module_weights(self.result_)
 
     def _warn_if_ranked_apart(self, X: Any) -> None:
         """In a pipeline, nobody expects a sample's output to depend on those that come with it."""

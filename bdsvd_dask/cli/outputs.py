@@ -46,6 +46,10 @@ def _labelled(table: pd.DataFrame, enrichment: pd.DataFrame | None) -> pd.DataFr
     return table.reset_index()
 
 
+def _program_table(programs: Programs, outcome: Outcome) -> pd.DataFrame:
+    return _labelled(programs.table(), outcome.program_enrichment)
+
+
 def _of_programs(content: Callable[[Programs, Outcome], Any]) -> Callable[[Outcome], Any]:
     return lambda run: content(run.result.programs(), run) if has_programs(run.result) else None
 
@@ -79,7 +83,7 @@ OUTPUTS = (
     Output("suspect_samples.csv", _suspects),
     Output(
         "programs.csv",
-        _of_programs(lambda own, run: _labelled(own.table(), run.program_enrichment)),
+        _of_programs(_program_table),
     ),
     Output("program_loadings.csv", _of_programs(lambda own, _: own.to_frame())),
     Output("programs.gmt", _of_programs(lambda own, _: partial(analysis.write_gmt, own))),
@@ -90,18 +94,8 @@ OUTPUTS = (
     Output(REPORT, lambda run: partial(write_report, run), ("report",)),
 )
 #: The tables that the page is made from: fields of `Outcome`, and their files.
-_IN_REPORT = {
-    name: f"{name}.csv"
-    for name in (
-        "traits",
-        "enrichment",
-        "differential",
-        "survival",
-        "program_traits",
-        "program_enrichment",
-        "program_survival",
-    )
-}
+_IN_REPORT = {name: f"{name}.csv" for name in ("traits", "enrichment", "differential", "survival")}
+_IN_REPORT |= {f"program_{n}": f"program_{n}.csv" for n in ("traits", "enrichment", "survival")}
 _TEXT_COLUMNS = ("trait", "level", "test", "gene_set", "features", "compared", "cohort")
 
 

@@ -14,16 +14,18 @@ from bdsvd_dask.analysis.origin import origin
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.method.fitting.settings import TreeSettings
 from bdsvd_dask.method.hierarchy.linkage import OWN_CUT
+from bdsvd_dask.method.programs.sparse_vectors import FALSE_DISCOVERY_RATE
 from bdsvd_dask.options import Options
 from bdsvd_dask.plot.dendrogram import cut_level
 from bdsvd_dask.report.findings import Findings
 from bdsvd_dask.report.levels import has_tree, is_estimated
+from bdsvd_dask.results.programs import Programs
 from bdsvd_dask.results.result import Result
 
 _LIBRARIES = {"NumPy": "numpy", "SciPy": "scipy", "Dask": "dask"}
 
 
-def paragraph(findings: Findings) -> str:
+def paragraph(findings: Findings, programs: Programs | None = None) -> str:
     """Return what was done, in the past tense."""
     result = findings.result
     method = _verified if result.tree is None else _published
@@ -37,7 +39,7 @@ def paragraph(findings: Findings) -> str:
         sentences += _preprocessing(cohort)
     if not result.cohorts:
         sentences += _preprocessing(result)
-    return " ".join([*sentences, *method(result), *_follow_up(findings)])
+    return " ".join([*sentences, *method(result), *_programs(programs), *_follow_up(findings)])
 
 
 def options_in_effect(result: Result) -> dict[str, Any]:
@@ -50,6 +52,15 @@ def software() -> dict[str, str]:
     """Return the releases that are running now."""
     libraries = {name: import_module(module).__version__ for name, module in _LIBRARIES.items()}
     return {"bdsvd-dask": __version__, "Python": platform.python_version(), **libraries}
+
+
+def _programs(programs: Programs | None) -> Iterator[str]:
+    if programs:
+        yield (
+            f"We obtained {counted(programs.n_programs, 'program')} by a varimax rotation of as "
+            "many leading singular vectors, and kept the loadings that stood out from the rest and "
+            f"were significant at a false discovery rate of {FALSE_DISCOVERY_RATE:.0%}."
+        )
 
 
 def _preprocessing(result: Result) -> Iterator[str]:

@@ -111,7 +111,7 @@ def _render(findings: Findings, broad: Findings | None) -> str:
         group_sizes=origin(findings.differential).get("groups", {}),
         suspects=list(result.suspect_samples.groupby("reason")),
         significant_fdr=SIGNIFICANT_FDR,
-        methods=methods.paragraph(findings),
+        methods=methods.paragraph(findings, broad.programs if broad else None),
         options=methods.options_in_effect(result),
         software=methods.software(),
         colours=colours,

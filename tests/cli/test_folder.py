@@ -12,9 +12,9 @@ from pathlib import Path
 
 import pytest
 
-from bdsvd_dask import analysis, load
+from bdsvd_dask import load
 from bdsvd_dask.base.errors import WriteError
-from bdsvd_dask.cli import main
+from bdsvd_dask.cli import follow_up, main
 from bdsvd_dask.cli.folder import OutputFolder
 
 DATA = Path(__file__).parents[1] / "data"
@@ -67,7 +67,7 @@ def test_a_run_that_fails_after_the_search_is_rescued_beside_the_earlier_one(
     earlier, monkeypatch, capsys
 ):
     assert detect("--n-modules", "5000") == 2
-    monkeypatch.setattr(analysis, "module_scores", interrupt)
+    monkeypatch.setattr(follow_up, "module_and_program_scores", interrupt)
     assert detect("--scores", "--n-modules", "6") == 130
     assert files() == earlier
     assert load("out/rescued").n_modules == load("out").n_modules
@@ -76,12 +76,12 @@ def test_a_run_that_fails_after_the_search_is_rescued_beside_the_earlier_one(
 
 
 def test_a_file_that_arrives_during_the_search_costs_neither_it_nor_the_results(monkeypatch):
-    def score(*arguments, score=analysis.module_scores, **options):
+    def score(*arguments, score=follow_up.module_and_program_scores, **options):
         OUT.mkdir()
         (OUT / "scores.csv").write_text("mine")
         return score(*arguments, **options)
 
-    monkeypatch.setattr(analysis, "module_scores", score)
+    monkeypatch.setattr(follow_up, "module_and_program_scores", score)
     assert detect("--scores") == 2
     assert files() == {"scores.csv": b"mine"}
     assert "scores.csv" in files(OUT / "rescued")

@@ -13,7 +13,9 @@ from bdsvd_dask.cli import main
 from tests.report.results import shuffled_frame
 
 ALWAYS = {"assignments.csv", "modules.csv", "modules.gmt", "summary.json", "result.npz"}
+ALWAYS |= {"programs.csv", "program_loadings.csv", "programs.gmt"}
 EVERYTHING = ALWAYS | {"report.html", "scores.csv", "traits.csv", "enrichment.csv"}
+EVERYTHING |= {"program_scores.csv", "program_traits.csv", "program_enrichment.csv"}
 WITH_ALL = ("--traits", "people.csv", "--gene-sets", "sets.gmt")
 
 
@@ -160,7 +162,7 @@ def test_a_users_file_is_never_overwritten(capsys, name, flags, message):
 def test_a_failure_while_writing_spoils_no_earlier_run(monkeypatch):
     assert detect(*WITH_ALL) == 0
     before = files()
-    monkeypatch.setattr("bdsvd_dask.report.page._render", lambda _: Path("absent").read_text())
+    monkeypatch.setattr("bdsvd_dask.report.page._render", lambda *_: Path("absent").read_text())
     assert detect("--method", "published") == 2
     assert files() == before
 

@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 from scipy import sparse
 
-from bdsvd_dask.analysis.scoring.score_map import ScoreMap, module_weights
+from bdsvd_dask.analysis.scoring.score_map import ScoreMap
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.chunked.lazy import spans, to_numpy_or_csr
@@ -25,13 +25,15 @@ from bdsvd_dask.results.result import Result
 _SLAB_CELLS = 1 << 20
 
 
-def lazy_scores(result: Result, data: da.Array, basis: Basis | None) -> da.Array:
-    """Return `module_scores` of the result's own variables, shape (n, k), computing nothing."""
-    p, k, policy = result.n_features, result.n_modules, result.options["missing"]
+def lazy_scores(
+    result: Result, data: da.Array, basis: Basis | None, weights: sparse.csr_array
+) -> da.Array:
+    """Return the scores for weights of shape (n_features, k), computing nothing."""
+    (p, k), policy = weights.shape, result.options["missing"]
     if not k:
         first = data.blocks[:, 0]
         return first.map_blocks(_no_columns, chunks=(data.chunks[0], (0,)), meta=np.empty((0, 0)))
-    mapping = ScoreMap.of(result, np.arange(p), module_weights(result))
+    mapping = ScoreMap.of(result, np.arange(p), weights)
     shared = dask.delayed(mapping, traverse=False)
     bases = None if basis is None else _in_chunks(basis, data.chunks[0])
     if mapping.counts:

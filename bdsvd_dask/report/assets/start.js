@@ -1,5 +1,8 @@
 // Keeps the tree, the table of modules and the panel on the same level and the same choice.
 
+// Among so many modules the largest says little, and the panel opens on a program.
+const MANY_MODULES = 150;
+
 const fill = (parent, ...content) => parent?.replaceChildren(...present(content));
 
 class Explorer {
@@ -7,7 +10,7 @@ class Explorer {
     [this.panel, this.query, this.slider] = ["panel", "query", "level"].map(byId);
     this.earlier = [];
     this.first = own.size.length ? moduleView(own, 0) : searchView("");
-    if (programs.length && own.size.length > FIRST_MODULES) this.first = programView(programs[0]);
+    if (programs.length && own.size.length > MANY_MODULES) this.first = programView(programs[0]);
     this.view = this.first;
     this.tree = byId("tree") && new Tree(byId("tree"), this);
     if (this.tree) {
