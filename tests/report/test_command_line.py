@@ -13,8 +13,8 @@ from bdsvd_dask.cli import main
 from tests.report.results import shuffled_frame
 
 ALWAYS = {"assignments.csv", "modules.csv", "modules.gmt", "summary.json", "result.npz"}
-ALWAYS |= {"programs.csv", "program_loadings.csv", "programs.gmt"}
-EVERYTHING = ALWAYS | {"report.html", "scores.csv", "traits.csv", "enrichment.csv"}
+PROGRAMS = {"programs.csv", "program_loadings.csv", "programs.gmt"}
+EVERYTHING = ALWAYS | PROGRAMS | {"report.html", "scores.csv", "traits.csv", "enrichment.csv"}
 EVERYTHING |= {"program_scores.csv", "program_traits.csv", "program_enrichment.csv"}
 WITH_ALL = ("--traits", "people.csv", "--gene-sets", "sets.gmt")
 
@@ -48,8 +48,8 @@ def files(folder="out"):
 @pytest.mark.parametrize(
     ("flags", "more"),
     [
-        ((), {"report.html"}),
-        (("--no-report",), set()),
+        ((), PROGRAMS | {"report.html"}),
+        (("--no-report",), PROGRAMS),
         (("--scores", "--method", "published"), {"report.html", "scores.csv"}),
         (WITH_ALL, EVERYTHING),
     ],
@@ -121,12 +121,12 @@ def test_a_bad_side_input_is_refused_before_the_long_work(capsys, flag, content,
 
 def test_a_rerun_removes_what_it_does_not_write_again():
     assert detect(*WITH_ALL) == detect("--no-report") == 0
-    assert set(files()) == ALWAYS
+    assert set(files()) == ALWAYS | PROGRAMS
 
 
 def test_a_rerun_leaves_the_users_files_of_the_same_names():
     assert detect(*WITH_ALL, "--no-report") == 0
-    mine = dict.fromkeys(EVERYTHING - ALWAYS, b"sample,age\r\ns0,3\r\n")
+    mine = dict.fromkeys(EVERYTHING - ALWAYS - PROGRAMS, b"sample,age\r\ns0,3\r\n")
     for name, content in mine.items():
         Path("out", name).write_bytes(content)
     assert detect("--no-report") == main(["report", "out", "-o", "page.html"]) == 0
