@@ -32,7 +32,7 @@ _USUAL, _WEAK = (0.15, 0.5), (0.02, 0.2)
 
 
 def biobank(
-    counts: np.ndarray, n: int, strengths: tuple[float, float] = _USUAL, seed: int = 0
+    counts: np.ndarray, n: int, strengths: tuple[float, float] = _USUAL, seed: int = 0, modules: int = 0
 ) -> tuple[Iterator[np.ndarray], np.ndarray]:
     """Return slabs of n samples of bulk counts, and each gene's small module or -1.
 
@@ -41,7 +41,7 @@ def biobank(
     correlates at a range of `strengths`. Fewer samples are the first rows of more.
     """
     rng, (m, p) = np.random.default_rng(seed), counts.shape
-    modules = 10 * max(p // 1000, 5)
+    modules = modules or 10 * max(p // 1000, 5)
     depth = counts.sum(axis=1) / counts.sum(axis=1).mean()
     rates = (counts / depth[:, None]).astype("f4")
     normal = ndtri((rankdata(rates + rng.random((m, p), "f4") / 100, axis=0) - 0.5) / m)
