@@ -32,7 +32,11 @@ _USUAL, _WEAK = (0.15, 0.5), (0.02, 0.2)
 
 
 def biobank(
-    counts: np.ndarray, n: int, strengths: tuple[float, float] = _USUAL, seed: int = 0, modules: int = 0
+    counts: np.ndarray,
+    n: int,
+    strengths: tuple[float, float] = _USUAL,
+    seed: int = 0,
+    modules: int = 0,
 ) -> tuple[Iterator[np.ndarray], np.ndarray]:
     """Return slabs of n samples of bulk counts, and each gene's small module or -1.
 

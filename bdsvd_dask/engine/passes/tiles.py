@@ -117,22 +117,33 @@ def strongest_between(left: Floats, right: Floats, tile: Tile, query: PairQuery)
 
     Barely expressed genes that share one extreme sample make millions, of which none is a link.
     """
-    a, b, _ = entries = _above_floor(row_products(left, right), tile, query)
-    found = _named(entries, tile)
-    if not (query.links and len(a)):
-        return TilePairs(query.condense(found))
-    # One term of the sum of (x y)^2, at the peak of x, is enough to refuse most of them.
-    peaks = np.abs(left).argmax(axis=1)
-    kept = query.links(found, (left[np.arange(len(left)), peaks][a] * right[b, peaks[a]]) ** 2)
+    values = row_products(left, right)
+    if not query.links:
+        return strongest_in(values, tile, query)
+    a, b, _ = entries = _above_floor(values, tile, query)
+    if not len(a):
+        return TilePairs(entries)
+    # The terms of the sum of (x y)^2 at the peak of x, and then of y, refuse most of them.
+    kept = np.arange(len(a))
+    for x, y, i, j in ((left, right, a, b), (right, left, b, a)):
+        peaks, (i, j) = np.abs(x).argmax(axis=1), (i[kept], j[kept])
+        terms = x[np.arange(len(x)), peaks][i] * y[j, peaks[i]]
+        kept = kept[
+            query.links(
+                Pairs(tile.first[a[kept]], tile.second[b[kept]], entries[2][kept]), terms**2
+            )
+        ]
     a, b = a[kept], b[kept]
     if len(a) * _GATHERING_COST > len(left) * len(right):
         squares = row_products(left**2, right**2)[a, b]
     else:
         squares = np.square(left[a] * right[b]).sum(axis=1)
-    kept[kept] = query.links(found.select(kept), squares)
-    strength = np.where(kept, -1, np.abs(found.correlation))
-    top = np.argpartition(-strength, min(MOST_REFUSED, len(kept) - 1))[:MOST_REFUSED]
-    return TilePairs(query.condense(found.select(kept)), found.select(top[~kept[top]]))
+    kept = kept[query.links(_named(entries.select(kept), tile), squares)]
+    strength = np.abs(entries.correlation)
+    strength[kept] = 0
+    top = np.argpartition(-strength, min(MOST_REFUSED, len(strength)) - 1)[:MOST_REFUSED]
+    found, refused = (_named(entries.select(e), tile) for e in (kept, top[strength[top] > 0]))
+    return TilePairs(query.condense(found), refused)
 
 
 def strongest_in(values: Floats, tile: Tile, query: PairQuery) -> TilePairs:

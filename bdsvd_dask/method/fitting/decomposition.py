@@ -132,9 +132,9 @@ def _above_noise(values: Floats, vectors: Floats, left: Floats, n: float) -> int
     """Count the components beyond the noise edge of the variances that the earlier ones leave."""
     for rank, (value, vector) in enumerate(zip(values, vectors, strict=True)):
         # Unequal variances act like fewer variables with a larger one.
-        variance = left @ left / left.sum()
+        squares, variance = np.square(vector), np.square(left).sum() / left.sum()
         edge = noise_edge(max(round(n) - rank, 2), left.sum() / variance)
-        if value <= max(1, _EDGE_MARGIN * edge * max(variance, vector**2 @ left)):
+        if value <= max(1, _EDGE_MARGIN * edge * max(variance, (squares * left).sum())):
             return rank
-        left = np.maximum(left - (value - variance) * vector**2, 1e-12)
+        left = np.maximum(left - (value - variance) * squares, 1e-12)
     return len(values)
