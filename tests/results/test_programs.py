@@ -59,11 +59,16 @@ def test_seed_and_column_order_change_nothing(fitted):
 
 
 @pytest.mark.parametrize("shape", [(60, 600), (1500, 150)])
-@pytest.mark.parametrize("kind", ["normal", "lognormal", "counts"])
+@pytest.mark.parametrize("kind", ["normal", "lognormal", "counts", "uneven"])
 def test_noise_has_none(kind, shape):
     rng = np.random.default_rng(2)
     rates = np.outer(rng.lognormal(0, 0.4, shape[0]), rng.lognormal(-2, 1, shape[1]))
-    X = rng.poisson(rates) if kind == "counts" else getattr(rng, kind)(size=shape)
+    X = {
+        "normal": rng.normal(size=shape),
+        "lognormal": rng.lognormal(size=shape),
+        "counts": rng.poisson(rates),
+        "uneven": rng.normal(size=shape) / np.sqrt(rng.chisquare(6, (shape[0], 1))),
+    }[kind]
     result = bdsvd(X, counts=kind == "counts")
     assert result.programs().to_frame().empty
     assert result.programs().table().empty

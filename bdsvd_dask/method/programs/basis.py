@@ -17,7 +17,7 @@ from bdsvd_dask.method.verified.significance import noise_edge
 
 #: In bulk tissue hundreds of components are above the noise, but the later ones are ill determined.
 _SAMPLES_PER_PROGRAM = 10
-#: Sparse counts raise the noise edge of independent variables by up to this factor.
+#: Those count all the same that pass the edge of pure noise by this factor.
 _CLEARLY = 1.25
 #: No pair of variables has a larger eigenvalue, and a pair is no program.
 _PAIR = 2
@@ -40,7 +40,7 @@ class ProgramBasis:
 
     @classmethod
     def of(cls, components: Decomposition, n: int) -> ProgramBasis:
-        """Keep the leading components of n samples, also those that heavy tails put in doubt."""
+        """Keep the leading components of n samples, also some under the noise edge."""
         rank = components.rank
         values, vectors, _, noise = (
             components.broad
@@ -71,10 +71,10 @@ class ProgramBasis:
         """The number of programs that the data bears out."""
         values, n = self.values[self.values > _PAIR], self.n_samples
         clear = np.count_nonzero(values > _CLEARLY * noise_edge(n, len(self.variables)))
-        count = int(max(clear, min(self.rank, n // _SAMPLES_PER_PROGRAM, len(values))))
+        count = int(min(self.rank, len(values), max(clear, n // _SAMPLES_PER_PROGRAM)))
         while count and (doubtful := self.programs(count).doubtful).any():
             count -= int(doubtful.sum())
-        return count
+        return 0 if self.programs(count).diffuse.all() else count
 
     def programs(self, count: int) -> SparseVectors:
         """Return the sparse vectors in the span of the first `count` components."""

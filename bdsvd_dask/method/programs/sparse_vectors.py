@@ -26,9 +26,14 @@ _MEDIAN_OF_NORMAL = 0.6745
 #: within these shares of the largest loading. Most variables may be members, or exactly 0.
 _LEAST_CUT, _MOST_CUT = 0.2, 0.5
 _LEAST_MEMBERS = 3
-_MOST_STEPS = 200
+#: Always so many: rounding would move the step at which a rule stops, and with it the answer.
+_STEPS = 60
+#: The members of a normal vector have less than this share of its squared length.
+_CONCENTRATED = 0.8
 #: With many more, programs that are not truly sparse drift towards each other.
 _PROJECTIONS = 2
+#: In standard errors: what a projection takes for significant.
+_SIGNIFICANT = 3
 
 
 class SparseVectors(NamedTuple):
@@ -43,6 +48,8 @@ class SparseVectors(NamedTuple):
     score_variances: Floats
     #: (k,): those with too few members, which got their strongest variables instead.
     doubtful: Mask
+    #: (k,): those whose entries could be normal numbers, as the noise of a few large samples is.
+    diffuse: Mask
 
 
 def sparse_vectors(spectrum: Spectrum, n: int) -> SparseVectors:
@@ -51,43 +58,55 @@ def sparse_vectors(spectrum: Spectrum, n: int) -> SparseVectors:
     if not k:
         nothing = np.empty(0)
         empty = sparse.csr_array((0, len(basis)))
-        return SparseVectors(empty, np.empty((0, 0)), nothing, nothing, nothing > 0)
+        return SparseVectors(empty, np.empty((0, 0)), nothing, nothing, nothing > 0, nothing > 0)
     unique = np.maximum(1 - np.vecdot(loadings, loadings), 1e-3)
 
-    def members(directions: Floats) -> tuple[Floats, Mask]:
-        # The standard errors of a regression of each variable on the programs' scores.
+    def estimates(directions: Floats) -> tuple[Floats, Floats]:
+        # With the standard errors of a regression of each variable on the programs' scores.
         squares = directions**2 @ (1 / spectrum.values) / max(n - k - 1, 1)
-        rows = directions @ basis.T
-        return rows, _members(rows, np.outer(squares**0.5, unique**0.5).astype(rows.dtype))
+        return directions @ basis.T, np.outer(squares**0.5, unique**0.5).astype(basis.dtype)
 
-    directions = varimax(np.ascontiguousarray(basis.T), _MOST_STEPS) @ basis
-    rows, kept = members(directions)
+    # With entries near 1, no two variables tie for the start, which their order would decide.
+    start = np.ascontiguousarray(basis.T) * len(basis) ** 0.5
+    directions = unit_rows(varimax(start, _STEPS, tolerance=-1) @ basis)
     for _ in range(_PROJECTIONS):
-        projected = unit_rows((rows * kept) @ basis)
-        directions = np.where(kept.any(axis=1, keepdims=True), projected, directions)
-        rows, kept = members(directions)
+        rows, errors = estimates(directions)
+        # A gradual threshold, so that a variable at the cut cannot tip the direction.
+        heights = np.abs(rows) / np.maximum(_cuts(rows, errors), _SIGNIFICANT * errors)
+        directions = unit_rows((rows * np.clip(2 * heights - 1.5, 1e-6, 1)) @ basis)
+    rows, errors = estimates(directions)
+    kept = _members(rows, errors)
     signs = np.where(np.vecdot(rows * rows, rows) < 0, -1, 1).astype(rows.dtype)[:, None]
     rows, directions = rows * signs, directions * signs
     doubtful = kept.sum(axis=1) < _LEAST_MEMBERS
     for program in np.flatnonzero(doubtful):
         kept[program, np.argsort(-np.abs(rows[program]))[:_LEAST_MEMBERS]] = True
 
+    normal_reach = (np.sqrt(2 * np.log(rows.size)) + 1) / len(basis) ** 0.5
+    diffuse = np.abs(rows).max(axis=1) < normal_reach
     rows *= kept
+    diffuse &= np.vecdot(rows, rows) < _CONCENTRATED
     weights, excess = unit_rows(rows), np.maximum(spectrum.values - spectrum.noise, 1e-6)
     of_scores = np.sum((weights @ loadings) ** 2, axis=1) + weights**2 @ unique
     variances = excess @ np.linalg.pinv(directions.astype(np.float64)) ** 2
     order = np.argsort(-variances, kind="stable")
     found = sparse.csr_array(rows[order] * np.sqrt(variances[order, None]))
-    return SparseVectors(found, *(a[order] for a in (directions, variances, of_scores, doubtful)))
+    each = directions, variances, of_scores, doubtful, diffuse
+    return SparseVectors(found, *(array[order] for array in each))
 
 
-def _members(rows: Floats, errors: Floats) -> Mask:
-    """Mark the entries that are significant, and stand out from the rest of their row."""
+def _cuts(rows: Floats, errors: Floats) -> Floats:
+    """Return the size from which an entry stands out from the rest of its row, shape (k, 1)."""
     sizes = np.abs(rows)
     largest, spread = sizes.max(axis=1), np.median(sizes, axis=1) / _MEDIAN_OF_NORMAL
     beyond_noise = np.sqrt(np.maximum(spread**2 - np.mean(errors**2, axis=1), 0))
-    cuts = np.clip(_STANDS_OUT * beyond_noise, _LEAST_CUT * largest, _MOST_CUT * largest)
-    kept = sizes > cuts[:, None]
+    return np.clip(_STANDS_OUT * beyond_noise, _LEAST_CUT * largest, _MOST_CUT * largest)[:, None]
+
+
+def _members(rows: Floats, errors: Floats) -> Mask:
+    """Mark the entries that stand out, and are significant."""
+    sizes = np.abs(rows)
+    kept = sizes > _cuts(rows, errors)
     for row, size, error in zip(kept, sizes, errors, strict=True):
         # Benjamini and Hochberg's rule, in which all that do not stand out count as tested.
         chances = p_value((size[row] / error[row]) ** 2)

@@ -10,7 +10,7 @@ from bdsvd_dask.base.protocols import Floats
 CLEAR_CUT = 0.9
 
 
-def varimax(loadings: Floats, max_steps: int = 40) -> Floats:
+def varimax(loadings: Floats, max_steps: int = 40, tolerance: float = 1e-4) -> Floats:
     """Rotate loadings, shape (k, p), so that each variable loads on as few rows as possible."""
     if len(loadings) == 1:
         return loadings
@@ -25,7 +25,7 @@ def varimax(loadings: Floats, max_steps: int = 40) -> Floats:
         gradient = pull @ loadings.T
         rotation = _nearest_rotation(gradient)
         before, criterion = criterion, float((rotation * gradient).sum())
-        if criterion <= before * (1 + 1e-4):
+        if criterion <= before * (1 + tolerance):
             break
     return rotated
 
