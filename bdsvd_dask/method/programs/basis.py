@@ -70,8 +70,8 @@ class ProgramBasis:
     def natural_count(self) -> int:
         """The number of programs that the data bears out."""
         values, n = self.values[self.values > _PAIR], self.n_samples
-        clear = np.count_nonzero(values > _CLEARLY * noise_edge(n, len(self.variables)))
-        count = int(min(self.rank, len(values), max(clear, n // _SAMPLES_PER_PROGRAM)))
+        clear = int(np.sum(values > _CLEARLY * noise_edge(n, len(self.variables))))
+        count = min(self.rank, len(values), max(clear, n // _SAMPLES_PER_PROGRAM))
         while count and (doubtful := self.programs(count).doubtful).any():
             count -= int(doubtful.sum())
         return 0 if self.programs(count).diffuse.all() else count

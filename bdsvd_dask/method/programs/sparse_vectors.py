@@ -91,8 +91,14 @@ def sparse_vectors(spectrum: Spectrum, n: int) -> SparseVectors:
     variances = excess @ np.linalg.pinv(directions.astype(np.float64)) ** 2
     order = np.argsort(-variances, kind="stable")
     found = sparse.csr_array(rows[order] * np.sqrt(variances[order, None]))
-    each = directions, variances, of_scores, doubtful, diffuse
-    return SparseVectors(found, *(array[order] for array in each))
+    return SparseVectors(
+        found,
+        directions[order],
+        variances[order],
+        of_scores[order],
+        doubtful[order],
+        diffuse[order],
+    )
 
 
 def _cuts(rows: Floats, errors: Floats) -> Floats:
