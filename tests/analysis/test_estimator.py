@@ -70,7 +70,7 @@ def test_parameters_are_those_of_the_function():
     defaults = {name: p.default for name, p in inspect.signature(bdsvd).parameters.items()}
     for name in ("X", "covariates", "checkpoint", "progress"):
         del defaults[name]
-    assert BDSVD().get_params() == defaults
+    assert BDSVD().get_params() == defaults | {"output": "modules", "n_programs": None}
 
 
 def test_an_estimator_that_the_last_release_pickled_predicts_and_refits(tmp_path):
