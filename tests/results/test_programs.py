@@ -42,6 +42,10 @@ def test_programs_that_share_genes_are_found_in_order_of_strength(fitted):
     assert not any(programs.notes)
 
 
+def test_programs_are_found_in_few_samples_of_many_genes():
+    assert bdsvd(study(n=80, p=1500, strengths=(1, 1, 1, 1))[0]).programs().n_programs == 4
+
+
 def test_members_that_go_against_a_program_are_negative_and_in_no_gene_set(fitted, tmp_path):
     X = fitted[1].copy()
     X.iloc[:, :10] *= -1

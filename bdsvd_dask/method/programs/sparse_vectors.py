@@ -82,8 +82,7 @@ def sparse_vectors(spectrum: Spectrum, n: int) -> SparseVectors:
     for program in np.flatnonzero(doubtful):
         kept[program, np.argsort(-np.abs(rows[program]))[:_LEAST_MEMBERS]] = True
 
-    normal_reach = (np.sqrt(2 * np.log(rows.size)) + 1) / len(basis) ** 0.5
-    diffuse = np.abs(rows).max(axis=1) < normal_reach
+    diffuse = _has_normal_tails(rows)
     rows *= kept
     diffuse &= np.vecdot(rows, rows) < _CONCENTRATED
     weights, excess = unit_rows(rows), np.maximum(spectrum.values - spectrum.noise, 1e-6)
@@ -99,6 +98,12 @@ def sparse_vectors(spectrum: Spectrum, n: int) -> SparseVectors:
         doubtful[order],
         diffuse[order],
     )
+
+
+def _has_normal_tails(rows: Floats) -> Mask:
+    """Mark the unit rows with no more kurtosis than a rotation finds among as many normal ones."""
+    k, m = rows.shape
+    return m * np.sum(rows**4, axis=1) < 3 + (4 + 2 * k**0.5) * np.sqrt(24 / m)
 
 
 def _cuts(rows: Floats, errors: Floats) -> Floats:
