@@ -29,6 +29,7 @@ OTHERS = {
     "half_weight": (0.5, 4),
     "neighbours": (5, 25),
     "smoothing_power": (3, 11),
+    "fading": (True,),
     "own_cosine": (0.15, 0.45),
     "least_cosine": (0.2, 0.45),
     "least_broad_cosine": (0.3, 0.6),

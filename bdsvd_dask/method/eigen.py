@@ -19,7 +19,7 @@ _ALWAYS_EXACT, _MOST_EXACT = 1000, 2000
 _FEW_VARIABLES, _PANEL = 200, 4096
 #: The residual of a finished eigenvector, relative to the last eigenvalue that is wanted.
 _RESIDUAL = 1e-4
-_MOST_STEPS = 30
+_MOST_STEPS, _SETTLED = 30, 3e-4
 
 
 class Eigenpairs(NamedTuple):
@@ -90,7 +90,11 @@ def leading_eigenpairs(
     steps = max(steps, _MOST_STEPS) if small else steps
     ticks = iter(progress("Singular vectors", steps, range(steps)))
     width = min(p, count + max(8, count // 10))
-    search = eigenpairs(_ordered_start(operator, width, guess), until=until, max_steps=steps)
+    # A tiny residual is mostly rounding, which would then steer the vectors that do not converge.
+    settled = 0.0 if small else _SETTLED
+    search = eigenpairs(
+        _ordered_start(operator, width, guess), until=until, max_steps=steps, settled=settled
+    )
     values, vectors = serve(multiply, search)
     return Solution(values[:count], vectors[:count], bool(converged))
 
@@ -127,11 +131,15 @@ def _solved_exactly(operator: Covariance, count: int, scale: Floats) -> Eigenpai
 def _ordered_start(operator: Covariance, width: int, guess: Floats | None) -> Floats:
     """Return cosine waves along the variables in order of a guess, or of their sums in C.
 
-    Rounding may swap neighbours in that order, which hardly changes a wave.
+    Rounding may swap neighbours in that order, so most places are interpolated.
     """
     p = len(operator.diagonal)
     key = (operator.multiply(np.ones((1, p), operator.dtype)) if guess is None else guess)[0]
-    places = (np.argsort(np.argsort(key, kind="stable")) + 0.5) * (np.pi / p)
+    places = np.argsort(np.argsort(key, kind="stable")) + 0.5
+    knots = np.argsort(places)[np.linspace(0, p - 1, width).astype(int)]
+    if (np.diff(key[knots]) > 0).all():
+        places = np.interp(key, key[knots], places[knots])
+    places *= np.pi / p
     start = np.outer(np.arange(width, dtype=np.float32), places.astype(np.float32))
     start = np.cos(start, out=start).astype(operator.dtype, copy=False)
     start *= (2 / p) ** 0.5
@@ -148,12 +156,14 @@ def eigenpairs(
     until: Callable[[Eigenpairs, Floats], bool] | None = None,
     max_steps: int = 500,
     depth: int = 3,
+    settled: float = 0.0,
 ) -> Computation[Eigenpairs]:
     """Improve starting vectors, shape (b, p), into at most b leading eigenpairs.
 
     Stops when the first `wanted` residuals are below `tolerance` times the first eigenvalue, when
     `until` accepts the pairs and their residuals, or after `max_steps` products. Holds `depth`
-    batches and their products. The values are always lower bounds.
+    batches and their products. The values are always lower bounds. A vector is left as it is
+    once its residual is below `settled` times the first eigenvalue.
     """
     width = len(start)
     basis = _orthonormal(start)
@@ -171,7 +181,7 @@ def eigenpairs(
             break
         if step == max_steps or errors[:wanted].max() <= tolerance * values[0]:
             break
-        useful = errors > full_precision(basis.dtype) * values[0] / 2
+        useful = errors > max(settled, full_precision(basis.dtype) / 2) * values[0]
         fresh = _orthonormal(residuals[useful] / errors[useful, None], against=basis)
         if not len(fresh):
             break

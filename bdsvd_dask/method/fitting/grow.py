@@ -85,7 +85,13 @@ class Growth:
         """Return the joins within the lasting branches of unit rows, and those branches."""
         settings = self.settings
         near = neighbours(rows, settings.neighbours, _REACH * least, self.progress)
-        moved = smoothed(rows, near, settings.smoothing_power, settings.own_cosine)
+        moved = smoothed(
+            rows,
+            near,
+            settings.smoothing_power,
+            settings.own_cosine,
+            settings.neighbours * settings.fading,
+        )
         joins = average_linkage(moved, near, least)
         labels = by_size(lasting_branches(joins, len(rows), least, size_power, settings.least_part))
         inside = (labels[joins.first] == labels[joins.second]) & (labels[joins.first] != NONE)
@@ -102,10 +108,9 @@ class Growth:
         inside = np.flatnonzero(labels != NONE)
         is_fine, tight = np.zeros(len(labels), bool), np.zeros(len(labels), bool)
         own, evidence = labels[inside], replace(self.evidence, n=dimensions)
-        sizes, variances = np.bincount(own), np.bincount(own, agreement[inside])
-        is_fine[inside] = evidence.beyond_chance(variances.astype(float), sizes)[own] & (
-            dimensions > 3
-        )
+        sizes, variances = np.bincount(own), np.bincount(own, agreement[inside]).astype(float)
+        if dimensions > 3:  # in fewer, any rows agree
+            is_fine[inside] = evidence.beyond_chance(variances, sizes)[own]
         roots = np.sqrt(sizes[own])
         cosines = without_self(agreement[inside] * roots, 1 / roots, variances[own])[0]
         tight[inside] = is_fine[inside] & (cosines > evidence.smallest_link(len(sizes)))

@@ -50,13 +50,22 @@ def _strongest_each(pairs: Pairs, count: int, least: Floats) -> Pairs:
     return pairs.select(order[np.arange(len(order)) - starts.repeat(sizes) < count])
 
 
-def smoothed(rows: Floats, near: Pairs, power: int, own_cosine: float) -> Floats:
+def smoothed(
+    rows: Floats, near: Pairs, power: int, own_cosine: float, fading_at: int = 0
+) -> Floats:
     """Move each unit row towards its neighbours, weighted by an odd power of the cosine.
 
     That averages out what is peculiar to one variable. A row keeps a third of the weight, and
     beyond that as much as a neighbour at `own_cosine` would have, so distant ones hardly move it.
+    In a list of `fading_at` neighbours the weights fall to zero, so that little changes if rounding
+    swaps the last for the next.
     """
-    weights = (near.correlation**power).astype(rows.dtype)
+    weights = np.abs(near.correlation) ** power
+    if fading_at:
+        last = np.ones(len(rows))
+        np.minimum.at(last, near.first, weights)
+        weights -= (last * (np.bincount(near.first, minlength=len(rows)) >= fading_at))[near.first]
+    weights = (np.sign(near.correlation) * weights).astype(rows.dtype)
     own = np.bincount(near.first, np.abs(weights), len(rows)) / 2 + own_cosine**power
     moved = csr_array((weights, (near.first, near.second)), (len(rows),) * 2) @ rows
     moved += own.astype(rows.dtype)[:, None] * rows

@@ -26,6 +26,9 @@ class TreeSettings:
     neighbours: int = 12
     #: Neighbours weigh by this odd power of their cosine, so that the nearest count most.
     smoothing_power: int = 7
+    #: Whether those weights fall to zero at the last neighbour. That smooths less, but steadies the
+    #: borders where genes lie close together in a few components, as they do in single cells.
+    fading: bool = False
     #: A neighbour at this cosine, which chance hardly reaches, weighs as much as the variable.
     own_cosine: float = 0.25
     #: No module is joined at a lower mean cosine: among all vectors, and among the strong ones,

@@ -84,9 +84,11 @@ class Verified(Method):
     def settings(self, prepared: Prepared) -> TreeSettings:
         """Return the tree's settings for this data."""
         # Counting noise hides weak modules in shallow counts, and the wide search for them is slow.
-        if prepared.preprocessing._attenuation < _SHALLOW or not self.options.check_pairs:
-            return replace(SETTINGS, most_vectors=min(SETTINGS.most_vectors, KEPT_COMPONENTS))
-        return SETTINGS
+        shallow = prepared.preprocessing._attenuation < _SHALLOW
+        settings = replace(SETTINGS, fading=True) if shallow else SETTINGS
+        if shallow or not self.options.check_pairs:
+            return replace(settings, most_vectors=min(settings.most_vectors, KEPT_COMPONENTS))
+        return settings
 
     def fit(self, prepared: Prepared, runtime: Runtime) -> Fit:
         """Run the default method as far as its blocks."""
