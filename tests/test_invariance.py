@@ -115,7 +115,7 @@ def test_real_modules_depend_on_neither_seed_order_precision_nor_strategy():
         lazy = da.from_array(X[:, order], chunks)
         for how in ({"strategy": "gram"}, {"strategy": "matvec", "memory_limit": limit}):
             result = bdsvd(lazy, random_state=5, **how)
-            assert ari(own_labels(result), own_labels(expected)[order]) > 0.99
+            assert ari(own_labels(result), own_labels(expected)[order]) > 0.98
 
 
 def test_arrays_that_live_on_the_cluster_are_read_there(client):

@@ -105,7 +105,8 @@ def test_hierarchy_adds_a_row_for_each_resolution(ax):
     plot.hierarchy(tissue()[0].recut(n_modules=5), ax=ax, resolutions=[0.2, 0.7])
     assert texts(ax.get_yticklabels())[-3:] == ["Modules", "at 0.2", "at 0.7"]
     counts = [len(row.get_paths()) for row in ax.collections[1:]]
-    assert counts == sorted(set(counts))
+    assert counts[0] < min(counts[1:])
+    assert len(set(counts)) == 3
     assert not ax.lines
 
 

@@ -39,7 +39,7 @@ def test_reordering_and_cutting_match_numpy(seed, chunks, is_sparse):
 
 
 def test_nothing_is_read_until_it_is_needed():
-    X, truth = planted(100, (4, 3))
+    X, truth = planted(100, (4, 3), loading=0.85)
     reads = []
 
     def read(chunk):
