@@ -91,7 +91,7 @@ def leading_eigenpairs(
     ticks = iter(progress("Singular vectors", steps, range(steps)))
     width = min(p, count + max(8, count // 10))
     # A tiny residual is mostly rounding, which would then steer the vectors that do not converge.
-    settled = 0.0 if small else _SETTLED
+    settled = _SETTLED if steps < _MOST_STEPS else 0.0
     search = eigenpairs(
         _ordered_start(operator, width, guess), until=until, max_steps=steps, settled=settled
     )
