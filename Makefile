@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Packages are installed uncompiled, which is quicker, so Python must be free to cache bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint benchmarks clean
+.PHONY: demo test lint docs benchmarks clean
 
 demo: $(VENV)/.core  ## find the modules of a real expression matrix
 	$(BIN)/python examples/demo.py --out out/demo
@@ -18,11 +18,18 @@ lint: $(VENV)/.dev  ## run ruff and mypy
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Any warning fails the build, and a broken link or anchor is one. Sphinx warns only of the pages
+# that it reads, so it starts afresh each time.
+docs: $(VENV)/.docs  ## build the documentation site
+	rm -rf build/site docs/generated
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
+	@echo "Open build/site/index.html"
+
 benchmarks: $(VENV)/.core  ## measure speed and memory; ARGS=--quick for small sizes
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 clean:
-	rm -rf $(VENV) build dist out
+	rm -rf $(VENV) build dist out docs/generated
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
@@ -33,6 +40,10 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test,lint]"
+$(VENV)/.docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[docs]"
 	@touch $@ $(VENV)/.core
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[test,lint,docs]"
+	@touch $@ $(VENV)/.core $(VENV)/.docs

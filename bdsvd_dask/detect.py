@@ -117,6 +117,7 @@ def bdsvd(
     Examples
     --------
     >>> import numpy as np
+    >>> from bdsvd_dask import bdsvd
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(200, 2)).repeat([3, 2], axis=1) + rng.normal(size=(200, 5))
     >>> bdsvd(X).labels

@@ -64,6 +64,7 @@ memory_limit, random_state
     Examples
     --------
     >>> import numpy as np
+    >>> from bdsvd_dask import BDSVD
     >>> rng = np.random.default_rng(0)
     >>> X = rng.normal(size=(200, 2)).repeat([3, 2], axis=1) + rng.normal(size=(200, 5))
     >>> model = BDSVD().fit(X)

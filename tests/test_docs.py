@@ -1,23 +1,22 @@
 """The manual's snippets run, its links lead somewhere, and its reference is complete."""
 
-import dataclasses
 import doctest
 import inspect
 import re
 import shlex
 import shutil
-from operator import attrgetter
 from pathlib import Path
 
 import matplotlib
 import pytest
 
 import bdsvd_dask
-from bdsvd_dask import cli
 from tests.public_interface import commands
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+#: Their snippets have tests of their own.
+TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
 
 
 def blocks(page, language):
@@ -44,16 +43,6 @@ def test_snippets_run(page):
         exec(compile(snippet, str(page), "exec"), namespace)
 
 
-@pytest.mark.usefixtures("_in_a_clone")
-def test_the_tutorial_s_commands_run_and_write_the_files_that_it_names():
-    page = ROOT / "docs" / "tutorial.md"
-    for program, *arguments in command_lines(page):
-        assert (program, cli.main(arguments)) == ("bdsvd", 0), arguments
-    named = re.findall(r"`(out/[^`]+)`", page.read_text())
-    assert named
-    assert [name for name in named if not Path(name).exists()] == []
-
-
 def test_every_command_in_the_manual_is_understood():
     lines = [words for page in PAGES for words in command_lines(page) if words[0] == "bdsvd"]
     assert lines
@@ -61,7 +50,7 @@ def test_every_command_in_the_manual_is_understood():
         commands()[name].parse_args(arguments)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         target = page.parent / path if path else page
@@ -71,57 +60,34 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 
-def section(heading):
-    sections = re.split(r"^#+ ", (ROOT / "docs" / "api.md").read_text(), flags=re.MULTILINE)
-    (found,) = (text for text in sections if heading in text.partition("\n")[0])
-    return found
+def public_objects():
+    for name in bdsvd_dask.__all__:
+        item = getattr(bdsvd_dask, name)
+        if inspect.ismodule(item):
+            yield from ((f"{name}.{member}", getattr(item, member)) for member in item.__all__)
+        else:
+            yield name, item
 
 
-def entries(heading):
-    """Return the code in the first column of the tables in a section of the reference."""
-    cells = re.findall(r"^\| (.*?) \|", section(heading), re.MULTILINE)
-    return [code for cell in cells for code in re.findall(r"`([^`]+)`", cell)]
+PUBLIC = dict(public_objects())
+EXAMPLES = [
+    example
+    for name, item in PUBLIC.items()
+    for example in doctest.DocTestFinder().find(item, name, globs={})
+    if example.examples
+]
 
 
-def public(names):
-    return {name for name in names if name[0] != "_"}
+def test_the_reference_lists_each_public_name_and_command_once():
+    names = re.findall(r"^   ([\w.]+)$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    assert sorted(names) == sorted(PUBLIC)
+    paths = re.findall(r"^:path: (.*)", (ROOT / "docs" / "commands.md").read_text(), re.MULTILINE)
+    assert sorted(paths) == sorted(commands())
 
 
-def check_entries(heading, owners, names):
-    """Each name has its own entry, and each entry is real, with the arguments that it shows."""
-    listed = [re.fullmatch(r"([\w.]+)(?:\((.*)\))?", code).groups() for code in entries(heading)]
-    assert public(names) - {path.partition(".")[0] for path, _ in listed} == set()
-    for path, shown in listed:
-        if shown is None:
-            assert path in names or any(hasattr(owner, path) for owner in owners), path
-            continue
-        owner = next(owner for owner in owners if hasattr(owner, path.partition(".")[0]))
-        taken = inspect.signature(attrgetter(path)(owner)).parameters
-        assert set(re.findall(r"(?:^|, )(\w+)", shown)) <= set(taken), path
-
-
-def test_the_reference_has_an_entry_for_each_name_of_each_package():
-    members = {name: getattr(bdsvd_dask, name) for name in bdsvd_dask.__all__}
-    packages = {name: item for name, item in members.items() if hasattr(item, "__path__")}
-    check_entries("`bdsvd_dask`", [bdsvd_dask], set(members) - {*packages, "Result"})
-    for name, package in packages.items():
-        text = section(f"_dask.{name}`")
-        # A class stands in the entry of the function that returns it.
-        classes = [member for member in package.__all__ if member[0].isupper()]
-        assert [c for c in classes if f"`{c}`" not in text] == []
-        owners = [p for other, p in packages.items() if section(f"_dask.{other}`") == text]
-        functions = set(package.__all__) - set(classes)
-        check_entries(f"_dask.{name}`", owners, functions)
-
-
-def test_the_reference_has_an_entry_for_each_option_attribute_and_command():
-    options = set(inspect.signature(bdsvd_dask.bdsvd).parameters) - {"X"}
-    assert set(entries("Options of `bdsvd`")) == options
-    attributes = {field.name for field in dataclasses.fields(bdsvd_dask.Result)}
-    check_entries("`Result`", [bdsvd_dask.Result], attributes | set(dir(bdsvd_dask.Result)))
-    assert {code.split()[1] for code in entries("Commands")} == set(commands())
-
-
-def test_the_docstring_s_example_holds():
-    (example,) = doctest.DocTestFinder().find(bdsvd_dask.bdsvd)
-    assert doctest.DocTestRunner().run(example) == (0, 4)
+@pytest.mark.usefixtures("_in_a_clone")
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+def test_the_docstrings_examples_hold(example):
+    """Each starts with no names at all, as it does for a reader who pastes it."""
+    runner = doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE)
+    assert runner.run(example).failed == 0

@@ -45,6 +45,7 @@ def measures(truth: ArrayLike, labels: ArrayLike) -> Measures:
 
     Examples
     --------
+    >>> from bdsvd_dask.study import measures
     >>> measures([0, 0, 1, 1], [0, 1, 2, 2])
     Measures(sensitivity=1.0, specificity=0.5, fdr=0.3333333333333333)
     """

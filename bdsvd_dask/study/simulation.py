@@ -77,6 +77,7 @@ def simulate(
 
     Examples
     --------
+    >>> from bdsvd_dask.study import simulate
     >>> X, truth = simulate("c", 100, 6, n_blocks=2, shuffle=False)
     >>> X.shape, truth
     ((100, 6), array([0, 0, 0, 1, 1, 1]))
