@@ -48,7 +48,15 @@ class Outcome(NamedTuple):
 
     def summary(self) -> str:
         """Return `Result.summary`, with the best gene sets as labels."""
-        return summary(self.result, best_sets(self.enrichment), best_sets(self.program_enrichment))
+        return summary(self.result, _labels(self.enrichment), _labels(self.program_enrichment))
+
+
+def _labels(enrichment: pd.DataFrame | None) -> dict[int, str]:
+    """The overlap shows how much a label says: a few genes of hundreds can be significant."""
+    if enrichment is None:
+        return {}
+    shared = enrichment.groupby(enrichment.columns[0])["overlap"].first()
+    return {k: f"{name}, {shared[k]:,.0f} shared" for k, name in best_sets(enrichment).items()}
 
 
 def follow_up(

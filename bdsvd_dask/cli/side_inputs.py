@@ -206,7 +206,7 @@ def _gene_sets(arguments: argparse.Namespace, matrix: Matrix) -> GeneSets:
             f"{first_few(largest, 3)}, and the variables "
             f"{first_few(matrix.feature_names, 3)}. {OTHER_NAMES}"
         )
-    if column is not None:
+    if column is not None and not arguments.gene_names:  # which has chosen the outputs' names
         logger.info(
             "The gene sets are matched by the input's column %r. To use it in all outputs, give "
             "--name-column %s.",

@@ -9,10 +9,11 @@ from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR, trait_label
 from bdsvd_dask.report.findings import Findings
 from bdsvd_dask.report.levels import is_estimated
 from bdsvd_dask.results import text
+from bdsvd_dask.results.programs import Programs
 from bdsvd_dask.results.result import Result
 
 
-def headline(result: Result) -> str:
+def headline(result: Result, programs: Programs | None) -> str:
     """Return the finding in one line."""
     variables = counted(result.n_features, "variable")
     if result.n_blocks == result.n_features:
@@ -20,7 +21,8 @@ def headline(result: Result) -> str:
     if result.tree is not None or not result.n_modules:
         return f"{counted(result.n_blocks, 'block')} among {variables}"
     noun = "consensus module" if result.cohorts else "module"
-    return f"{counted(result.n_modules, noun)} among {variables}"
+    broad = f"{counted(programs.n_programs, 'program')} and " if programs else ""
+    return f"{broad}{counted(result.n_modules, noun)} among {variables}"
 
 
 def paragraphs(findings: Findings) -> list[str]:

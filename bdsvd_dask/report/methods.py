@@ -19,14 +19,14 @@ from bdsvd_dask.options import Options
 from bdsvd_dask.plot.dendrogram import cut_level
 from bdsvd_dask.report.findings import Findings
 from bdsvd_dask.report.levels import has_tree, is_estimated
-from bdsvd_dask.results.programs import Programs
+from bdsvd_dask.results.counts import LEAST_RELIABILITY
 from bdsvd_dask.results.result import Result
 
 _LIBRARIES = {"NumPy": "numpy", "SciPy": "scipy", "Dask": "dask"}
 
 
-def paragraph(findings: Findings, programs: Programs | None = None) -> str:
-    """Return what was done, in the past tense."""
+def paragraph(findings: Findings, broad: Findings | None = None) -> str:
+    """Return what was done to the modules, and to any programs, in the past tense."""
     result = findings.result
     method = _verified if result.tree is None else _published
     cohorts = f" of {len(result.cohorts):,} cohorts" if result.cohorts else ""
@@ -39,7 +39,8 @@ def paragraph(findings: Findings, programs: Programs | None = None) -> str:
         sentences += _preprocessing(cohort)
     if not result.cohorts:
         sentences += _preprocessing(result)
-    return " ".join([*sentences, *method(result), *_programs(programs), *_follow_up(findings)])
+    sentences += [*method(result), *_programs(broad), *_follow_up(findings), *_same_tests(broad)]
+    return " ".join(sentences)
 
 
 def options_in_effect(result: Result) -> dict[str, Any]:
@@ -54,12 +55,24 @@ def software() -> dict[str, str]:
     return {"bdsvd-dask": __version__, "Python": platform.python_version(), **libraries}
 
 
-def _programs(programs: Programs | None) -> Iterator[str]:
-    if programs:
+def _programs(broad: Findings | None) -> Iterator[str]:
+    if broad and broad.programs:
         yield (
-            f"We obtained {counted(programs.n_programs, 'program')} by a varimax rotation of as "
-            "many leading singular vectors, and kept the loadings that stood out from the rest and "
-            f"were significant at a false discovery rate of {FALSE_DISCOVERY_RATE:.0%}."
+            f"We obtained {counted(broad.programs.n_programs, 'program')} by a varimax rotation of "
+            "as many leading singular vectors, and kept the loadings that stood out from the rest "
+            f"and were significant at a false discovery rate of {FALSE_DISCOVERY_RATE:.0%}. A "
+            "program's score is the sum of its members' values, weighted by their loadings."
+        )
+
+
+def _same_tests(broad: Findings | None) -> Iterator[str]:
+    if not broad:
+        return
+    tables = {"traits": broad.traits, "survival": broad.survival, "gene sets": broad.enrichment}
+    if tested := [name for name, table in tables.items() if table is not None]:
+        yield (
+            f"Programs were tested against {' and '.join(tested)} in the same way as modules, "
+            "with adjustments of their own."
         )
 
 
@@ -83,9 +96,15 @@ def _preprocessing(result: Result) -> Iterator[str]:
     if imputed := fitted.imputed.sum():
         yield f"We replaced {counted(imputed, 'missing value')} by the variable's mean."
     if fitted._counts:
+        scale = (
+            "put on a scale between Pearson residuals, which suit shallow counts, and logarithms, "
+            "which suit deep ones"
+            if fitted._counts.reliability > LEAST_RELIABILITY
+            else "turned into Pearson residuals"
+        )
         yield (
-            "Counts were turned into Pearson residuals, with extreme counts capped and each "
-            "sample's depth estimated by weighted least squares."
+            f"Raw counts were {scale}, and extreme counts were capped. Each sample's depth was "
+            "estimated by weighted least squares and regressed out."
         )
     if options["correlation"] == "spearman":
         yield "Each variable was replaced by its ranks (Spearman correlation)."

@@ -97,7 +97,7 @@ def _render(findings: Findings, broad: Findings | None) -> str:
     templates.filters["count"] = "{:,}".format
     return templates.from_string(_asset("page.html")).render(
         result=result,
-        headline=lead.headline(result),
+        headline=lead.headline(result, broad.programs if broad else None),
         paragraphs=lead.paragraphs(findings),
         programs=broad and lead.programs(broad),
         explanation=result.explanation,
@@ -111,7 +111,7 @@ def _render(findings: Findings, broad: Findings | None) -> str:
         group_sizes=origin(findings.differential).get("groups", {}),
         suspects=list(result.suspect_samples.groupby("reason")),
         significant_fdr=SIGNIFICANT_FDR,
-        methods=methods.paragraph(findings, broad.programs if broad else None),
+        methods=methods.paragraph(findings, broad),
         options=methods.options_in_effect(result),
         software=methods.software(),
         colours=colours,

@@ -83,7 +83,7 @@ def test_every_kind_of_result_gets_a_whole_page(visit, kind):
 def test_the_table_of_modules_agrees_with_the_result_and_sorts(visit):
     result = example("verified")
     page, table = visit(result), result.module_table()
-    assert page.inner_text("h1") == "3 modules among 29 variables"
+    assert page.inner_text("h1") == "3 programs and 3 modules among 29 variables"
     assert "3 blocks hold 5 to 12 variables each, 25 in all" in page.inner_text("header")
     assert column(page, "modules", "Size") == ["12", "8", "5"]
     assert column(page, "modules", "Explained") == [f"{x:.0%}" for x in table["variance_explained"]]
@@ -267,7 +267,7 @@ def test_a_consensus_shows_each_module_in_each_cohort(visit):
     frame, noise = shuffled_frame(), np.random.default_rng(1).normal(size=(100, 29))
     result = consensus({"clean": frame[:200], HOSTILE[0]: frame[200:] + 0.7 * noise})
     page, table = visit(result), result.module_table()
-    assert page.inner_text("h1") == "3 consensus modules among 29 variables"
+    assert page.inner_text("h1") == "3 programs and 3 consensus modules among 29 variables"
     for heading, name in (("Highest", "clean"), ("Lowest", HOSTILE[0])):
         expected = [f"{name} {value:.2f}" for value in table[f"coherence_{name}"]]
         assert column(page, "cohorts", heading) == expected

@@ -29,7 +29,8 @@ def test_the_command_writes_labelled_programs_and_their_tests(fitted, tmp_path, 
     traits.rename_axis("sample").to_csv(table)
     sets.write_text("".join("\t".join([name, "na", *own]) + "\n" for name, own in SETS.items()))
     main([*map(str, ("detect", data, "-o", out, "--traits", table, "--gene-sets", sets))])
-    assert "[<b>set3]" in capsys.readouterr().out.partition("4 programs")[2]
+    shared = len(PLANTED[3] & set(np.flatnonzero(result.programs().loadings.toarray()[:, 3] > 0)))
+    assert f"[<b>set3, {shared} shared]" in capsys.readouterr().out.partition("4 programs")[2]
     assert pd.read_csv(out / "programs.csv")["label"].tolist() == list(SETS)
     assert pd.read_csv(out / "modules.csv")["label"].isin(SETS).any()
     scores = pd.read_csv(out / "program_scores.csv", index_col=0)
@@ -54,6 +55,8 @@ def test_the_page_opens_on_programs_and_a_search_finds_a_gene_in_two(fitted, vis
         program_traits=analysis.trait_associations(analysis.program_scores(result, X), traits),
     )
     assert page.locator("main section").first.get_attribute("id") == "programs"
+    assert page.inner_text("h1").startswith("4 programs and ")
+    assert "Programs were tested against traits and gene sets" in page.inner_text("#methods")
     row = page.locator("#programs tbody tr").nth(2)
     assert "<b>set2" in row.inner_text()
     assert "dose" in row.inner_text()
@@ -63,6 +66,14 @@ def test_the_page_opens_on_programs_and_a_search_finds_a_gene_in_two(fitted, vis
     assert sorted(page.locator("#panel button.program").all_inner_texts()) == ["P0", "P1"]
     page.fill("#query", "set3")
     assert "P3" in page.locator("#panel button.program").all_inner_texts()
+
+
+def test_a_set_with_few_of_a_program_s_genes_is_called_a_weak_match(fitted, visit):
+    found = analysis.enrichment(fitted[0].programs(), SETS)
+    found.loc[found["program"] == 1, "overlap"] = 2
+    rows = visit(fitted[0], program_enrichment=found).locator("#programs tbody tr")
+    assert ["weak match" in row for row in rows.all_inner_texts()] == [False, True, False, False]
+    assert "<b>set1 2 shared" in rows.nth(1).inner_text()
 
 
 def test_the_page_refuses_tables_of_other_programs_or_of_modules(fitted, tmp_path):

@@ -81,6 +81,13 @@ def test_the_methods_paragraph_gives_the_tolerance_that_counts_were_held_to(html
     assert 0.01 <= float(re.search(r"exceeded ([\d.]+)", html)[1]) < 0.05
 
 
+@pytest.mark.parametrize(("mean", "logged"), [(0.05, False), (500, True)])
+def test_the_methods_paragraph_tells_deep_counts_from_shallow_ones(html_of, mean, logged):
+    rates = mean * np.exp(planted(1000, sizes=(8, 8), alone=30, loading=0.8)[0] / 2)
+    html = html_of(bdsvd(np.random.default_rng(0).poisson(rates), counts=True))
+    assert ("and logarithms" in html, "into Pearson residuals" in html) == (logged, not logged)
+
+
 def test_the_published_method_is_not_said_to_have_verified_anything(html_of):
     result = bdsvd(shuffled_frame(), method="published", standardize=False, support_range=(1, 20))
     html = html_of(result)

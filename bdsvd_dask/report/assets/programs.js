@@ -3,6 +3,7 @@
 const FIRST_PROGRAMS = 40;
 const TOP_VARIABLES = 7;
 const MODULES_NAMED = 3;
+const NAMING_SHARE = 0.1;
 
 function unpackPrograms({ size, against, explained, note, variable, hundredths }) {
   let next = 0;
@@ -21,6 +22,15 @@ const programAnnotations = annotationsOf(data.programs ?? {});
 const labelOf = ({ number }) => data.programs.geneSets?.[number]?.best[0].name;
 const topOf = ({ up }, most) => joined(up.slice(0, most).map(([variable]) => isolated(names[variable])), ", ");
 const doubtOf = ({ note }) => note && element("span", { className: "match doubt" }, "In doubt: ", isolated(note), ".");
+
+// A few genes of hundreds can be significant, and such a set does not name the program.
+function namingSet({ number, up }) {
+  const best = data.programs.geneSets?.[number]?.best[0];
+  if (!best) return null;
+  const isName = best.overlap >= NAMING_SHARE * up.length;
+  const name = isName ? element("b", {}, isolated(best.name)) : small("weak match: ", isolated(best.name));
+  return element("span", { className: "match" }, name, " ", small(`${count(best.overlap)} shared`));
+}
 
 function programButton({ number }) {
   const node = element("button", { type: "button", className: "program", ariaLabel: `Program ${number}` }, `P${number}`);
@@ -53,11 +63,7 @@ function programsAround(module) {
 }
 
 function programTable() {
-  const describe = (program) => [
-    labelOf(program) && element("b", { className: "match" }, isolated(labelOf(program))),
-    topOf(program, TOP_VARIABLES),
-    doubtOf(program),
-  ];
+  const describe = (program) => [namingSet(program), topOf(program, TOP_VARIABLES), doubtOf(program)];
   function modules({ inside }) {
     const others = inside.length - MODULES_NAMED;
     const named = inside.slice(0, MODULES_NAMED).map(([module]) => own.button(module));
