@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -24,7 +25,12 @@ if TYPE_CHECKING:
 _ROOM_FOR_NUMBERS = 24, 12
 
 
-def traits(associations: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+def traits(
+    associations: pd.DataFrame,
+    *,
+    labels: Mapping[int, str] | pd.Series | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the correlation of each module, or program, with each trait; stars mark FDR < 0.05.
 
     Of more than 30 traits, those with the lowest p-values are drawn, and of more than 40 modules,
@@ -34,6 +40,9 @@ def traits(associations: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ----------
     associations : pandas.DataFrame
         From `analysis.trait_associations`, or any of its rows.
+    labels : mapping or pandas.Series, optional
+        Names to put beside the numbers of the modules or programs, such as
+        ``result.module_table()["hub"]``. Those without a name keep their number alone.
     ax : matplotlib.axes.Axes, optional
         By default those of a new figure.
 
@@ -59,7 +68,8 @@ def traits(associations: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.figure.colorbar(image, ax=ax, label=f"Correlation (* FDR < {SIGNIFICANT_FDR})")
     _annotate(ax, cells)
     name_along(ax.xaxis, [trait_label(*column) for column in cells.columns], rotation=45)
-    name_along(ax.yaxis, map(str, cells.modules))
+    names = pd.Series(labels, dtype=object).dropna().to_dict()
+    name_along(ax.yaxis, [f"{names.get(k, '')}  {k}".lstrip() for k in cells.modules])
     ax.set_xlabel(_axis_label("Trait", columns, cells.n_columns))
     ax.set_ylabel(
         _axis_label("Program" if "program" in associations else "Module", rows, cells.n_modules)

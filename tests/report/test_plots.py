@@ -151,6 +151,12 @@ def test_traits_maps_each_level_and_stars_the_significant(ax):
     assert [text.endswith("*") for text in texts(ax.texts)] == (expected["fdr"] < 0.05).tolist()
 
 
+@pytest.mark.parametrize("labels", [{2: "fur", 9: "absent"}, pd.Series([np.nan, "", "fur"])])
+def test_traits_names_the_rows_that_have_a_label(ax, labels):
+    plot.traits(associations(3), labels=labels, ax=ax)
+    assert texts(ax.get_yticklabels()) == ["0", "1", "fur  2"]
+
+
 def test_traits_keeps_the_most_associated_of_many_modules_and_says_so(ax):
     plot.traits(associations(5000), ax=ax)
     assert texts(ax.get_yticklabels()) == [str(module) for module in range(4999, 4959, -1)]
