@@ -12,4 +12,6 @@ venv/bin/pip install --quiet --no-compile wheel/*.whl
 cp -r "$checkout/examples" .
 venv/bin/python examples/demo.py --out out
 venv/bin/bdsvd --version
-test "$(wc -l < out/assignments.csv)" -eq 501
+test "$(wc -l < out/assignments.csv)" -eq 3924
+grep -q ",fur$" out/programs.csv
+test -s out/report.html

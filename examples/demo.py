@@ -1,43 +1,35 @@
-"""Find the co-expression modules of 500 genes in 189 human tissue samples.
+"""Find the programs and modules of 3,923 E. coli genes in 278 real RNA-seq samples.
 
-``bdsvd convert`` writes the matrix to chunked Zarr. ``bdsvd detect`` reads that on two worker
-processes, relates the modules to the seven tissues, and tests which hold together in some tissues
-and not in others. The run ends with a report.
+One ``bdsvd detect`` command finds them, names them by the regulons that they match, relates them to
+the growth conditions, and writes a report. The data is credited in ``data/README.md``.
 """
 
 import argparse
 import shlex
-import subprocess
 import sys
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
+from bdsvd_dask import cli
 
-DATA = Path(__file__).parent / "data" / "tissue_189x500.npz"
-
-
-def bdsvd(*arguments: object) -> None:
-    """Show a command, then run it with this Python, whose scripts may not be on PATH."""
-    words = [str(argument) for argument in arguments]
-    print(f"\n$ bdsvd {shlex.join(words)}", flush=True)
-    if status := subprocess.run([sys.executable, "-m", "bdsvd_dask", *words]).returncode:
-        sys.exit(status)
+DATA = Path(__file__).parent / "data"
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out/demo"), help="the output folder")
-    out = parser.parse_args().out
-    store, tissues = out / "tissue.zarr", out / "tissues.csv"
-    source = DATA.relative_to(Path.cwd()) if DATA.is_relative_to(Path.cwd()) else DATA
-    bdsvd("convert", source, store, "--chunks", 64, 250, "--overwrite")
-    with np.load(DATA) as data:
-        table = pd.DataFrame({"sample": data["samples"], "tissue": data["tissue"]})
-    table.to_csv(tissues, index=False)
-    by_tissue = "--traits", tissues, "--differential", "tissue"
-    bdsvd("detect", store, "-o", out, *by_tissue, "--workers", 2, "--progress")
+    data = DATA.relative_to(Path.cwd()) if DATA.is_relative_to(Path.cwd()) else DATA
+    options = {
+        "--out": parser.parse_args().out,
+        "--gene-names": data / "ecoli_genes.csv",
+        "--gene-sets": data / "ecoli_regulons.gmt",
+        "--traits": data / "ecoli_samples.csv",
+        "--donors": "condition",  # so that the tests count a condition's replicates once
+        "--min-module-size": 5,
+    }
+    lines = [["detect", str(data / "ecoli.npz")], *([k, str(v)] for k, v in options.items())]
+    print("$ bdsvd", " \\\n    ".join(map(shlex.join, lines)), end="\n\n", flush=True)
+    return cli.main([word for line in lines for word in line])
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from bdsvd_dask import BdsvdError, read, structure
 
-DEMO = Path(__file__).parent / "data" / "tissue_189x500.npz"
+TISSUES = Path(__file__).parent / "data" / "tissue_189x500.npz"
 PAPER = "217 blocks in 203 x 1,200 lung microarrays; 530, 104, and the rest of at most 3"
 
 
@@ -33,13 +33,13 @@ def filter_genes(matrix, count):
 
 
 def main(argv=None):
-    parser = make_parser(__doc__, "the demo matrix")
+    parser = make_parser(__doc__, "the tissue matrix")
     parser.add_argument("--genes", type=int, default=600, help="to keep at each end (default: 600)")
     arguments = parser.parse_args(argv)
     if arguments.genes < 1:
         parser.error("--genes must be 1 or more")
     try:
-        matrix = read(arguments.file or DEMO, variables=arguments.variables)
+        matrix = read(arguments.file or TISSUES, variables=arguments.variables)
         analyse(filter_genes(matrix, arguments.genes), arguments, PAPER)
     except BdsvdError as error:
         parser.error(str(error))

@@ -8,7 +8,7 @@ import pandas as pd
 DEMO = Path(__file__).parents[2] / "examples" / "demo.py"
 
 
-def test_the_demo_ends_with_a_report_that_relates_modules_to_tissues(tmp_path):
+def test_the_demo_ends_with_a_report_of_named_programs(tmp_path):
     run = subprocess.run(
         [sys.executable, DEMO, "--out", "a folder"],
         cwd=tmp_path,
@@ -17,15 +17,18 @@ def test_the_demo_ends_with_a_report_that_relates_modules_to_tissues(tmp_path):
         text=True,
     )
     assert run.returncode == 0, run.stderr
-    assert "2 workers" in run.stdout
-    assert "%|" in run.stderr
     assert "report.html" in run.stdout.splitlines()[-1]
+    assert "--name-column" not in run.stderr
     out = tmp_path / "a folder"
-    assert pd.read_csv(out / "assignments.csv")["feature"][0] == "MAML1"
-    strongest = pd.read_csv(out / "traits.csv").groupby("level")["r_squared"].max()
-    assert len(strongest) == 7
-    assert (strongest > 0.4).sum() >= 4
-    page = (out / "report.html").read_text("utf-8")
-    assert 'id="tree"' in page
-    assert "in coherence between the “tissue” groups" in page
-    assert all(tissue in page for tissue in strongest.index)
+    assert pd.read_csv(out / "assignments.csv")["feature"][0] == "thrA"
+
+    labels = pd.read_csv(out / "programs.csv", index_col="program")["label"]
+    members = pd.read_csv(out / "program_loadings.csv")
+    home = members.sort_values("loading").groupby("feature")["program"].last()
+    regulators = {"fepA": "fur", "dnaK": "rpoH", "cysD": "cysB", "xylA": "xylR", "znuA": "zur"}
+    assert {gene: labels[home[gene]] for gene in regulators} == regulators
+
+    traits = pd.read_csv(out / "program_traits.csv").query("level == 'xylose'").set_index("program")
+    assert traits["correlation"].idxmax() == home["xylA"]
+    assert set(traits["n"]) == {163}  # conditions, not samples
+    assert 'id="programs"' in (out / "report.html").read_text("utf-8")

@@ -47,10 +47,10 @@ def test_the_illustration_finds_three_blocks(example):
     assert table.block.value_counts().tolist() == [20, 20, 20]
 
 
-def test_the_expression_analysis_keeps_both_ends_of_the_demo_matrix(example):
+def test_the_expression_analysis_keeps_both_ends_of_the_tissue_matrix(example):
     table = example("paper_expression", "heat_maps.png", "--genes", 20)
-    with np.load(EXAMPLES / "data" / "tissue_189x500.npz") as demo:
-        ranked = demo["features"][np.argsort(demo["X"].std(axis=0) / demo["X"].mean(axis=0))]
+    with np.load(EXAMPLES / "data" / "tissue_189x500.npz") as data:
+        ranked = data["features"][np.argsort(data["X"].std(axis=0) / data["X"].mean(axis=0))]
     assert set(table.feature) == {*ranked[:20], *ranked[-20:]}
 
 
