@@ -6,15 +6,15 @@ otherwise whenever they are read.
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.chunked.lazy import cut, from_stored
 from bdsvd_dask.engine.data.chunks import ChunkSource
-from bdsvd_dask.engine.data.counts import COMPILED_CELLS, CountScaling
+from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.workers import Task
@@ -87,7 +87,8 @@ class OnDisk(InStorage):
             super().scale(scaling)
             return
         scaling, bands = scaling.placed(data.rows, data.columns, (n, p)), cut(n, self._height)
-        tasks = (Task(_scale_lines, (self._file, rows, scaling.select(rows))) for rows in bands)
+        scale = partial(_scale_lines, self._file, data.compiled)
+        tasks = (Task(scale, (rows, scaling.select(rows))) for rows in bands)
         list(data.each("Scaling", tasks, len(bands)))
 
 
@@ -141,8 +142,8 @@ def _worth_a_cluster(data: Dataset) -> bool:
     return n * p * p > _CLUSTER_WORK and data.runtime.workers.slots > data.workers.slots
 
 
-def _scale_lines(file: DiskArray, rows: slice, scaling: CountScaling) -> None:
-    scaling.apply(values := file.read(rows), math.prod(file.shape) >= COMPILED_CELLS)
+def _scale_lines(file: DiskArray, compiled: bool, rows: slice, scaling: CountScaling) -> None:
+    scaling.apply(values := file.read(rows), compiled)
     file.write(rows.start, 0, values)
 
 

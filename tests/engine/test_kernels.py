@@ -4,12 +4,19 @@ import errno
 import runpy
 from pathlib import Path
 
+import dask.array as da
 import numpy as np
 import pytest
 from scipy import sparse
 
 from bdsvd_dask.engine.compiled import Kernel
+from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.counts import CountScaling
+from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.engine.passes.moments import moments_of
+from bdsvd_dask.engine.passes.scores import MemberSums
+from bdsvd_dask.engine.passes.sweep import sweep
 from bdsvd_dask.engine.sparse import kernels, numba_internals
 from bdsvd_dask.engine.sparse.slab import arrays_of, as_band
 
@@ -46,6 +53,34 @@ def test_counts_are_scaled_alike_by_the_compiled_loop(deepness):
     for compiled in (False, True):
         scaling.apply(found := counts.astype(np.float32), compiled)
         np.testing.assert_allclose(found, expected, rtol=2e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_moments_are_alike_by_the_compiled_loop(dtype):
+    values = np.random.default_rng(0).lognormal(size=(1300, 40)).astype(dtype) + 100
+    values[::7, 3], values[5, 4], values[:, 5] = np.nan, np.inf, 2
+    expected, found = (moments_of(values.copy(), compiled)[0] for compiled in (False, True))
+    np.testing.assert_allclose(found, expected, rtol=300 * np.finfo(dtype).eps)
+    np.testing.assert_allclose(found.squares[3], np.nanvar(values[:, 3]) * found.present[3], 1e-5)
+
+
+@pytest.mark.parametrize("n_modules", [3, 70])
+def test_members_are_measured_alike_by_the_compiled_loops(monkeypatch, n_modules):
+    rng = np.random.default_rng(0)
+    Z, weights = rng.normal(size=(1100, 300)), rng.normal(size=300)
+    labels = np.r_[:n_modules, rng.integers(-1, n_modules, 300 - n_modules)]
+    variables, modules = np.sort(rng.integers(300, size=200)), rng.integers(n_modules, size=200)
+    scores = (Z * weights @ (labels[:, None] == np.arange(n_modules)))[:, modules]
+    z, own = Z[:, variables], weights[variables] * (labels[variables] == modules)
+    expected = (z * scores).sum(axis=0), ((z * (scores - own * z)) ** 2).sum(axis=0)
+    for compiled in (False, True):
+        monkeypatch.setattr(Dataset, "compiled", compiled)
+        with running() as runtime:
+            data = Dataset.over(
+                ChunkSource(da.from_array(Z, (600, 110))), runtime, 1 << 28, Z.dtype
+            )
+            (sums,) = sweep(data, [MemberSums(data, labels, weights, variables, modules)], "")
+        np.testing.assert_allclose(sums["sums"], expected, atol=1e-9)
 
 
 def test_a_loop_that_does_not_compile_gives_way_to_its_plain_form(caplog):

@@ -18,8 +18,6 @@ _CAP, _DISPERSION = 10.0, 0.1
 #: At a typical depth, deep counts bend towards their logarithm from this count plus this share of
 #: the expected one.
 _BEND = 4.0, 0.1
-#: From this many cells in a task, a compiled loop saves more than loading it costs.
-COMPILED_CELLS = 1 << 23
 #: A part of a dense array with this many cells stays in the cache through all steps.
 _CACHED_CELLS, _TILE_SIDE = 1 << 15, 1 << 11
 
@@ -65,7 +63,7 @@ class CountScaling:
         if isinstance(values, np.ndarray):
             gain = depth * scale
             if compiled and values.dtype == np.float32 and values.flags.c_contiguous:
-                from bdsvd_dask.engine.data.count_kernel import scale_counts
+                from bdsvd_dask.engine.data.dense_kernels import scale_counts
 
                 bend, linear = self._bend(share) if self.deepness else share[:0], _CAP**2 * share
                 scale_counts(values, depth, gain, share, bend, linear, _DISPERSION * share * linear)

@@ -25,6 +25,7 @@ from bdsvd_dask.engine.planning.layout import Layout, lay_out
 #: A task reads about this much: enough to hide its overhead, and little to lose with a worker.
 _TASK_BYTES = 512 << 20
 _SPARSE_SLAB_BYTES = 64 << 20
+_COMPILED_CELLS = 1 << 26
 _NARROW_CELLS, _NARROW_COLUMNS = 4 << 20, 8192
 
 
@@ -75,6 +76,11 @@ class Dataset:
     def workers(self) -> Workers:
         """Who runs this dataset's tasks."""
         return self.runtime.workers.reading(self.source) if self.stored else self.runtime.threads
+
+    @property
+    def compiled(self) -> bool:
+        """Whether compiled loops save more on its dense values than loading them costs."""
+        return math.prod(self.shape) >= _COMPILED_CELLS
 
     @cached_property
     def layout(self) -> Layout:
@@ -162,6 +168,7 @@ class Dataset:
             is_held=source.is_held,
             read_ahead=self.layout.read_ahead if self.stored else 0,
             one_core=not self.workers.local,
+            compiled=self.compiled,
         )
         if source.futures:
             keys = {key for read in stream.reads() for key in read.chunk.graph}

@@ -17,7 +17,7 @@ from scipy import sparse
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.chunks import ChunkGraph
-from bdsvd_dask.engine.data.counts import COMPILED_CELLS, CountScaling
+from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.scratch import release_scratch, scratch
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.cancel import stop_if_cancelled
@@ -29,6 +29,8 @@ _WAITING = 1.2
 _slow_arrays: deque[str] = deque(maxlen=8)
 #: Float32 sums are handed over to float64 after this many rows.
 FLOAT32_ROWS = 1 << 15
+#: Runs of this many neighbouring columns are faster copied whole than value by value.
+_LONG_RUN = 32
 _WRONG_SHAPE = (
     "The chunks of the Dask array do not have the shapes that it declares. Give map_blocks or "
     "from_delayed the true ones."
@@ -65,13 +67,10 @@ class Stream:
     read_ahead: int
     #: Whether to keep to the task's own core: reads then run ahead only if they turn out to wait.
     one_core: bool = False
+    #: See `Dataset.compiled`.
+    compiled: bool = False
     #: The futures that the chunks' graphs need; on a worker, their values.
     resident: dict[Any, Any] = field(default_factory=dict)
-
-    @property
-    def is_long(self) -> bool:
-        """Whether it has enough dense values to be worth compiled loops."""
-        return self.shape[0] * self.shape[1] >= COMPILED_CELLS
 
     def reads(self) -> Iterator[ChunkRead]:
         """Yield all reads in order."""
@@ -106,7 +105,7 @@ class Stream:
                 _fill(slab, arrays, top)
                 rows = slice(done, done := done + len(slab))
                 if self.scaling:
-                    self.scaling.select(rows).apply(slab, self.is_long)
+                    self.scaling.select(rows).apply(slab, self.compiled)
                 if self.standardizer:
                     self.standardizer.select(rows).apply(slab)
                 yield rows, slab
@@ -164,10 +163,7 @@ class Stream:
             chunk, read = chunk[:, read.columns], read._replace(columns=None)
         if read.rows is not None:
             chunk = chunk[read.rows]
-        if read.columns is not None:
-            is_sparse = sparse.issparse(chunk)
-            chunk = chunk[:, read.columns] if is_sparse else chunk.take(read.columns, axis=1)
-        return chunk
+        return chunk if read.columns is None else _some_columns(chunk, read.columns)
 
     def _read_bands(self) -> Iterator[list[Any]]:
         """Yield each band with its chunks joined vertically: an array for each column of them."""
@@ -197,6 +193,15 @@ class Stream:
                 yield pending.popleft().result()
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
+
+
+def _some_columns(chunk: Any, columns: Indices) -> Any:
+    if sparse.issparse(chunk):
+        return chunk[:, columns]
+    gaps = np.flatnonzero(np.diff(columns) > 1) + 1
+    if len(gaps) * _LONG_RUN > len(columns):
+        return chunk.take(columns, axis=1)
+    return np.hstack([chunk[:, run[0] : run[-1] + 1] for run in np.split(columns, gaps)])
 
 
 def _stack(chunks: tuple[Any, ...]) -> Any:

@@ -52,7 +52,10 @@ class DatasetRowStatistics:
         if pairs and len(pairs.first):
             asked.append(_as_scores(pairs, len(weights)))
         orders = [np.argsort(request[2], kind="stable") for request in asked]
-        kernels = [MemberSums(*r[:2], r[2][o], r[3][o]) for r, o in zip(asked, orders, strict=True)]
+        kernels = [
+            MemberSums(self.data, *request[:2], request[2][order], request[3][order])
+            for request, order in zip(asked, orders, strict=True)
+        ]
         found = sweep(self.data, kernels, "Confirming modules") if kernels else []
         parts = (sums["sums"][:, np.argsort(o)] for sums, o in zip(found, orders, strict=True))
         products, squares = np.hstack([np.empty((2, 0)), *parts])

@@ -131,7 +131,7 @@ def _score_counts(stream: Stream, depths: Depths, weights: sparse.csr_array) -> 
     with np.errstate(all="ignore"):  # the caller refuses what is not counts
         for counts in stream.sparse_bands() if stream.sparse_bytes else dense:
             rows = slice(done, done := done + counts.shape[0])
-            part = score_band(counts, depths.of(rows, counts), weights, stream.is_long)
+            part = score_band(counts, depths.of(rows, counts), weights, stream.compiled)
             _include(total, rows, slice(None), part)
     return total
 

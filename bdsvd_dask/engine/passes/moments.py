@@ -79,7 +79,7 @@ def no_moments(size: int) -> Moments:
     return empty
 
 
-def moments_of(slab: Floats | SparseSlab) -> tuple[Moments, Indices | int]:
+def moments_of(slab: Floats | SparseSlab, compiled: bool = False) -> tuple[Moments, Indices | int]:
     """Return the moments of a slab, which is overwritten, and how many gaps each row has."""
     if isinstance(slab, SparseSlab):
         return _sparse_moments(slab)
@@ -100,20 +100,30 @@ def moments_of(slab: Floats | SparseSlab) -> tuple[Moments, Indices | int]:
         slab = slab.astype(np.float64, copy=False)
 
     # Centre on a rough mean, in the slab's precision, then correct the sums in float64.
-    ones, count = np.ones(len(slab), slab.dtype), np.maximum(present, 1)
-    rough = (ones @ slab / count).astype(slab.dtype)
-    slab -= rough
+    count = np.maximum(present, 1)
+    rough = (np.ones(len(slab), slab.dtype) @ slab / count).astype(slab.dtype)
     if gaps is not None:
-        slab[gaps] = 0
-    squared = np.square(slab, out=scratch("work", slab.shape, slab.dtype))
-    s1, s2 = (ones @ slab).astype(np.float64), (ones @ squared).astype(np.float64)
-    s3, s4 = np.einsum("ij,ij->j", squared, slab), np.einsum("ij,ij->j", squared, squared)
+        np.copyto(slab, rough, where=gaps)
+    s1, s2, s3, s4 = _power_sums(slab, rough, compiled)
     shift = s1 / count
     squares = (s2 - shift * s1) * varying
     cubes = (s3 - shift * (3 * s2 - 2 * shift * s1)) * varying
     fourths = (s4 - shift * (4 * s3 - shift * (6 * s2 - 3 * shift * s1))) * varying
     moments = Moments(present, rough + shift, squares, cubes, fourths, low, high, infinite)
     return moments, 0 if gaps is None else gaps.sum(axis=1)
+
+
+def _power_sums(slab: Floats, centre: Floats, compiled: bool) -> Floats:
+    """Return the sums of the first four powers of the deviations, shape (4, p), in float64."""
+    if compiled and slab.flags.c_contiguous:
+        from bdsvd_dask.engine.data.dense_kernels import power_sums, summed
+
+        return summed(power_sums, [slab], [centre], (4, len(centre)))
+    slab -= centre
+    ones = np.ones(len(slab), slab.dtype)
+    squared = np.square(slab, out=scratch("work", slab.shape, slab.dtype))
+    higher = (np.einsum("ij,ij->j", squared, other) for other in (slab, squared))
+    return np.array([ones @ slab, ones @ squared, *higher], np.float64)
 
 
 def _sparse_moments(slab: SparseSlab) -> tuple[Moments, Indices]:

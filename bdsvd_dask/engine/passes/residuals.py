@@ -77,7 +77,7 @@ def _residual_sums(
     for rows, values in stream.slabs(reuse_buffer=True):
         slab, terms = values, regressors[rows]
         if depths:
-            (scaling := depths.of(rows, slab)).apply(slab, stream.is_long)
+            (scaling := depths.of(rows, slab)).apply(slab, stream.compiled)
             depth[rows], terms = scaling.depth, terms.scaled(scaling.expected)
             if not (seen := scaling.depth > 0).all():
                 slab, terms = slab[seen], terms[seen]
@@ -85,5 +85,5 @@ def _residual_sums(
             centring.apply(slab)
             slab -= (terms := terms.with_constant()).times(guess, slab.dtype)
             products += terms.sums(slab)
-            moments = moments.merge(moments_of(slab)[0])
+            moments = moments.merge(moments_of(slab, stream.compiled)[0])
     return ResidualSums(moments, products, depth)

@@ -9,11 +9,14 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.scratch import scratch
 from bdsvd_dask.engine.sparse.slab import SparseSlab, times_squares
 
 #: Up to this many scores, BLAS beats a sparse product despite all the zeros.
 _DENSE_SCORES = 64
+#: A compiled loop skips columns at no cost. To copy out more than this share of them takes longer.
+_WORTH_PICKING = 0.2
 #: Parts of a slab with this many cells stay in the cache through several steps.
 _CACHED_CELLS = 1 << 16
 
@@ -24,6 +27,9 @@ class GroupScores:
     Column ``columns[j]`` adds ``weights[j]`` to score ``labels[j]``, or to none if that is -1.
     """
 
+    #: See `Dataset.compiled`.
+    compiled = False
+
     def __init__(self, columns: Indices, labels: Indices, weights: Floats, width: int) -> None:
         self._order = np.argsort(columns)
         self.columns, self.width = columns[self._order], width
@@ -33,6 +39,13 @@ class GroupScores:
     def project(self, slab: Floats, part: slice) -> Floats:  # noqa: D102
         weights = self._weights[part].astype(slab.dtype)
         used = weights != 0
+        if self._compiles(slab) and self.width > _DENSE_SCORES:
+            from bdsvd_dask.engine.data.dense_kernels import group_scores
+
+            scores = np.zeros((len(slab), self.width), slab.dtype)
+            positions = np.array([np.flatnonzero(used), self._labels[part][used]], np.uint32)
+            group_scores(slab, *positions, weights[used], scores)
+            return scores
         layout = weights[used], self._labels[part][used], np.r_[0, np.cumsum(used)]
         matrix = csr_array(layout, shape=(len(weights), self.width))
         return slab @ (matrix.toarray() if self.width <= _DENSE_SCORES else matrix)
@@ -54,6 +67,9 @@ class GroupScores:
         """Return each score's sum of squares, shape (k,)."""
         return np.bincount(self._labels, self._weights * sums["own"], self.width).astype(np.float64)
 
+    def _compiles(self, slab: Floats | SparseSlab) -> bool:
+        return self.compiled and isinstance(slab, np.ndarray)
+
     def _pair_sums(
         self, slab: Floats, scores: Floats, part: slice, places: Indices, modules: Indices
     ) -> Floats:
@@ -61,6 +77,11 @@ class GroupScores:
         own = (self._weights[part][places] * (self._labels[part][places] == modules)).astype(
             slab.dtype
         )
+        if self._compiles(slab):
+            from bdsvd_dask.engine.data.dense_kernels import score_sums, summed
+
+            positions = np.array([places, modules], np.uint32)
+            return summed(score_sums, [slab, scores], [*positions, own], (2, len(places)))
         sums = np.zeros((2, len(places)))
         for pairs, z, u in _paired(slab, places, scores, modules):
             sums[0, pairs] += np.einsum("ij,ij->j", z, u)
@@ -75,9 +96,11 @@ class MemberSums(GroupScores):
     """The kernel of `RowStatistics.member_sums`, for pairs in ascending order of variables."""
 
     def __init__(
-        self, labels: Indices, weights: Floats, variables: Indices, modules: Indices
+        self, data: Dataset, labels: Indices, weights: Floats, variables: Indices, modules: Indices
     ) -> None:
-        columns = np.union1d(variables, np.flatnonzero(labels >= 0))
+        columns, self.compiled = np.union1d(variables, np.flatnonzero(labels >= 0)), data.compiled
+        if self.compiled and not data.sparse and len(columns) > _WORTH_PICKING * len(labels):
+            columns = np.arange(len(labels))
         super().__init__(columns, labels[columns], weights[columns], int(labels.max()) + 1)
         self._places, self._modules = np.searchsorted(columns, variables), modules
 

@@ -160,7 +160,7 @@ def _column_statistics(
                 kept[:, places] = (slab if len(wanted) == len(slab) else slab[wanted]).T
             if with_checksum:
                 checksum += _checksum(slab, first_row + rows.start)
-            part, row_gaps[rows] = moments_of(slab)
+            part, row_gaps[rows] = moments_of(slab, stream.compiled)
             moments = moments.merge(part)
     return _Part(moments, row_gaps if row_gaps.any() else 0, kept, checksum, excerpts)
 
