@@ -59,6 +59,18 @@ def consensus(
     ------
     ValueError
         If the cohorts have too few variables in common, and as `bdsvd` does.
+
+    Examples
+    --------
+    Three groups of ten variables, of which the second cohort lacks the last:
+
+    >>> import numpy as np
+    >>> from bdsvd_dask import consensus, study
+    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> liver, fat = X[:150], X[150:]
+    >>> fat[:, 20:] = np.random.default_rng(0).normal(size=(150, 10))
+    >>> consensus({"liver": liver, "fat": fat}).module_table()["size"].tolist()
+    [10, 10]
     """
     matrices = _named(cohorts)
     if unknown := set(options) - {field.name for field in fields(Options)}:

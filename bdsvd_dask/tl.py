@@ -93,6 +93,16 @@ def bdsvd(
         ``.obsm["X_bdsvd"]``, and ``.uns["bdsvd"]`` with the options under "params" and all that
         `load` needs. The programs' loadings are ``.varm["bdsvd_programs"]``, and their scores
         ``.obsm["X_bdsvd_programs"]``. A call that fails changes nothing.
+
+    Examples
+    --------
+    >>> from anndata import AnnData
+    >>> from bdsvd_dask import study, tl
+    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> adata = AnnData(X)
+    >>> tl.bdsvd(adata)  # for raw counts, add counts=True
+    >>> adata.obsm["X_bdsvd"].shape
+    (300, 3)
     """
     if not all(hasattr(adata, part) for part in ("obs", "var", "obsm", "uns")):
         raise InputError(

@@ -84,6 +84,15 @@ def enrichment(
         gene_set, overlap, module_size, set_size, fold (overlap over its expectation), p_value, fdr
         and features (the overlap's names). Sizes count within the background. `fdr` is Benjamini
         and Hochberg's over all modules and tested sets, with or without overlap.
+
+    Examples
+    --------
+    >>> from bdsvd_dask import analysis, bdsvd, study
+    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> sets = {"first six": ["x0", "x1", "x2", "x3", "x4", "x5"]}
+    >>> analysis.enrichment(bdsvd(X), sets)[["module", "gene_set", "overlap", "fold"]]
+       module   gene_set  overlap  fold
+    0       0  first six        6   3.0
     """
     found = member_sets(result)
     choice("background", background, ("analysed", "annotated"))

@@ -24,6 +24,13 @@ def hubs(result: Result, *, top: int | None = 10) -> pd.DataFrame:
     pandas.DataFrame
         Columns module, rank (from 1), feature and membership, by module and then by falling
         absolute membership. The index is each variable's position in the input.
+
+    Examples
+    --------
+    >>> from bdsvd_dask import analysis, bdsvd, study
+    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> analysis.hubs(bdsvd(X), top=2)["module"].tolist()
+    [0, 0, 1, 1, 2, 2]
     """
     checked_result(result)
     inside = np.flatnonzero(result.modules != NONE)

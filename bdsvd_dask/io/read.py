@@ -113,6 +113,15 @@ def read(
     ------
     ValueError
         If the input is damaged, or ambiguous in a way that an option must settle.
+
+    Examples
+    --------
+    >>> from bdsvd_dask import read
+    >>> matrix = read("examples/data/tissue_189x500.npz", top_variable=100)
+    >>> matrix.shape
+    (189, 100)
+    >>> print(matrix.sample_names[0])
+    cerebellum_1
     """
     if not isinstance(source, str | os.PathLike):
         raise InputError(

@@ -56,17 +56,24 @@ class Result(Record):
     variance_explained : ndarray of shape (n_modules,)
         The share of each module's variance that its score accounts for.
     strongest_between : StrongestPair or None
+        The most correlated pair across blocks: the positions `first` and `second`, their
+        `correlation`, and `exact`, which is False if that comes from a row sample.
         None for one block, for the published method, and with ``check_pairs=False``.
     leading_share : float
         The share of all variance that the first principal component has.
     detectable_correlation : float or None
         The weakest correlation that could have linked two variables (verified method).
     tree : SplitTree or None
-        The splits and their HBIC curves (published method).
+        The splits of the published method. Its ``to_frame()`` has a row for each node, and
+        ``curve(node)``, ``variables(node)`` and ``support(node)`` give one node's HBIC by support
+        size, its variables, and those that it split off.
     hierarchy : Hierarchy or None
-        The module tree (verified method, unless the resolution is "broad").
+        The module tree (verified method, unless the resolution is "broad"). Its ``to_linkage()``
+        is SciPy's linkage matrix over all variables.
     preprocessing : Preprocessing
-        What was dropped, imputed and regressed out. A consensus has that in `cohorts`.
+        What was done to the data: each variable's ``mean``, ``scale`` and regression
+        ``coefficients``, the number of its values that were ``imputed``, the positions of the
+        ``dropped_samples``, and the names of the ``covariates``. A consensus has that in `cohorts`.
     n_samples : int
         Samples that were used.
     n_searched : int
@@ -79,13 +86,14 @@ class Result(Record):
     passes : int
         How many times over the stored matrix was read.
     warnings : tuple of str
+        What to know before trusting the result.
     version : str
         The release that made the result.
     """
 
     @property
     def explanation(self) -> str:
-        """Why the answer is dull and what to try, if it is; else empty."""
+        """Advice if there is one large block or module, or none at all; else empty."""
         return text.explanation(self)
 
     @cached_property
@@ -132,6 +140,15 @@ class Result(Record):
         Returns
         -------
         Result
+
+        Examples
+        --------
+        >>> from bdsvd_dask import bdsvd
+        >>> result = bdsvd("examples/data/tissue_189x500.npz")
+        >>> result.recut(resolution=0.3).n_modules < result.n_modules
+        True
+        >>> result.recut(n_modules=5).n_modules
+        5
         """
         if (resolution is None) == (n_modules is None):
             raise InputError("Give either a resolution between 0 and 1, or n_modules.")
@@ -191,6 +208,13 @@ class Result(Record):
         Returns
         -------
         Programs
+
+        Examples
+        --------
+        >>> from bdsvd_dask import bdsvd, study
+        >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+        >>> bdsvd(X).programs().table()["size"].tolist()
+        [10, 10, 10]
         """
         return programs_of(self, n_programs)
 
@@ -220,6 +244,14 @@ def load(path: PathLike) -> Result:
     Returns
     -------
     Result
+
+    Examples
+    --------
+    >>> from bdsvd_dask import bdsvd, load, study
+    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> bdsvd(X).save("result.npz")
+    >>> load("result.npz").n_modules
+    3
     """
     return storage.read(path, Result)
 

@@ -66,6 +66,18 @@ def preservation(
         weights; `mean_correlation` of all pairs, each signed as the weights predict; `z`, by how
         many standard deviations that exceeds random sets of the cohort's variables; and
         `membership_correlation`, between fitted and new memberships. NaN with too few variables.
+
+    Examples
+    --------
+    Two of three modules hold in the second cohort:
+
+    >>> import numpy as np
+    >>> from bdsvd_dask import analysis, bdsvd, study
+    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> first, second = X[:150], X[150:]
+    >>> second[:, 20:] = np.random.default_rng(0).normal(size=(150, 10))
+    >>> (analysis.preservation(bdsvd(first), second)["z"] > 2).tolist()
+    [True, True, False]
     """
     checked_result(result)
     n_permutations = whole_number("n_permutations", n_permutations, 10)

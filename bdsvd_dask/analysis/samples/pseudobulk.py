@@ -50,6 +50,15 @@ def pseudobulk(X: Any, groups: Any, *, memory_limit: str | float | None = None) 
         For ``bdsvd(..., counts=True)``. Its rows are sorted and named by group, as in
         ``"D1_monocyte"``. `Matrix.sample_table` gives their groups, ``n_cells``, and the columns
         of ``.obs`` that are constant within each.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from bdsvd_dask import analysis
+    >>> counts = np.array([[1, 0], [2, 5], [0, 3], [4, 4]])
+    >>> sums = analysis.pseudobulk(counts, ["D1", "D1", "D2", "D2"])
+    >>> sums.data.compute().astype(int).tolist()
+    [[3, 5], [4, 7]]
     """
     with running() as runtime:
         budget = memory_budget(memory_limit, runtime.workers)

@@ -85,6 +85,17 @@ def trait_associations(
         no correlation, and a "level" row for each level against the others; `level` is empty in all
         other rows. `fdr` is Benjamini and Hochberg's, among the "level" rows and among the rest.
         With `donors`, `n` counts those, and `compared` is "between donors" or "within donors".
+
+    Examples
+    --------
+    >>> from bdsvd_dask import analysis, bdsvd, study
+    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> result = bdsvd(X)
+    >>> X[:150, :10] += 1  # the first group is higher in the first 150 samples
+    >>> scores = analysis.module_scores(result, X)
+    >>> table = analysis.trait_associations(scores, {"treated": [1] * 150 + [0] * 150})
+    >>> table.loc[table["fdr"] < 0.001, "module"].tolist()
+    [0]
     """
     by_rank = choice("correlation", correlation, CHOICES["correlation"]) == "spearman"
     given = Scores.of(scores)

@@ -77,6 +77,14 @@ def module_scores(
     pandas.DataFrame of shape (n_samples, n_modules)
         Indexed by sample name. NaN for a module whose variables are all absent, and for
         incomplete samples if the fit dropped those, and for samples without any count.
+
+    Examples
+    --------
+    >>> from bdsvd_dask import analysis, bdsvd, study
+    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> result = bdsvd(X[:200])
+    >>> analysis.module_scores(result, X[200:]).shape  # 100 new samples, 3 modules
+    (100, 3)
     """
     weights = module_weights(checked_result(result))
     table = score_table(result, X, weights, covariates, memory_limit, keep_covariates)
@@ -109,6 +117,13 @@ def program_scores(
     -------
     pandas.DataFrame of shape (n_samples, n_programs)
         Indexed by sample name. `trait_associations` and `survival` take it as it is.
+
+    Examples
+    --------
+    >>> from bdsvd_dask import analysis, bdsvd, study
+    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> analysis.program_scores(bdsvd(X), X).shape
+    (300, 3)
     """
     programs = checked_result(result).programs(n_programs)
     table = score_table(result, X, programs._weights, covariates, memory_limit, keep_covariates)
