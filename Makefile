@@ -4,14 +4,19 @@ BIN := $(VENV)/bin
 # Packages are installed uncompiled, which is quicker, so Python must be free to cache bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs benchmarks clean
+.PHONY: demo test test-quick lint docs benchmarks clean
 
 demo: $(VENV)/.core  ## find the modules of a real expression matrix
 	$(BIN)/python examples/demo.py --out out/demo
 
 # Each of the two processes keeps to one core; idle BLAS threads would spin against the other.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+
 test: $(VENV)/.dev  ## run the tests
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(PYTEST) --dist loadfile
+
+test-quick: $(VENV)/.dev  ## run those that cut across the package: the files directly in tests/
+	$(PYTEST) tests/test_*.py
 
 lint: $(VENV)/.dev  ## run ruff and mypy
 	$(BIN)/ruff check .

@@ -5,6 +5,8 @@ import inspect
 import re
 import shlex
 import shutil
+from importlib import import_module
+from operator import attrgetter
 from pathlib import Path
 
 import matplotlib
@@ -58,6 +60,15 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_paths_through_the_code_name_what_is_there():
+    text = (ROOT / "CONTRIBUTING.md").read_text()
+    steps = re.findall(r"^\| `([\w.]+)` \| `([\w/]+)\.py` \|", text, re.MULTILINE)
+    assert steps
+    for name, path in steps:
+        module = import_module(f"bdsvd_dask.{path.replace('/', '.')}")
+        assert attrgetter(name)(module).__module__ == module.__name__, name
 
 
 def public_objects():
