@@ -56,6 +56,10 @@ class Covariance(Protocol):
     def dtype(self) -> np.dtype[Any]:
         """The precision of products."""
 
+    @property
+    def product_bytes(self) -> int:
+        """What a product holds at its peak for each vector, in the driver and in all tasks."""
+
     def multiply(self, vectors: Floats) -> Floats:
         """Return ``vectors @ C`` for a batch of shape (b, p)."""
 

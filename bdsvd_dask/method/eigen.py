@@ -6,20 +6,28 @@ far fewer passes than plain power iterations when eigenvalues are close.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from bdsvd_dask.base.protocols import Covariance, Floats, Progress, no_progress
+from bdsvd_dask.method.panels import AMPLE, Panels, Room, Shelve
 from bdsvd_dask.method.products import Computation, serve
 
 #: Up to the first order a dense solver beats iterating, and up to the second for many vectors.
 _ALWAYS_EXACT, _MOST_EXACT = 1000, 2000
-_FEW_VARIABLES, _PANEL = 200, 4096
+_FEW_VARIABLES, _FEW_VECTORS, _PANEL = 200, 32, 4096
 #: The residual of a finished eigenvector, relative to the last eigenvalue that is wanted.
 _RESIDUAL = 1e-4
 _MOST_STEPS, _SETTLED = 30, 3e-4
+#: The batches that the iteration holds in memory: at its peak, and during a product.
+_AT_PEAK, _IN_PRODUCT = 12, 8
+#: A typical `Covariance.product_bytes` on chunks, for each variable.
+_PRODUCT_BYTES = 48
 
 
 class Eigenpairs(NamedTuple):
@@ -63,51 +71,78 @@ def leading_eigenpairs(
     steps: int = _MOST_STEPS,
     guess: Floats | None = None,
     progress: Progress = no_progress,
+    room: Room = AMPLE,
 ) -> Solution:
     """Return up to `count` eigenpairs of C, or of C with rows and columns times `scale`.
 
     A matrix with few variables or few samples is solved exactly. Any other gets at most `steps`
     products, from a start that depends on neither a seed nor the order of the variables, so that
-    even vectors which have not converged are the same in every run.
+    even vectors which have not converged are the same in every run. Little `room` costs time, and
+    changes only the rounding.
     """
     p, n = len(operator.diagonal), operator.n_samples
     scale = np.ones(p) if scale is None else scale
-    small = solves_exactly(n, p, count)
+    small = _solves_exactly(n, p, count)
     if small and (exact := _solved_exactly(operator, count, scale)):
         return Solution(exact.values, with_fixed_signs(exact.vectors), True)
     converged, floor = False, full_precision(operator.dtype)
 
-    def until(pairs: Eigenpairs, residuals: Floats) -> bool:
+    def until(values: Floats, residuals: Floats) -> bool:
         nonlocal converged
-        values = pairs.values[:count]
+        values = values[:count]
         converged = residuals[:count].max() <= max(_RESIDUAL * values[-1], floor * values[0])
         return converged
 
     def multiply(vectors: Floats) -> Floats:
         next(ticks, None)
-        return scaled_product(operator, scale, vectors)
+        return scaled_product(operator, scale, vectors, room.size)
 
     steps = max(steps, _MOST_STEPS) if small else steps
     ticks = iter(progress("Singular vectors", steps, range(steps)))
-    width = min(p, count + max(8, count // 10))
+    width = _width(p, count)
+    batch = width * p * operator.dtype.itemsize
+    fits = max(_AT_PEAK * batch, _IN_PRODUCT * batch + width * operator.product_bytes) <= room.size
     # A tiny residual is mostly rounding, which would then steer the vectors that do not converge.
     settled = _SETTLED if steps < _MOST_STEPS else 0.0
     search = eigenpairs(
-        _ordered_start(operator, width, guess), until=until, max_steps=steps, settled=settled
+        _ordered_start(operator, width, guess),
+        until=until,
+        max_steps=steps,
+        settled=settled,
+        shelve=None if fits else room.shelve,
     )
     values, vectors = serve(multiply, search)
     return Solution(values[:count], vectors[:count], bool(converged))
 
 
-def solves_exactly(n: int, p: int, count: int) -> bool:
-    """Return whether `leading_eigenpairs` does for n samples of p variables."""
+def solver_bytes(n: int, p: int, count: int, itemsize: int) -> tuple[int, int]:
+    """Return the least room in which `leading_eigenpairs` runs, and the most that it would use."""
+    batch, order = _width(p, count) * p * itemsize, min(n, p)
+    least = 2 * batch + _FEW_VECTORS * p * _PRODUCT_BYTES
+    if not _solves_exactly(n, p, count):
+        return least, max(least, _AT_PEAK * batch)
+    least = max(least, batch + order**2 * (8 + itemsize))
+    return least, least
+
+
+def _solves_exactly(n: int, p: int, count: int) -> bool:
     return min(n, p) <= min(max(_ALWAYS_EXACT, 5 * count), _MOST_EXACT)
 
 
-def scaled_product(operator: Covariance, scale: Floats, vectors: Floats) -> Floats:
-    """Return ``vectors @ C`` for C with its rows and columns times `scale`."""
+def _width(p: int, count: int) -> int:
+    return min(p, count + max(8, count // 10))
+
+
+def scaled_product(operator: Covariance, scale: Floats, vectors: Floats, room: float) -> Floats:
+    """Return ``vectors @ C`` for C with its rows and columns times `scale`, in `room` bytes."""
     factor = scale.astype(operator.dtype)
-    products = operator.multiply(vectors * factor)
+    at_once = max((room - 2 * vectors.nbytes) / operator.product_bytes, _FEW_VECTORS)
+    if len(vectors) <= at_once:
+        products = operator.multiply(vectors * factor)
+    else:
+        products = np.empty(vectors.shape, operator.dtype)
+        for some in np.array_split(np.arange(len(vectors)), math.ceil(len(vectors) / at_once)):
+            products[some] = operator.multiply(vectors[some] * factor)
     products *= factor
     return products
 
@@ -115,17 +150,30 @@ def scaled_product(operator: Covariance, scale: Floats, vectors: Floats) -> Floa
 def _solved_exactly(operator: Covariance, count: int, scale: Floats) -> Eigenpairs | None:
     """Use a dense solver on the p x p matrix, or on the n x n one if the columns are at hand."""
     if len(scale) <= max(operator.n_samples, _FEW_VARIABLES):
-        values, vectors = np.linalg.eigh(operator.to_dense() * scale * scale[:, None])
-        return Eigenpairs(values[::-1][:count], vectors.T[::-1][:count])
+        matrix = operator.to_dense() * scale
+        matrix *= scale[:, None]
+        return _leading_of(matrix, count)
     if (columns := operator.columns()) is None:
         return None
     gram, factor = np.zeros((columns.shape[1],) * 2), scale.astype(columns.dtype)
     for top in range(0, len(scale), _PANEL):
         panel = columns[top : top + _PANEL] * factor[top : top + _PANEL, None]
         gram += panel.T @ panel
-    values, left = (array[..., ::-1][..., :count] for array in np.linalg.eigh(gram))
-    left = left / np.sqrt(np.maximum(values, 1e-12 * values[0]))
-    return Eigenpairs(values, left.T.astype(columns.dtype) @ columns.T * factor)
+    values, left = _leading_of(gram, count)
+    left = left / np.sqrt(np.maximum(values, 1e-12 * values[0]))[:, None]
+    vectors = left.astype(columns.dtype) @ columns.T
+    vectors *= factor
+    return Eigenpairs(values, vectors)
+
+
+def _leading_of(matrix: Floats, count: int) -> Eigenpairs:
+    """Solve a symmetric matrix. A large one is overwritten, where NumPy would make four copies."""
+    if (size := len(matrix)) <= _ALWAYS_EXACT:
+        values, vectors = np.linalg.eigh(matrix)
+    else:
+        wanted = max(size - count, 0), size - 1
+        values, vectors = linalg.eigh(matrix.T, overwrite_a=True, subset_by_index=wanted)
+    return Eigenpairs(values[::-1][:count], vectors.T[::-1][:count])
 
 
 def _ordered_start(operator: Covariance, width: int, guess: Floats | None) -> Floats:
@@ -153,55 +201,59 @@ def eigenpairs(
     *,
     wanted: int = 1,
     tolerance: float = 0.0,
-    until: Callable[[Eigenpairs, Floats], bool] | None = None,
+    until: Callable[[Floats, Floats], bool] | None = None,
     max_steps: int = 500,
     depth: int = 3,
     settled: float = 0.0,
+    shelve: Shelve | None = None,
 ) -> Computation[Eigenpairs]:
     """Improve starting vectors, shape (b, p), into at most b leading eigenpairs.
 
     Stops when the first `wanted` residuals are below `tolerance` times the first eigenvalue, when
-    `until` accepts the pairs and their residuals, or after `max_steps` products. Holds `depth`
-    batches and their products. The values are always lower bounds. A vector is left as it is
-    once its residual is below `settled` times the first eigenvalue.
+    `until` accepts the values and their residuals, or after `max_steps` products. Holds `depth`
+    batches and their products, unless it can `shelve` them. The values are always lower bounds. A
+    vector is left as it is once its residual is below `settled` times the first eigenvalue.
     """
     width = len(start)
-    basis = _orthonormal(start)
+    basis = _orthonormal(Panels.of(start, shelve))
     del start
-    images = yield basis
+    images = Panels.of((yield basis.joined()), shelve)
     for step in range(1, max_steps + 1):
-        projected = (basis @ images.T).astype(np.float64)
+        projected = basis.products(images)
         values, rotation = np.linalg.eigh((projected + projected.T) / 2)
         values, rotation = values[::-1], rotation.T[::-1].astype(basis.dtype)
         vectors = rotation[:width] @ basis
         residuals = rotation[:width] @ images
-        residuals -= values[:width, None].astype(basis.dtype) * vectors
-        errors = np.sqrt(np.einsum("ij,ij->i", residuals, residuals))
-        if until and until(Eigenpairs(values[:width], vectors), errors):
+        residuals -= vectors.map(np.multiply, values[:width, None].astype(basis.dtype))
+        errors = residuals.lengths()
+        if until and until(values[:width], errors):
             break
         if step == max_steps or errors[:wanted].max() <= tolerance * values[0]:
             break
         useful = errors > max(settled, full_precision(basis.dtype) / 2) * values[0]
-        fresh = _orthonormal(residuals[useful] / errors[useful, None], against=basis)
-        if not len(fresh):
+        residuals = residuals.map(getitem, useful).map(np.divide, errors[useful, None])
+        if not len(fresh := _orthonormal(residuals, against=basis)):
             break
         del residuals
         if len(basis) + len(fresh) > depth * width:
             best = rotation[: max(depth // 2, 2) * width]
             basis = best @ basis
             images = best @ images
-        basis = np.vstack([basis, fresh])
-        images = np.vstack([images, (yield fresh)])
-    return Eigenpairs(values[:width], with_fixed_signs(vectors))
+        basis = basis.above(fresh)
+        images = images.above(Panels.of((yield fresh.joined()), shelve))
+        del fresh
+    found = vectors.joined()
+    found *= _signs(found)
+    return Eigenpairs(values[:width], found)
 
 
 def solution(start: Floats, wanted: int, tolerance: float, **limits: Any) -> Computation[Solution]:
     """Do as `eigenpairs`, and also say whether the tolerance was reached."""
     error = np.inf
 
-    def watch(pairs: Eigenpairs, residuals: Floats) -> bool:
+    def watch(values: Floats, residuals: Floats) -> bool:
         nonlocal error
-        error = residuals[:wanted].max() / pairs.values[0]
+        error = residuals[:wanted].max() / values[0]
         return False
 
     pairs = yield from eigenpairs(start, wanted=wanted, tolerance=tolerance, until=watch, **limits)
@@ -211,18 +263,25 @@ def solution(start: Floats, wanted: int, tolerance: float, **limits: Any) -> Com
 
 def with_fixed_signs(vectors: Floats) -> Floats:
     """Flip rows so that the first of their largest entries is positive."""
-    size = np.abs(vectors)
-    first = (size >= size.max(axis=1, keepdims=True) * (1 - 1e-4)).argmax(axis=1)
-    return vectors * np.sign(vectors[np.arange(len(vectors)), first])[:, None]
+    return vectors * _signs(vectors)
 
 
-def _orthonormal(rows: Floats, against: Floats | None = None) -> Floats:
+def _signs(vectors: Floats) -> Floats:
+    signs = np.empty(len(vectors), vectors.dtype)
+    for top in range(0, len(vectors), _FEW_VECTORS):
+        size = np.abs(some := vectors[top : top + _FEW_VECTORS])
+        first = (size >= size.max(axis=1, keepdims=True) * (1 - 1e-4)).argmax(axis=1)
+        signs[top : top + _FEW_VECTORS] = np.sign(some[np.arange(len(some)), first])
+    return signs[:, None]
+
+
+def _orthonormal(rows: Panels, against: Panels | None = None) -> Panels:
     """Return an orthonormal basis of the rows, without directions that rounding has swamped."""
     noise = 1e-5 if rows.dtype == np.float32 else 1e-12
     for _ in range(2):  # the second round removes what rounding left of the first
         if against is not None:
-            rows = rows - (rows @ against.T) @ against
-        lengths, directions = np.linalg.eigh((rows @ rows.T).astype(np.float64))
+            rows = rows - rows.products(against).astype(rows.dtype) @ against
+        lengths, directions = np.linalg.eigh(rows.products(rows))
         real = lengths > noise * lengths.max(initial=1.0)
         rows = (directions[:, real] / np.sqrt(lengths[real])).T.astype(rows.dtype) @ rows
     return rows

@@ -25,7 +25,8 @@ def serve(multiply: Callable[[Floats], Floats], computation: Computation[T]) -> 
     try:
         vectors = next(computation)
         while True:
-            vectors = computation.send(multiply(vectors))
+            vectors = multiply(vectors)  # under one name, so that neither outlives its use
+            vectors = computation.send(vectors)
     except StopIteration as finished:
         return finished.value
 

@@ -155,13 +155,15 @@ def make_job(
     regression_bytes = _REGRESSOR_BYTES * (p * (own + width) + n * (own + dense))
     source, method = ChunkSource(matrix.data), method_for(options)
     workers = workers.reading(source)
+    rows = n if options.counts and not method.samples_any_tails else method.search_rows(n)
+    vector_bytes = method.vector_bytes(rows, p, dtype.itemsize, source.favours_sparse)
     workload = Workload(
         shape=(n, p),
         chunk_shape=source.chunk_shape,
         cell_bytes=source.cell_bytes,
         itemsize=dtype.itemsize,
-        search_rows=n if options.counts and not method.samples_any_tails else method.search_rows(n),
-        working_bytes=method.working_entries(p) * dtype.itemsize + regression_bytes,
+        search_rows=rows,
+        working_bytes=vector_bytes[0] + regression_bytes,
         budget=budget,
         slots=workers.slots,
         slots_per_machine=workers.slots_per_machine,
@@ -169,7 +171,7 @@ def make_job(
         strategy=strategy,
         row_bytes=n * (_INDEX_BYTES + RANK_CELL_BYTES * (options.correlation == "spearman")),
         disk_bytes=free_scratch_bytes(),
-        largest_working_bytes=method.most_entries(n, p) * dtype.itemsize,
+        vector_bytes=vector_bytes,
         worth_copying=options.correlation == "pearson" and bool(options.counts or matrix.transform),
     )
     plan = make_plan(workload)

@@ -16,9 +16,10 @@ import socket
 import sys
 import tempfile
 import threading
+import uuid
 import weakref
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -78,6 +79,13 @@ class Scratch:
                 array.create()
             self._end += values.nbytes
         return array.overwritten(values)
+
+    def shelve(self, values: NDArray[Any]) -> Callable[[], NDArray[Any]]:
+        """Keep an array in a file of its own, for as long as the function that reads it is held."""
+        path = self.folder / f"{uuid.uuid4().hex}.bin"
+        array = DiskArray(path, (0,), values.dtype, 0, self).create().overwritten(values)
+        weakref.finalize(array, path.unlink, missing_ok=True)
+        return array.read
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """The plan's estimate against the peak of what is really allocated."""
 
+import re
 import tracemalloc
+from functools import partial
 
 import dask
 import dask.array as da
@@ -15,12 +17,15 @@ from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.engine.operators.resident import ColumnOperator
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
+from bdsvd_dask.method.eigen import leading_eigenpairs, solver_bytes
+from bdsvd_dask.method.panels import Room
 from bdsvd_dask.method.verified.confirm import confirm
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.method.verified.search import Candidate, Search
 from bdsvd_dask.method.verified.significance import LinkThresholds
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import make_job
+from bdsvd_dask.storage.scratch import Scratch
 from bdsvd_dask.study import simulate
 from tests.support import ari, planted, to_zarr
 
@@ -53,7 +58,43 @@ def test_the_peak_is_near_the_estimate(tmp_path, shape, chunks, method, strategy
         result, peak = traced(run_job, job, runtime)
     assert (job.plan.holding, ari(result.labels, truth)) == (holding, 1)
     assert job.plan.peak_bytes / 3 < peak < 1.2 * job.plan.peak_bytes
-    assert peak < limit or "the excess is for vectors" in job.describe()
+    assert peak < limit
+
+
+def test_the_solver_keeps_to_its_least_room_and_to_its_most(tmp_path):
+    Z = np.random.default_rng(0).standard_normal((12_000, 1001), np.float32)
+    solve = partial(leading_eigenpairs, ColumnOperator(Z, 1001, np.ones(12_000), 0), 120, steps=4)
+    least, most = solver_bytes(1001, 12_000, 120, 4)
+    shelve = Scratch(tmp_path).shelve
+    tight, ample = (traced(partial(solve, room=Room(size, shelve)))[1] for size in (least, most))
+    assert tight < least < ample < 1.05 * most
+
+
+def planned(X, limit, **options):
+    with running() as runtime:
+        return make_job(X, Options(**options), runtime.workers, None, "auto", limit).plan
+
+
+def limit_named(error):
+    return re.search(r"--memory-limit\) to (.*?) or more", str(error.value))[1]
+
+
+def test_a_tree_that_cannot_fit_is_refused_with_a_limit_that_will_do():
+    X = da.zeros((3000, 60_000), chunks=(500, 2000), dtype="f4")
+    with pytest.raises(ValueError, match="vectors of 60,000 variables") as error:
+        planned(X, 200 * MB)
+    assert planned(X, limit_named(error)).workload.budget < 60_000 * 6000
+    assert planned(X, 200 * MB, resolution="broad").peak_bytes < 1.2 * 200 * MB
+    assert planned(X, 200 * MB, check_pairs=False).peak_bytes < 1.2 * 200 * MB
+
+
+def test_single_cells_are_planned_for_their_hundred_vectors():
+    X = sparse.eye_array(3000, 60_000, format="csr", dtype="f4")
+    plan = planned(X, 200 * MB, counts=True)
+    deep = planned(X, "16GB").workload.vector_bytes[0]
+    with pytest.raises(ValueError, match="more than was planned") as error:
+        plan.check_room(deep)
+    planned(X, limit_named(error), counts=True).check_room(deep)
 
 
 def test_the_estimate_for_sparse_data_in_memory_does_not_grow_with_the_limit():

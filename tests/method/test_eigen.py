@@ -10,7 +10,9 @@ from bdsvd_dask.method.eigen import (
     random_start,
     solution,
 )
+from bdsvd_dask.method.panels import Room
 from bdsvd_dask.method.products import run
+from bdsvd_dask.storage.scratch import Scratch
 from tests.support import planted
 
 
@@ -35,6 +37,15 @@ def test_agrees_with_dask_s_randomized_svd():
     X, _ = planted(300, (40, 25, 15))
     singular = da.linalg.svd_compressed(da.from_array(X, (100, 80)), 3, n_power_iter=6, seed=0)[1]
     np.testing.assert_allclose(leading(X, 3).values[:3], singular.compute() ** 2, rtol=1e-6)
+
+
+def test_little_room_changes_only_the_rounding_and_leaves_no_files(tmp_path):
+    X = planted(1100, (500, 400, 200), loading=0.2)[0]
+    operator, scratch = ColumnOperator(X.T.copy(), len(X), (X**2).sum(axis=0), 0), Scratch(tmp_path)
+    ample = leading_eigenpairs(operator, 60, steps=5)
+    tight = leading_eigenpairs(operator, 60, steps=5, room=Room(0, scratch.shelve))
+    np.testing.assert_allclose(tight.vectors, ample.vectors, atol=1e-8)
+    assert [file.suffix for file in tmp_path.glob("*/*")] == [""]  # the folder's lock
 
 
 @pytest.mark.parametrize(("steps", "converges"), [(2, False), (30, True)])

@@ -59,7 +59,8 @@ def measuring(
     """
     new_cohort = new_cohort or bool(result.cohorts)
     result, X = for_cohort(result, X, covariates)
-    options = Options(**result.options)
+    # No tree is grown, so none is to be planned for.
+    options = replace(Options(**result.options), resolution="broad", n_modules=None)
     options = replace(options, missing=missing or options.missing)
     if covariates is None or not new_cohort:
         check_covariates(result, covariates)

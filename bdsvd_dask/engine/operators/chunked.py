@@ -32,6 +32,9 @@ from bdsvd_dask.engine.planning.layout import TILE_WIDTH
 T = TypeVar("T")
 #: The share of the budget for copies of subsets of loaded groups.
 _SUBSET_SHARE = 0.2
+#: For each entry of a product. The driver has the vectors and three float64 sums; a task has its
+#: sum, the next term, and a result that waits.
+_DRIVER_BYTES, _TASK_BYTES = 28, 20
 
 
 class ChunkOperator(TiledOperator):
@@ -48,6 +51,13 @@ class ChunkOperator(TiledOperator):
         #: Whether a subset may be loaded as its Gram matrix.
         self.allow_gram = allow_gram
         self.dtype: np.dtype[Any] = data.dtype
+
+    @property
+    def product_bytes(self) -> int:  # noqa: D102
+        data, columns = self.data, np.arange(len(self.diagonal))
+        panels = data.panels(columns) if data.stored else data.narrow_panels()
+        in_tasks = data.layout.per_machine * max(map(len, panels))
+        return _DRIVER_BYTES * len(columns) + _TASK_BYTES * in_tasks
 
     def multiply(self, vectors: Floats) -> Floats:  # noqa: D102
         return self.multiply_each([(np.arange(len(self.diagonal)), vectors)])[0]

@@ -54,6 +54,11 @@ class PooledOperator:
         #: As many as would give a correlation the same standard error.
         self.n_samples = round(1 / sum(t.share**2 / t.operator.n_samples for t in terms.items))
 
+    @property
+    def product_bytes(self) -> int:  # noqa: D102
+        own = max(term.operator.product_bytes for term in self._terms.items)
+        return own + 3 * len(self.diagonal) * self.dtype.itemsize
+
     def multiply(self, vectors: Floats) -> Floats:  # noqa: D102
         total = np.zeros(vectors.shape, self.dtype)
         for operator, places, share in self._terms:

@@ -79,6 +79,10 @@ class _Resident(TiledOperator):
     def bytes_for(self, columns: int) -> int:
         """Return the size of a copy of this many columns."""
 
+    @property
+    def product_bytes(self) -> int:
+        return 3 * len(self.array) * self.dtype.itemsize
+
     def multiply(self, vectors: Floats) -> Floats:
         stop_if_cancelled()
         products = self._complete(self._combine(vectors.astype(self.dtype, copy=False)))

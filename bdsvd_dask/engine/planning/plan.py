@@ -62,8 +62,8 @@ class Workload:
     density: float | None = None
     #: Free bytes on the driver's disk.
     disk_bytes: int = 0
-    #: What `working_bytes` may rise to on some data. It is estimated, and never refused.
-    largest_working_bytes: int = 0
+    #: The method's part of `working_bytes`, and what it would take with memory to spare.
+    vector_bytes: tuple[int, int] = (0, 0)
     #: Whether the values are so dear to compute that all rows had better be kept on disk, if they
     #: are too few for a sample.
     worth_copying: bool = False
@@ -95,6 +95,8 @@ class Plan:
     #: Bytes for all tasks on one machine, and for copies of subsets on the driver.
     task_budget: int
     spare_bytes: int
+    #: Bytes that the method's vectors may take, with the tasks' sums of their products.
+    vector_room: int
     layout: Layout
     #: The most bytes that one machine is expected to hold, beyond the interpreters.
     peak_bytes: int
@@ -131,6 +133,16 @@ class Plan:
         """The passes that a search of all pairs over chunks takes."""
         return self._tile_passes(self.layout.pair_width(self.workload.shape[1]))
 
+    def check_room(self, need: int) -> None:
+        """Raise `BudgetError` if the vectors turn out to need more bytes than were planned."""
+        if (lack := need - self.vector_room) > _UNCOUNTED_BYTES:
+            budget = self.workload.budget
+            raise BudgetError(
+                f"The memory limit of {byte_size(budget)} is too small: the module tree of this "
+                f"data takes {byte_size(need)}, which is more than was planned. Raise memory_limit "
+                f"(--memory-limit) to {byte_size(budget + 2 * lack)} or more."
+            )
+
     def _tile_passes(self, width: int) -> int:
         p, chunk_width = self.workload.shape[1], self.workload.chunk_shape[1]
         panels, share = math.ceil(p / width), min(1, 2 * max(width, chunk_width) / p)
@@ -147,9 +159,15 @@ def make_plan(workload: Workload) -> Plan:
         raise BudgetError(
             f"The memory limit of {byte_size(workload.budget)} is too small: reading one chunk of "
             f"{byte_size(chunk_bytes)} takes {byte_size(reading)}"
-            + (f", and the search's vectors {byte_size(working)}" if working else "")
+            + f", and the vectors of {counted(p, 'variable')} {byte_size(working)}"
+            * bool(working)
             + f". Raise memory_limit (--memory-limit) to {byte_size((working + reading) * 1.01)} "
-            "or more, or store the matrix in smaller chunks."
+            "or more, or "
+            + (
+                "use fewer variables."
+                if working > reading
+                else "store the matrix in smaller chunks."
+            )
         )
     room = workload.budget * _USABLE - working
     rows, gram = workload.search_bytes, p * p * workload.itemsize
@@ -178,7 +196,8 @@ def make_plan(workload: Workload) -> Plan:
     may_copy &= rows < _USABLE * workload.disk_bytes
     # Rows are cheap to read from disk. In memory they could leave too little for the largest
     # vectors, or for a task to hold whole rows, without which each pass reads storage twice.
-    crowds = rows + workload.largest_working_bytes - _UNCOUNTED_BYTES > room + working
+    least, most = workload.vector_bytes
+    crowds = rows + most - _UNCOUNTED_BYTES > room + working
     crowds |= sampled and holds_whole_rows(room) and not holds_whole_rows(room - rows)
     rows_fit = fits(rows, rows) and not (may_copy and crowds)
     holding, reason = _choose_holding(workload, rows_fit, fits(gram, gram), rows, gram)
@@ -193,18 +212,21 @@ def make_plan(workload: Workload) -> Plan:
     held = rows * keeps_rows + gram * (holding == "gram")
     task_budget = int(max(room - held, reading))
     # Products over chunks run as tasks, beside the vectors that they multiply.
-    vectors = workload.largest_working_bytes * (holding == "chunks" or workload.holds_sparse)
+    in_tasks = holding == "chunks" or workload.holds_sparse
+    vectors = most * in_tasks
     smaller = int(max(task_budget - max(vectors - _UNCOUNTED_BYTES - working, 0), reading))
     if 2 * smaller > task_budget and holds_whole_rows(smaller) == holds_whole_rows(task_budget):
         task_budget = smaller
     layout = layout_for(task_budget)
     tasks: float = layout.per_machine * layout.stream_bytes
+    vector_room = least + int(max(room - held - tasks * (in_tasks or sampled), 0))
     if workload.holds_sparse or not keeps_rows:
         width = min(layout.tile_width(p), TILE_WIDTH if keeps_rows else p)
         tasks += layout.per_machine * width**2 * TILE_ENTRY_BYTES
     copies = min(task_budget / 2, {"gram": gram, "memory": rows, "chunks": 2 * rows}[holding] / 2)
-    peak = min(max(tasks, copies), task_budget) + max(workload.working_bytes, vectors)
-    peak = held + max(peak, workload.largest_working_bytes) + workload.row_bytes
+    beyond_least = min(most, vector_room) - least
+    peak = max(max(tasks, copies) + beyond_least * in_tasks, beyond_least)
+    peak = held + min(peak, max(room - held, reading)) + workload.working_bytes + workload.row_bytes
     return Plan(
         workload,
         holding,
@@ -212,6 +234,7 @@ def make_plan(workload: Workload) -> Plan:
         reason,
         task_budget,
         spare_bytes=task_budget // 2,
+        vector_room=vector_room,
         layout=layout,
         peak_bytes=int(peak),
         allow_gram=workload.strategy != "matvec",

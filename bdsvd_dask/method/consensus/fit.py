@@ -23,6 +23,7 @@ from bdsvd_dask.method.hierarchy.evidence import Evidence, memberships
 from bdsvd_dask.method.hierarchy.factor_model import FactorModel
 from bdsvd_dask.method.hierarchy.linkage import OWN_CUT
 from bdsvd_dask.method.hierarchy.tree import Hierarchy, modules_at
+from bdsvd_dask.method.panels import Room
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.programs.basis import ProgramBasis
 from bdsvd_dask.method.verified.modules import Modules
@@ -61,6 +62,7 @@ def consensus_partition(
     settings: TreeSettings,
     min_module_size: int,
     progress: Progress,
+    room: Room,
 ) -> Partition:
     """Return the partition of the p variables of `pooled`: on the searched rows, and on all.
 
@@ -71,7 +73,7 @@ def consensus_partition(
     tolerance = float(shares @ [own.thresholds.tolerance for own in each])
     evidence = Evidence(LinkThresholds(tolerance, each[0].thresholds.alpha), pooled[1].n_samples, p)
     fourths = shares**2 @ [c.verification.rows.fourths[c.places] for c in cohorts]
-    grown = Tree.grow(*pooled, fourths, evidence, settings, progress)
+    grown = Tree.grow(*pooled, fourths, evidence, settings, progress, room)
     joins, branches, _ = grown.within(blocks, grown.candidates().modules)
     spectra = grown.spectra(blocks)
 

@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from bdsvd_dask.base.protocols import Covariance, Floats, Progress
+from bdsvd_dask.base.protocols import Covariance, Floats, Indices, Progress
 from bdsvd_dask.method.eigen import leading_eigenpairs, scaled_product
 from bdsvd_dask.method.fitting.settings import TreeSettings
 from bdsvd_dask.method.hierarchy.embedding import Spectrum
+from bdsvd_dask.method.panels import Room
 from bdsvd_dask.method.verified.rotation import CLEAR_CUT, simplicity, varimax
 from bdsvd_dask.method.verified.significance import in_few_samples, noise_edge
 
@@ -49,11 +50,13 @@ class Decomposition:
         """
         return 1 / (1 + (half / self.values) ** 1.5)
 
-    def loadings(self, count: int | None = None) -> Floats:
-        """Return L of shape (p, count) such that L L' estimates correlations off the diagonal."""
+    def loadings(self, count: int | None = None, rows: Indices | None = None) -> Floats:
+        """Return L, (p, count), or some of its rows. Off the diagonal, L L' is about C."""
+        rows = np.arange(len(self.scale)) if rows is None else rows
         sizes = np.sqrt(np.maximum(self.values[:count] - self.noise, 0)).astype(np.float32)
-        loadings = self.vectors[:, :count] * sizes
-        loadings /= self.scale.astype(np.float32)[:, None]
+        loadings = self.vectors[rows, :count]
+        loadings *= sizes
+        loadings /= self.scale[rows].astype(np.float32)[:, None]
         return loadings
 
     @cached_property
@@ -77,14 +80,19 @@ class Decomposition:
 
 
 def decompose(
-    operator: Covariance, fourths: Floats, settings: TreeSettings, steps: int, progress: Progress
+    operator: Covariance,
+    fourths: Floats,
+    settings: TreeSettings,
+    steps: int,
+    progress: Progress,
+    room: Room,
 ) -> Decomposition:
     """Decompose a correlation matrix whose unit-length columns have these sums of fourth powers."""
     n, p = operator.n_samples, len(fourths)
     weights = np.where(in_few_samples(fourths, n), _FEW_SAMPLES_WEIGHT, 1.0)
     count = max(1, min(settings.broad_factors, min(n, p) // 10))
     broad = leading_eigenpairs(
-        operator, count, scale=weights, steps=_BROAD_STEPS, progress=progress
+        operator, count, scale=weights, steps=_BROAD_STEPS, progress=progress, room=room
     )
     # A factor is neither noise nor, on tall data, just one variable.
     is_factor = broad.values > min(_EDGE_MARGIN * noise_edge(n, p), 2)
@@ -93,15 +101,15 @@ def decompose(
     scale = weights / np.sqrt(np.maximum(unique / np.median(unique), settings.least_uniqueness))
     count = settings.vectors(n, p)
     values, vectors, _ = leading_eigenpairs(
-        operator, count, scale=scale, steps=steps, guess=broad.vectors, progress=progress
+        operator, count, scale=scale, steps=steps, guess=broad.vectors, progress=progress, room=room
     )
     return _ranked(values, vectors, scale, n, kurtosis=n * float(np.median(fourths)))
 
 
-def refined(rough: Decomposition, whole: Covariance) -> Decomposition:
+def refined(rough: Decomposition, whole: Covariance, room: Room) -> Decomposition:
     """Improve the components of a row sample by one product with the correlations of all rows."""
     vectors = rough.vectors.T
-    products = scaled_product(whole, rough.scale, vectors)
+    products = scaled_product(whole, rough.scale, vectors, room.size)
     values, rotation = np.linalg.eigh((products @ rough.vectors).astype(np.float64))
     # Without the variables' own variance, the product no longer repeats the sample's noise.
     products -= np.float32(rough.noise) * vectors

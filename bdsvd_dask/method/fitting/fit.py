@@ -9,6 +9,7 @@ import numpy as np
 
 from bdsvd_dask.base.pairs import Pairs
 from bdsvd_dask.base.protocols import Covariance, Floats, Indices, Mask, Progress, no_progress
+from bdsvd_dask.method.eigen import solver_bytes
 from bdsvd_dask.method.fitting.decomposition import STEPS, Decomposition, decompose, refined
 from bdsvd_dask.method.fitting.grow import JUST, Growth
 from bdsvd_dask.method.fitting.links import ScoreLinks, measure
@@ -19,11 +20,17 @@ from bdsvd_dask.method.hierarchy.embedding import Spectrum
 from bdsvd_dask.method.hierarchy.evidence import Evidence
 from bdsvd_dask.method.hierarchy.linkage import OWN_CUT, Joins
 from bdsvd_dask.method.hierarchy.tree import Hierarchy, modules_at
+from bdsvd_dask.method.panels import AMPLE, Room
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.programs.basis import ProgramBasis
 from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.method.verified.pairs import PairCheck
 from bdsvd_dask.method.verified.verify import Verification
+
+#: The vectors, a working copy, and the means of the branches, all in float32.
+_COPIES = 2.3
+#: The broad components, and each variable's neighbours and joins.
+_VARIABLE_BYTES = 1200
 
 
 class Blocks(NamedTuple):
@@ -57,14 +64,23 @@ class Tree:
         evidence: Evidence,
         settings: TreeSettings,
         progress: Progress = no_progress,
+        room: Room = AMPLE,
     ) -> Tree:
         """Grow it from the correlations of the searched rows, and of all."""
         sampled = search.n_samples < whole.n_samples
-        components = decompose(search, fourths, settings, STEPS - sampled, progress)
+        components = decompose(search, fourths, settings, STEPS - sampled, progress, room)
         if sampled and not components.is_clear_cut():
-            components = refined(components, whole)
+            components = refined(components, whole, room)
         joins, tight = Growth(components, evidence, settings, progress).tree()
         return cls(search, evidence, components, joins, tight, progress)
+
+    @staticmethod
+    def bytes_for(n: int, p: int, itemsize: int, settings: TreeSettings) -> tuple[int, int]:
+        """Return the least memory in which it grows and is used, and the most it would take."""
+        count = settings.vectors(n, p)
+        growing = int(p * (_COPIES * count * 4 + _VARIABLE_BYTES))
+        least, most = solver_bytes(n, p, count, itemsize)
+        return max(growing, least), max(growing, most)
 
     def candidates(self) -> Scored:
         """Return the modules that the own cut suggests, before any block is known."""
@@ -103,8 +119,8 @@ class Tree:
 
     def spectra(self, blocks: Indices) -> list[Spectrum]:
         """Return the components of the blocks, in the order of a `Hierarchy`."""
-        loadings = self.components.loadings(max(self.components.rank, 1))
-        return [Spectrum.of(loadings[group]) for group in blocks_of_several(blocks)]
+        rank, groups = max(self.components.rank, 1), blocks_of_several(blocks)
+        return [Spectrum.of(self.components.loadings(rank, group)) for group in groups]
 
     @property
     def leading_share(self) -> float:
@@ -133,11 +149,12 @@ class Fit:
         settings: TreeSettings,
         check_pairs: bool,
         progress: Progress = no_progress,
+        room: Room = AMPLE,
     ) -> None:
         rows = self._rows = data.rows
         evidence = Evidence(data.thresholds, rows.operator.n_samples, len(rows.max_abs))
         self._tree = tree = Tree.grow(
-            data.search, rows.operator, rows.fourths, evidence, settings, progress
+            data.search, rows.operator, rows.fourths, evidence, settings, progress, room
         )
         self._modules, _, composite = tree.candidates()
         linking = self._modules.totals(composite) == 0

@@ -17,12 +17,18 @@ from bdsvd_dask.base.protocols import Floats, Indices, Mask, Progress
 from bdsvd_dask.method.fitting.branches import lasting_branches, one_factor_branches
 from bdsvd_dask.method.fitting.decomposition import Decomposition
 from bdsvd_dask.method.fitting.linkage import average_linkage, ward_linkage
-from bdsvd_dask.method.fitting.neighbours import neighbours, row_products, smoothed
+from bdsvd_dask.method.fitting.neighbours import neighbours, smoothed, to_unit_length
 from bdsvd_dask.method.fitting.settings import TreeSettings
 from bdsvd_dask.method.groups import NONE, by_size
 from bdsvd_dask.method.hierarchy.embedding import unit_rows
 from bdsvd_dask.method.hierarchy.evidence import Evidence
-from bdsvd_dask.method.hierarchy.linkage import OWN_CUT, Joins, aligned_means, nearest
+from bdsvd_dask.method.hierarchy.linkage import (
+    OWN_CUT,
+    Joins,
+    aligned_means,
+    nearest,
+    paired_products,
+)
 from bdsvd_dask.method.scores import without_self
 from bdsvd_dask.method.verified.modules import Modules
 
@@ -55,18 +61,18 @@ class Growth:
     def tree(self) -> Grown:
         """Return the tree."""
         settings, weights = self.settings, self.components.weights(self.settings.half_weight)
-        rows = unit_rows(self.components.vectors * np.sqrt(weights).astype(np.float32))
-        joins, labels = self._branches(rows, settings.least_cosine, settings.size_power)
-        means, signs = aligned_means(rows, labels + 1, self.components.explained)
+        joins, labels = self._branches(
+            self._rows(weights), settings.least_cosine, settings.size_power
+        )
+        signs, agreement = self._agreement(self._rows(weights), labels)
         dimensions = round(weights.sum() ** 2 / (weights @ weights))
-        agreement = signs * row_products(rows, np.arange(len(rows)), labels + 1, means)
         is_fine, tight = self._beyond_chance(labels, agreement, dimensions)
         labels, parts = np.where(is_fine, labels, NONE), [joins.select(is_fine[joins.first])]
 
         follows = self._follows_strong_components()
         if len(others := np.flatnonzero(follows & ~is_fine)) > 1:
             rows = self.components.broad.directions()[others]
-            joins, found = self._branches(rows, settings.least_broad_cosine, size_power=0)
+            joins, found = self._branches(rows.copy(), settings.least_broad_cosine, size_power=0)
             signs[others] = aligned_means(rows, found + 1, self.components.explained[others])[1]
             labels[others] = np.where(found == NONE, NONE, found + labels.max() + 1)
             parts.append(joins.among(others))
@@ -81,8 +87,17 @@ class Growth:
             joins = Joins.concatenate([joins, *self._upper(labels)])
         return Grown(joins, tight)
 
+    def _rows(self, weights: Floats) -> Floats:
+        """Return the variables' directions. They are as large as the vectors, and are not kept."""
+        return to_unit_length(self.components.vectors * np.sqrt(weights).astype(np.float32))
+
+    def _agreement(self, rows: Floats, labels: Indices) -> tuple[Floats, Floats]:
+        """Return the signs that align rows in their branches, and their products with the means."""
+        means, signs = aligned_means(rows, labels + 1, self.components.explained)
+        return signs, signs * paired_products(rows, np.arange(len(rows)), labels + 1, means)
+
     def _branches(self, rows: Floats, least: float, size_power: float) -> tuple[Joins, Indices]:
-        """Return the joins within the lasting branches of unit rows, and those branches."""
+        """Return the joins within lasting branches, and those. Overwrites the unit `rows`."""
         settings = self.settings
         near = neighbours(rows, settings.neighbours, _REACH * least, self.progress)
         moved = smoothed(
@@ -102,8 +117,7 @@ class Growth:
     ) -> tuple[Mask, Mask]:
         """Mark the branches whose rows agree more than the best set of as many random rows would.
 
-        `agreement` is each row's product with its branch's mean. Also marks the members that agree
-        with the others as surely as a link must.
+        Also marks the members that agree with the others as surely as a link must.
         """
         inside = np.flatnonzero(labels != NONE)
         is_fine, tight = np.zeros(len(labels), bool), np.zeros(len(labels), bool)
@@ -138,7 +152,7 @@ class Growth:
         lengths = np.vecdot(means, means)
         within = (sizes * lengths - np.bincount(own, squares[inside]) / sizes) / (sizes - 1)
         means /= np.sqrt(np.maximum(within, lengths / 2 + JUST)).astype(means.dtype)[:, None]
-        closest, products = nearest(rows[loose, :rank], means[:, :rank])
+        closest, products = nearest(rows[:, :rank], means[:, :rank], rows=loose)
         noise = (1 - squares[loose]) * rank / self.evidence.n
         alike = products**2 > settings.same_factor**2 * np.maximum(squares[loose] - noise, noise)
 

@@ -7,9 +7,9 @@ from scipy.sparse import csr_array
 
 from bdsvd_dask.base.pairs import Pairs
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.method.fitting.neighbours import neighbours, row_products
+from bdsvd_dask.method.fitting.neighbours import neighbours
 from bdsvd_dask.method.groups import components
-from bdsvd_dask.method.hierarchy.linkage import Joins
+from bdsvd_dask.method.hierarchy.linkage import Joins, paired_products
 
 #: Joins within this much of each other are made in one round, which bounds the rounds.
 _STEP, _WARD_STEP = 0.01, 0.001
@@ -51,7 +51,7 @@ class _Groups:
         return Joins.concatenate(found)
 
     def _levels(self, first: Indices, second: Indices) -> Floats:
-        return np.abs(row_products(self.means, first, second))
+        return np.abs(paired_products(self.means, first, second))
 
     def _edges(self, first: Indices, second: Indices) -> Pairs:
         """Return the distinct pairs among these, with the levels at which they would join."""
@@ -91,7 +91,7 @@ class _Groups:
         np.minimum.at(below, trees[ends[0]], levels)
 
         # Each node stands for itself and for its negative, and a join connects those that agree.
-        m, opposed = len(nodes), row_products(self.means, pairs.first, pairs.second) < 0
+        m, opposed = len(nodes), paired_products(self.means, pairs.first, pairs.second) < 0
         partners = np.r_[ends[1] + m * opposed, ends[1] + m * ~opposed]
         sides = components(2 * m, np.r_[ends[0], ends[0] + m], partners)
         signs = np.where(sides[:m] < sides[m:], 1, -1)

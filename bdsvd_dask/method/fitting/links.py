@@ -175,7 +175,7 @@ class ScoreLinks:
         for some, targets in ((own != largest, real), (own == largest, real[homes != largest])):
             if len(variables := np.flatnonzero(some & ~settled)) and len(targets):
                 groups = own[variables], self.labels[p + targets]
-                best, sizes = nearest(self._loadings[variables], self._factors[targets], groups)
+                best, sizes = nearest(self._loadings, self._factors[targets], groups, variables)
                 adrift = ~np.isin(own[variables], homes)  # these may be attached on less
                 found.append(
                     Pairs(variables, targets[best], sizes).select(adrift | (sizes > least))

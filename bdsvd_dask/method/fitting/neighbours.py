@@ -7,7 +7,10 @@ from scipy.sparse import csr_array
 
 from bdsvd_dask.base.pairs import Pairs
 from bdsvd_dask.base.protocols import Floats, Indices, Progress, no_progress
+from bdsvd_dask.method.hierarchy.embedding import unit_rows
 from bdsvd_dask.method.hierarchy.linkage import TILE_COLUMNS, TILE_ROWS
+
+_PANEL = 32
 
 
 def neighbours(rows: Floats, count: int, floor: float, progress: Progress = no_progress) -> Pairs:
@@ -26,6 +29,10 @@ def neighbours(rows: Floats, count: int, floor: float, progress: Progress = no_p
             tile = rows[some] @ rows[others].T
             sizes = np.abs(tile)
             places = np.flatnonzero((sizes > least[some, None]) | (sizes > least[others]))
+            if len(places) > TILE_ROWS * TILE_COLUMNS // 4:  # too many to list
+                _raise_to_rank(least[some], sizes, count)
+                _raise_to_rank(least[others], sizes.T, count)
+                places = np.flatnonzero((sizes > least[some, None]) | (sizes > least[others]))
             first, second = np.divmod(places, tile.shape[1])
             found = Pairs(first + top, second + left, tile.ravel()[places])
             found = found.select(found.first < found.second)
@@ -35,6 +42,12 @@ def neighbours(rows: Floats, count: int, floor: float, progress: Progress = no_p
             if added > count * p:
                 held, added = [_strongest_each(Pairs.join(held), count, least)], 0
     return _strongest_each(Pairs.join(held), count, least)
+
+
+def _raise_to_rank(least: Floats, sizes: Floats, count: int) -> None:
+    """Raise each row's `least` to just under what `count` others reach, beside the row itself."""
+    if sizes.shape[1] > count:
+        np.maximum(least, np.partition(sizes, -count - 1)[:, -count - 1] - 1e-5, out=least)
 
 
 def _alternating(values: Indices) -> list[int]:
@@ -53,7 +66,7 @@ def _strongest_each(pairs: Pairs, count: int, least: Floats) -> Pairs:
 def smoothed(
     rows: Floats, near: Pairs, power: int, own_cosine: float, fading_at: int = 0
 ) -> Floats:
-    """Move each unit row towards its neighbours, weighted by an odd power of the cosine.
+    """Move each unit row towards its neighbours, in place, weighted by an odd power of the cosine.
 
     That averages out what is peculiar to one variable. A row keeps a third of the weight, and
     beyond that as much as a neighbour at `own_cosine` would have, so distant ones hardly move it.
@@ -67,19 +80,15 @@ def smoothed(
         weights -= (last * (np.bincount(near.first, minlength=len(rows)) >= fading_at))[near.first]
     weights = (np.sign(near.correlation) * weights).astype(rows.dtype)
     own = np.bincount(near.first, np.abs(weights), len(rows)) / 2 + own_cosine**power
-    moved = csr_array((weights, (near.first, near.second)), (len(rows),) * 2) @ rows
-    moved += own.astype(rows.dtype)[:, None] * rows
-    moved /= np.maximum(np.linalg.norm(moved, axis=1, keepdims=True), 1e-30)
-    return moved
+    averaging = csr_array((weights, (near.first, near.second)), (len(rows),) * 2)
+    for left in range(0, rows.shape[1], _PANEL):
+        panel = rows[:, left : left + _PANEL]
+        panel[:] = averaging @ panel + own.astype(rows.dtype)[:, None] * panel
+    return to_unit_length(rows)
 
 
-def row_products(
-    rows: Floats, first: Indices, second: Indices, others: Floats | None = None
-) -> Floats:
-    """Return the products of some pairs of rows; the second of each from `others`, if given."""
-    products, step = np.empty(len(first)), max(1, (1 << 16) // rows.shape[1])
-    others = rows if others is None else others
-    for start in range(0, len(first), step):
-        some = slice(start, start + step)
-        products[some] = np.vecdot(rows[first[some]], others[second[some]])
-    return products
+def to_unit_length(rows: Floats) -> Floats:
+    """Do as `unit_rows`, in place."""
+    for top in range(0, len(rows), TILE_ROWS):
+        rows[top : top + TILE_ROWS] = unit_rows(rows[top : top + TILE_ROWS])
+    return rows

@@ -90,31 +90,51 @@ class Joins(NamedTuple):
 
 
 def nearest(
-    vectors: Floats, targets: Floats, groups: tuple[Indices, Indices] | None = None
+    vectors: Floats,
+    targets: Floats,
+    groups: tuple[Indices, Indices] | None = None,
+    rows: Indices | None = None,
 ) -> tuple[Indices, Floats]:
     """Return the target with the largest absolute product for each vector, and that product.
 
     With the `groups` of the vectors and of the targets, those of one group are not compared.
+    `rows` picks some of the vectors, without a copy of them.
     """
-    best, largest = np.zeros(len(vectors), np.intp), np.full(len(vectors), -1.0)
-    for rows, columns, tile in product_tiles(vectors, targets):
+    count = len(vectors if rows is None else rows)
+    best, largest = np.zeros(count, np.intp), np.full(count, -1.0)
+    for some, columns, tile in product_tiles(vectors, targets, rows):
         np.abs(tile, out=tile)
         if groups:
-            tile[groups[0][rows, None] == groups[1][columns]] = -1
+            tile[groups[0][some, None] == groups[1][columns]] = -1
         places = tile.argmax(axis=1)
         values = tile[np.arange(len(tile)), places]
-        better = values > largest[rows]
-        best[rows][better], largest[rows][better] = places[better] + columns.start, values[better]
+        better = values > largest[some]
+        best[some][better], largest[some][better] = places[better] + columns.start, values[better]
     return best, largest
 
 
-def product_tiles(vectors: Floats, targets: Floats) -> Iterator[tuple[slice, slice, Floats]]:
-    """Yield the tiles of ``vectors @ targets.T`` with their rows and columns."""
-    width = TILE_COLUMNS * max(1, TILE_ROWS // max(len(vectors), 1))
-    for top in range(0, len(vectors), TILE_ROWS):
+def product_tiles(
+    vectors: Floats, targets: Floats, rows: Indices | None = None
+) -> Iterator[tuple[slice, slice, Floats]]:
+    """Yield the tiles of ``vectors[rows] @ targets.T`` with their rows and columns."""
+    rows = np.arange(len(vectors)) if rows is None else rows
+    width = TILE_COLUMNS * max(1, TILE_ROWS // max(len(rows), 1))
+    for top in range(0, len(rows), TILE_ROWS):
         for left in range(0, len(targets), width):
-            rows, columns = slice(top, top + TILE_ROWS), slice(left, left + width)
-            yield rows, columns, vectors[rows] @ targets[columns].T
+            some, columns = slice(top, top + TILE_ROWS), slice(left, left + width)
+            yield some, columns, vectors[rows[some]] @ targets[columns].T
+
+
+def paired_products(
+    rows: Floats, first: Indices, second: Indices, others: Floats | None = None
+) -> Floats:
+    """Return the products of some pairs of rows; the second of each from `others`, if given."""
+    products, step = np.empty(len(first)), max(1, (1 << 16) // rows.shape[1])
+    others = rows if others is None else others
+    for start in range(0, len(first), step):
+        some = slice(start, start + step)
+        products[some] = np.vecdot(rows[first[some]], others[second[some]])
+    return products
 
 
 def aligned_means(
@@ -125,10 +145,12 @@ def aligned_means(
     The row with the greatest `strength`, by default the longest, sets the first signs.
     """
     sizes, everything = np.bincount(labels), np.arange(len(labels))
-    means = np.zeros((len(sizes), rows.shape[1]), rows.dtype)
+    strongest = np.zeros(len(sizes), np.intp)
     order = np.argsort(np.vecdot(rows, rows) if strength is None else strength, kind="stable")
-    means[labels[order]] = rows[order]
+    strongest[labels[order]] = order
+    means = rows[strongest]
     for _ in range(3):
-        signs = np.where(np.vecdot(rows, means[labels]) < 0, -1, 1).astype(rows.dtype)
+        signs = np.where(paired_products(rows, everything, labels, means) < 0, -1, 1)
+        signs = signs.astype(rows.dtype)
         means = csr_array(((signs / sizes[labels]).astype(rows.dtype), (labels, everything))) @ rows
     return means, signs

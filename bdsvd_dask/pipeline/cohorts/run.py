@@ -22,6 +22,7 @@ from bdsvd_dask.engine.operators.pooled import PooledOperator, Term
 from bdsvd_dask.engine.operators.spill import InTurn, Spill
 from bdsvd_dask.method.consensus.fit import Cohort, consensus_partition
 from bdsvd_dask.method.fitting.fit import Blocks
+from bdsvd_dask.method.panels import Room
 from bdsvd_dask.pipeline.cohorts.assemble import assemble_consensus
 from bdsvd_dask.pipeline.cohorts.plan import CohortJob, ConsensusPlan, in_cohort
 from bdsvd_dask.pipeline.methods.verified import Verified
@@ -72,6 +73,7 @@ def run_consensus(
         settings,
         options.min_module_size,
         runtime.bar,
+        Room(min(prepared.plan.vector_room for prepared, _ in searched), runtime.scratch().shelve),
     )
     pairs = [(own, found.prepared) for own, found in zip(plan.cohorts, searched, strict=True)]
     return assemble_consensus(InTurn(pairs, spill), used, partition)

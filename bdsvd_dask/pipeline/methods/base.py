@@ -34,12 +34,8 @@ class Method(ABC):
         return True
 
     @abstractmethod
-    def working_entries(self, p: int) -> int:
-        """Return how many numbers the driver holds for p variables, whatever the strategy."""
-
-    def most_entries(self, n: int, p: int) -> int:
-        """Return what `working_entries` rises to on the most demanding data."""
-        return self.working_entries(p)
+    def vector_bytes(self, n: int, p: int, itemsize: int, sparse: bool) -> tuple[int, int]:
+        """Return what the driver must hold whatever the strategy, and the most that it would."""
 
     @abstractmethod
     def passes(self, plan: Plan, before: int) -> str:

@@ -63,8 +63,8 @@ class Published(Method):
         """Thousands of small splits are fastest in dense memory."""
         return dense.holding == "chunks"
 
-    def working_entries(self, p: int) -> int:  # noqa: D102
-        return p * _LEAST_BATCH * _BATCH_COPIES
+    def vector_bytes(self, n: int, p: int, itemsize: int, sparse: bool) -> tuple[int, int]:  # noqa: D102
+        return (p * _LEAST_BATCH * _BATCH_COPIES * itemsize,) * 2
 
     def passes(self, plan: Plan, before: int) -> str:  # noqa: D102
         if plan.holding != "chunks":

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.planning.plan import Plan
-from bdsvd_dask.method.eigen import solves_exactly
-from bdsvd_dask.method.fitting.fit import Fit
+from bdsvd_dask.method.fitting.fit import Fit, Tree
 from bdsvd_dask.method.fitting.settings import TreeSettings
 from bdsvd_dask.method.hierarchy.embedding import KEPT_COMPONENTS
+from bdsvd_dask.method.panels import Room
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.method.verified.modules import BATCH_ENTRIES
 from bdsvd_dask.method.verified.sample import sample_size
@@ -22,10 +22,8 @@ from bdsvd_dask.pipeline.prepared import Prepared
 SETTINGS = TreeSettings()
 #: Counts are shallow if less than this share of a typical variance is beyond counting noise.
 _SHALLOW = 0.5
-#: Batches of vectors that the eigensolver holds at its peak.
+#: Batches of vectors that the search for broad modules holds at its peak.
 _BATCHES_HELD = 10
-#: Copies of the vectors that the tree holds at its peak.
-_COPIES = 5
 #: The fewest and the most products on chunks.
 _PRODUCTS = 4, 66
 
@@ -40,16 +38,11 @@ class Verified(Method):
     def samples_any_tails(self) -> bool:  # noqa: D102
         return self.options.resolution != "broad"
 
-    def working_entries(self, p: int) -> int:  # noqa: D102
-        return p * POOL_WIDTH * _BATCHES_HELD
-
-    def most_entries(self, n: int, p: int) -> int:  # noqa: D102
+    def vector_bytes(self, n: int, p: int, itemsize: int, sparse: bool) -> tuple[int, int]:  # noqa: D102
         if self.options.resolution == "broad":
-            return self.working_entries(p)
-        count = SETTINGS.vectors(n, p)
-        if solves_exactly(n, p, count):
-            return _COPIES * (p * count + min(n, p) ** 2)
-        return int(p * count * 1.1 * _BATCHES_HELD)
+            return (p * POOL_WIDTH * _BATCHES_HELD * itemsize,) * 2
+        # Sparse counts are nearly always shallow. If they turn out deep, `room` finds it out.
+        return Tree.bytes_for(n, p, itemsize, self._settings(sparse and self.options.counts))
 
     def passes(self, plan: Plan, before: int) -> str:  # noqa: D102
         options, workload = self.options, plan.workload
@@ -58,6 +51,7 @@ class Verified(Method):
         if plan.holding == "chunks" and not plan.on_disk:
             fewest, most = (before + count * each for count in _PRODUCTS)
             estimate = f"{fewest} to about {most + pairs}"
+            estimate += (plan.vector_room < workload.vector_bytes[1]) * ", or more under this limit"
             return estimate + broad * ", or several hundred if one large block has to be searched"
         pairs *= plan.holding == "chunks" and workload.on_cluster
         if broad:
@@ -83,8 +77,17 @@ class Verified(Method):
 
     def settings(self, prepared: Prepared) -> TreeSettings:
         """Return the tree's settings for this data."""
+        return self._settings(shallow=prepared.preprocessing._attenuation < _SHALLOW)
+
+    def room(self, prepared: Prepared, runtime: Runtime) -> Room:
+        """Return the room for this data's singular vectors, or raise `BudgetError`."""
+        operator, plan = prepared.operator, prepared.plan
+        shape = operator.n_samples, len(operator.diagonal)
+        plan.check_room(Tree.bytes_for(*shape, operator.dtype.itemsize, self.settings(prepared))[0])
+        return Room(plan.vector_room, runtime.scratch().shelve)
+
+    def _settings(self, shallow: bool) -> TreeSettings:
         # Counting noise hides weak modules in shallow counts, and the wide search for them is slow.
-        shallow = prepared.preprocessing._attenuation < _SHALLOW
         settings = replace(SETTINGS, fading=True) if shallow else SETTINGS
         if shallow or not self.options.check_pairs:
             return replace(settings, most_vectors=min(settings.most_vectors, KEPT_COMPONENTS))
@@ -93,7 +96,9 @@ class Verified(Method):
     def fit(self, prepared: Prepared, runtime: Runtime) -> Fit:
         """Run the default method as far as its blocks."""
         data, settings = self.verification(prepared), self.settings(prepared)
-        return Fit(data, settings, self.options.check_pairs, runtime.bar)
+        return Fit(
+            data, settings, self.options.check_pairs, runtime.bar, self.room(prepared, runtime)
+        )
 
     def _search(self, prepared: Prepared, runtime: Runtime) -> Partition:
         options = self.options
