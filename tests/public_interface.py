@@ -1,7 +1,4 @@
-"""What a program can rely on, as one line for each fact.
-
-To record a release: ``python tests/public_interface.py > tests/data/interface-VERSION.txt``.
-"""
+"""What a program can rely on, as one line for each fact. `record_release` writes them down."""
 
 import argparse
 import inspect
@@ -98,7 +95,3 @@ def _of_commands():
             for flag in action.option_strings:
                 yield f"$ bdsvd {name} {flag} nargs={action.nargs} default={action.default}"
                 yield from (f"$ bdsvd {name} {flag} {choice}" for choice in action.choices or ())
-
-
-if __name__ == "__main__":
-    print(*dict.fromkeys(facts()), sep="\n")

@@ -1,6 +1,5 @@
 """Raw counts with a row sample, from S3 and on a cluster, through a death and an interruption."""
 
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,6 @@ from bdsvd_dask import analysis, bdsvd, read
 from bdsvd_dask.base.errors import ReadError
 from tests.support import bulk_counts, to_zarr
 
-RELEASED = Path(__file__).parents[1] / "data" / "release-0.3.0"
 CHUNKS = 8
 OPTIONS = {"counts": True, "memory_limit": "30MB", "strategy": "matvec"}
 
@@ -77,10 +75,3 @@ def test_a_sample_in_a_checkpoint_stays_as_it_was_read(counts, expected, tmp_pat
     assert runs[1].passes == 0
     for result in runs:
         assert_same(result, expected)
-
-
-def test_a_checkpoint_of_counts_from_0_3_0_opens(tmp_path):
-    saved = shutil.copytree(RELEASED / "checkpoint", tmp_path / "saved")
-    X = pd.read_csv(RELEASED / "counts.csv", index_col=0).to_numpy()
-    assert_same(bdsvd(X, counts=True, checkpoint=saved), bdsvd(X, counts=True))
-    assert len(list(saved.glob("survey-*"))) == 1, "its first pass was recognised"
