@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 #: The most rows and columns whose cells have room for a number.
 _ROOM_FOR_NUMBERS = 24, 12
+_LONGEST_LABEL = 60
 
 
 def traits(
@@ -52,7 +53,10 @@ def traits(
     """
     cells = trait_map(checked_traits(associations))
     rows, columns = cells.correlation.shape
-    ax = axes_or_new(ax, (min(3 + 0.55 * columns, 10), min(2.4 + 0.28 * rows, 9)))
+    names = pd.Series(labels, dtype=object).dropna().to_dict()
+    row_names = [f"{names.get(number, '')}  {number}".lstrip() for number in cells.modules]
+    margin = 0.06 * min(max(map(len, row_names), default=0), _LONGEST_LABEL)
+    ax = axes_or_new(ax, (margin + min(3 + 0.55 * columns, 10), min(2.4 + 0.28 * rows, 9)))
     if not rows:
         return say_instead(ax, "No associations")
     image = ax.imshow(
@@ -68,8 +72,7 @@ def traits(
     ax.figure.colorbar(image, ax=ax, label=f"Correlation (* FDR < {SIGNIFICANT_FDR})")
     _annotate(ax, cells)
     name_along(ax.xaxis, [trait_label(*column) for column in cells.columns], rotation=45)
-    names = pd.Series(labels, dtype=object).dropna().to_dict()
-    name_along(ax.yaxis, [f"{names.get(k, '')}  {k}".lstrip() for k in cells.modules])
+    name_along(ax.yaxis, row_names, longest=_LONGEST_LABEL)
     ax.set_xlabel(_axis_label("Trait", columns, cells.n_columns))
     ax.set_ylabel(
         _axis_label("Program" if "program" in associations else "Module", rows, cells.n_modules)

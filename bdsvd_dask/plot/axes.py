@@ -39,9 +39,11 @@ def count_along(axis: Axis) -> None:
     axis.set_major_formatter("{x:,.0f}")
 
 
-def name_along(axis: Axis, names: Iterable[str], rotation: float = 0) -> None:
+def name_along(
+    axis: Axis, names: Iterable[str], rotation: float = 0, longest: int = _LONGEST_NAME
+) -> None:
     """Label the cells 0 to 1, 1 to 2, ... with names, which are never read as mathtext or TeX."""
-    labels = [_shortened(printable(name)) for name in names]
+    labels = [_shortened(printable(name), longest) for name in names]
     slanted = {"ha": "right", "va": "center", "rotation_mode": "anchor"} if rotation else {}
     axis.set_ticks(
         [cell + 0.5 for cell in range(len(labels))],
@@ -62,7 +64,7 @@ def say_instead(ax: Axes, message: str) -> Axes:
     return ax
 
 
-def _shortened(name: str) -> str:
+def _shortened(name: str, longest: int) -> str:
     """Cut from the middle, since long names tend to differ at their ends."""
-    half = _LONGEST_NAME // 2
-    return name if len(name) <= _LONGEST_NAME else f"{name[: half - 1]}…{name[-half:]}"
+    half = longest // 2
+    return name if len(name) <= longest else f"{name[: half - 1]}…{name[-half:]}"

@@ -39,8 +39,7 @@ def paragraph(findings: Findings, broad: Findings | None = None) -> str:
         sentences += _preprocessing(cohort)
     if not result.cohorts:
         sentences += _preprocessing(result)
-    sentences += [*method(result), *_programs(broad), *_follow_up(findings), *_same_tests(broad)]
-    return " ".join(sentences)
+    return " ".join([*sentences, *method(result), *_programs(broad), *_follow_up(findings, broad)])
 
 
 def options_in_effect(result: Result) -> dict[str, Any]:
@@ -62,17 +61,6 @@ def _programs(broad: Findings | None) -> Iterator[str]:
             "as many leading singular vectors, and kept the loadings that stood out from the rest "
             f"and were significant at a false discovery rate of {FALSE_DISCOVERY_RATE:.0%}. A "
             "program's score is the sum of its members' values, weighted by their loadings."
-        )
-
-
-def _same_tests(broad: Findings | None) -> Iterator[str]:
-    if not broad:
-        return
-    tables = {"traits": broad.traits, "survival": broad.survival, "gene sets": broad.enrichment}
-    if tested := [name for name, table in tables.items() if table is not None]:
-        yield (
-            f"Programs were tested against {' and '.join(tested)} in the same way as modules, "
-            "with adjustments of their own."
         )
 
 
@@ -226,21 +214,34 @@ def _outcome(result: Result) -> str:
     )
 
 
-def _follow_up(findings: Findings) -> Iterator[str]:
-    if not findings.result.n_modules:
-        return
-    yield (
-        "A module's score is its first principal component, and its hubs are the variables most "
-        "correlated with that score when left out of it."
-    )
+def _follow_up(findings: Findings, broad: Findings | None) -> Iterator[str]:
+    tested = {"programs": broad} if broad else {}
+    if findings.result.n_modules:
+        tested = {"modules": findings} | tested
+        yield (
+            "A module's score is its first principal component, and its hubs are the variables "
+            "most correlated with that score when left out of it."
+        )
+    # What was done alike is said once.
+    accounts = {tuple(_tests(own, " and ".join(tested))) for own in tested.values()}
+    if len(accounts) == 1:
+        yield from accounts.pop()
+    else:
+        for name, own in tested.items():
+            yield from _tests(own, name)
+    if "modules" in tested:
+        yield from _differential(findings)
+
+
+def _tests(findings: Findings, tested: str) -> Iterator[str]:
     if findings.traits is not None and len(findings.traits):
         tests = origin(findings.traits)
         kind = f" ({tests['correlation'].capitalize()})" if "correlation" in tests else ""
         held = f", adjusting for {', '.join(names)}" if (names := tests.get("adjusted_for")) else ""
         yield (
-            f"Scores were correlated{kind} with each numeric trait and with each level of a "
-            f"categorical one against the others{held}, with t tests and the Benjamini-Hochberg "
-            "adjustment."
+            f"Scores of {tested} were correlated{kind} with each numeric trait and with each level "
+            f"of a categorical one against the others{held}, with t tests and the "
+            "Benjamini-Hochberg adjustment."
         )
         if tests.get("donors"):
             yield (
@@ -252,16 +253,19 @@ def _follow_up(findings: Findings) -> Iterator[str]:
         held = f", adjusting for {', '.join(names)}" if (names := tests.get("adjusted_for")) else ""
         mean = "The donors' mean scores" if tests.get("donors") else "Scores"
         yield (
-            f"{mean} were related to survival by Cox regression{held}, with Efron's rule for ties, "
-            "Wald tests and the Benjamini-Hochberg adjustment."
+            f"{mean} of {tested} were related to survival by Cox regression{held}, with Efron's "
+            "rule for ties, Wald tests and the Benjamini-Hochberg adjustment."
         )
     if findings.enrichment is not None:
         annotated = origin(findings.enrichment).get("background") == "annotated"
         among = ", among the genes that are in any set," * annotated
         yield (
-            f"Modules were tested for over-representation of gene sets{among} with the "
-            "hypergeometric test and the Benjamini-Hochberg adjustment."
+            f"{tested.capitalize()} were tested for over-representation of gene sets{among} with "
+            "the hypergeometric test and the Benjamini-Hochberg adjustment."
         )
+
+
+def _differential(findings: Findings) -> Iterator[str]:
     if findings.differential is not None:
         names = origin(findings.differential).get("adjusted_for")
         held = f", adjusted for {', '.join(names)}" if names else ""

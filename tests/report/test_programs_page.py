@@ -37,6 +37,7 @@ def test_the_command_writes_labelled_programs_and_their_tests(fitted, tmp_path, 
     np.testing.assert_allclose(scores, analysis.program_scores(result, X), atol=0.02)
     assert pd.read_csv(out / "program_traits.csv").sort_values("p_value")["program"].iloc[0] == 2
     page = (out / "report.html").read_bytes()
+    assert b"Scores of modules and programs were correlated" in page
     main(["report", str(out)])
     assert abs(len((out / "report.html").read_bytes()) - len(page)) < 20
 
@@ -56,7 +57,8 @@ def test_the_page_opens_on_programs_and_a_search_finds_a_gene_in_two(fitted, vis
     )
     assert page.locator("main section").first.get_attribute("id") == "programs"
     assert page.inner_text("h1").startswith("4 programs and ")
-    assert "Programs were tested against traits and gene sets" in page.inner_text("#methods")
+    assert "Scores of programs were correlated" in page.inner_text("#methods")
+    assert "modules were correlated" not in page.inner_text("#methods")
     row = page.locator("#programs tbody tr").nth(2)
     assert "<b>set2" in row.inner_text()
     assert "dose" in row.inner_text()
@@ -73,7 +75,7 @@ def test_a_set_with_few_of_a_program_s_genes_is_called_a_weak_match(fitted, visi
     found.loc[found["program"] == 1, "overlap"] = 2
     rows = visit(fitted[0], program_enrichment=found).locator("#programs tbody tr")
     assert ["weak match" in row for row in rows.all_inner_texts()] == [False, True, False, False]
-    assert "<b>set1 2 shared" in rows.nth(1).inner_text()
+    assert "<b>set1, 2 shared" in rows.nth(1).inner_text()
 
 
 def test_the_page_refuses_tables_of_other_programs_or_of_modules(fitted, tmp_path):

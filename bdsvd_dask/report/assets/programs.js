@@ -4,6 +4,8 @@ const FIRST_PROGRAMS = 40;
 const TOP_VARIABLES = 7;
 const MODULES_NAMED = 3;
 const NAMING_SHARE = 0.1;
+// Sets seldom have enough genes to make up that share of a large program.
+const NAMING_GENES = 50;
 
 function unpackPrograms({ size, against, explained, note, variable, hundredths }) {
   let next = 0;
@@ -27,8 +29,8 @@ const doubtOf = ({ note }) => note && element("span", { className: "match doubt"
 function namingSet({ number, up }) {
   const best = data.programs.geneSets?.[number]?.best[0];
   if (!best) return null;
-  const isName = best.overlap >= NAMING_SHARE * up.length;
-  const name = isName ? element("b", {}, isolated(best.name)) : small("weak match: ", isolated(best.name));
+  const isName = best.overlap >= Math.min(NAMING_SHARE * up.length, NAMING_GENES);
+  const name = isName ? element("b", {}, isolated(best.name)) : small("weak match: ", isolated(best.name), ",");
   return element("span", { className: "match" }, name, " ", small(`${count(best.overlap)} shared`));
 }
 
