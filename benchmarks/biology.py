@@ -34,6 +34,10 @@ def ours(X: np.ndarray, resolution: str) -> Iterator[Sets]:
     yield sets_of(bdsvd(X, resolution=resolution).modules, 3)
 
 
+def chance(X: np.ndarray, random: np.random.Generator) -> Iterator[Sets]:
+    yield sets_of(random.permutation(bdsvd(X).modules), 3)
+
+
 def wgcna(X: np.ndarray, settings: str) -> Iterator[Sets]:
     with tempfile.TemporaryDirectory() as folder:
         np.ascontiguousarray(X, np.float64).tofile(path := Path(folder) / "matrix.bin")
@@ -76,6 +80,7 @@ def tools() -> dict[str, Tool]:
     found: dict[str, Tool] = {
         "bdsvd-dask": partial(ours, resolution="auto"),
         'the same, `resolution="broad"`': partial(ours, resolution="broad"),
+        "Shuffled genes": partial(chance, random=np.random.default_rng(0)),
     }
     if harness.has_wgcna():
         found["WGCNA, defaults"] = partial(wgcna, settings="default")
