@@ -1,29 +1,20 @@
 import os
-import shutil
 
 import pytest
 
-_OFFLINE = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-gpu",
-    "--disable-quic",
-    "--disable-sync",
-    "--no-first-run",
-]
+from tests.report.chromium import find_chromium, launch
 
 
 # Not for the whole test run: Playwright keeps an event loop going, which would disturb Dask's.
 @pytest.fixture(scope="module")
 def browser():
-    programs = map(shutil.which, ["chromium", "chromium-browser", "google-chrome"])
-    program = next(filter(None, programs), None)
+    program = find_chromium()
     if program is None:
         (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is not on PATH")
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=_OFFLINE)
+        yield launch(playwright, program)
 
 
 @pytest.fixture
