@@ -66,7 +66,7 @@ def consensus(
 
     >>> import numpy as np
     >>> from bdsvd_dask import consensus, study
-    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> X, _ = study.simulate("c", n=300, p=30, n_blocks=3, shuffle=False)
     >>> liver, fat = X[:150], X[150:]
     >>> fat[:, 20:] = np.random.default_rng(0).normal(size=(150, 10))
     >>> consensus({"liver": liver, "fat": fat}).module_table()["size"].tolist()

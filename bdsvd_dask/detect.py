@@ -49,7 +49,10 @@ def bdsvd(
     random_state: int | None = 0,
     progress: bool = False,
 ) -> Result:
-    """Find the groups of variables that are mutually uncorrelated, and the modules within them.
+    """Find the modules and programs of a matrix, and its blocks of mutually uncorrelated variables.
+
+    For raw counts, give ``counts=True``. Options that are marked "Verified" belong to the default
+    `method`, and those marked "Published" to the other.
 
     Runs on the current `distributed.Client` if there is one, and on local threads otherwise.
 

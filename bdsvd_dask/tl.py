@@ -98,7 +98,7 @@ def bdsvd(
     --------
     >>> from anndata import AnnData
     >>> from bdsvd_dask import study, tl
-    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> X, _ = study.simulate("c", n=300, p=30, n_blocks=3, shuffle=False)
     >>> adata = AnnData(X)
     >>> tl.bdsvd(adata)  # for raw counts, add counts=True
     >>> adata.obsm["X_bdsvd"].shape

@@ -4,6 +4,8 @@ The source folder is the whole repository, so that a relative link to CONTRIBUTI
 example means the same in the site as in a clone.
 """
 
+from pathlib import Path
+
 import bdsvd_dask
 
 project = "bdsvd-dask"
@@ -20,7 +22,7 @@ include_patterns = [
     "examples/data/README.md",
 ]
 exclude_patterns = [".*", "build", "out", "docs/_site"]
-templates_path = ["_site/templates"]
+templates_path = [str(Path(__file__).parent / "_site" / "templates")]
 
 myst_heading_anchors = 4
 smartquotes = False  # it would turn the two hyphens of a flag into a dash
@@ -28,6 +30,11 @@ smartquotes = False  # it would turn the two hyphens of a flag into a dash
 default_role = "py:obj"
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+# Each of these differs from a function only by case, which many file systems ignore.
+autosummary_filename_map = {
+    f"bdsvd_dask.{name}": f"bdsvd_dask.{name}-class"
+    for name in ("BDSVD", "analysis.Network", "analysis.Stability")
+}
 
 html_theme = "pydata_sphinx_theme"
 html_title = project
@@ -36,8 +43,13 @@ html_css_files = ["site.css"]
 html_extra_path = ["_site/root"]
 html_show_sourcelink = False
 html_copy_source = False
+html_show_search_summary = False  # browsers do not let a local page fetch the others
 html_sidebars = {root_doc: [], "docs/glossary": []}
-html_theme_options = {"navbar_align": "left", "header_links_before_dropdown": 6}
+html_theme_options = {
+    "navbar_align": "left",
+    "header_links_before_dropdown": 6,
+    "show_toc_level": 2,
+}
 
 
 def link_from_the_top(app, env, node, text):

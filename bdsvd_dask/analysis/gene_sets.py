@@ -88,7 +88,7 @@ def enrichment(
     Examples
     --------
     >>> from bdsvd_dask import analysis, bdsvd, study
-    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> X, _ = study.simulate("c", n=300, p=30, n_blocks=3, shuffle=False)
     >>> sets = {"first six": ["x0", "x1", "x2", "x3", "x4", "x5"]}
     >>> analysis.enrichment(bdsvd(X), sets)[["module", "gene_set", "overlap", "fold"]]
        module   gene_set  overlap  fold

@@ -28,7 +28,7 @@ def hubs(result: Result, *, top: int | None = 10) -> pd.DataFrame:
     Examples
     --------
     >>> from bdsvd_dask import analysis, bdsvd, study
-    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> X, _ = study.simulate("c", n=300, p=30, n_blocks=3, shuffle=False)
     >>> analysis.hubs(bdsvd(X), top=2)["module"].tolist()
     [0, 0, 1, 1, 2, 2]
     """

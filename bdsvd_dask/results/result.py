@@ -212,7 +212,7 @@ class Result(Record):
         Examples
         --------
         >>> from bdsvd_dask import bdsvd, study
-        >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+        >>> X, _ = study.simulate("c", n=300, p=30, n_blocks=3, shuffle=False)
         >>> bdsvd(X).programs().table()["size"].tolist()
         [10, 10, 10]
         """
@@ -248,7 +248,7 @@ def load(path: PathLike) -> Result:
     Examples
     --------
     >>> from bdsvd_dask import bdsvd, load, study
-    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> X, _ = study.simulate("c", n=300, p=30, n_blocks=3, shuffle=False)
     >>> bdsvd(X).save("result.npz")
     >>> load("result.npz").n_modules
     3

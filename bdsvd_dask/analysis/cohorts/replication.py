@@ -73,7 +73,7 @@ def preservation(
 
     >>> import numpy as np
     >>> from bdsvd_dask import analysis, bdsvd, study
-    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> X, _ = study.simulate("c", n=300, p=30, n_blocks=3, shuffle=False)
     >>> first, second = X[:150], X[150:]
     >>> second[:, 20:] = np.random.default_rng(0).normal(size=(150, 10))
     >>> (analysis.preservation(bdsvd(first), second)["z"] > 2).tolist()

@@ -89,7 +89,7 @@ def trait_associations(
     Examples
     --------
     >>> from bdsvd_dask import analysis, bdsvd, study
-    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> X, _ = study.simulate("c", n=300, p=30, n_blocks=3, shuffle=False)
     >>> result = bdsvd(X)
     >>> X[:150, :10] += 1  # the first group is higher in the first 150 samples
     >>> scores = analysis.module_scores(result, X)

@@ -81,7 +81,7 @@ def module_scores(
     Examples
     --------
     >>> from bdsvd_dask import analysis, bdsvd, study
-    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> X, _ = study.simulate("c", n=300, p=30, n_blocks=3, shuffle=False)
     >>> result = bdsvd(X[:200])
     >>> analysis.module_scores(result, X[200:]).shape  # 100 new samples, 3 modules
     (100, 3)
@@ -121,7 +121,7 @@ def program_scores(
     Examples
     --------
     >>> from bdsvd_dask import analysis, bdsvd, study
-    >>> X, _ = study.simulate("c", 300, 30, n_blocks=3, shuffle=False)  # three groups of ten
+    >>> X, _ = study.simulate("c", n=300, p=30, n_blocks=3, shuffle=False)
     >>> analysis.program_scores(bdsvd(X), X).shape
     (300, 3)
     """
