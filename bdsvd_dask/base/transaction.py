@@ -48,6 +48,11 @@ def locked(folder: Path) -> Iterator[None]:
             os.close(descriptor)
 
 
+def is_mid_exchange(folder: Path) -> bool:
+    """Whether a writer is at work in a folder, or was killed there."""
+    return any(folder.glob(f"{_WORK_PREFIX}*"))
+
+
 def _acquire(path: Path) -> int:
     """Return a file descriptor that keeps others out until it closes or we die."""
     while True:

@@ -18,9 +18,10 @@ from bdsvd_dask.base.spreadsheet import as_text, write_csv
 from bdsvd_dask.base.wording import module_name, program_name
 from bdsvd_dask.cli.folder import REPORT, SUMMARY, OutputFolder, Writer, not_as_left
 from bdsvd_dask.cli.follow_up import Outcome
+from bdsvd_dask.results import storage
 from bdsvd_dask.results.cohort import OWN_OPTIONS
 from bdsvd_dask.results.programs import Programs, has_programs
-from bdsvd_dask.results.result import Result, load
+from bdsvd_dask.results.result import Result
 from bdsvd_dask.results.storage import RESULT_FILE
 
 
@@ -153,7 +154,7 @@ def _checked(path: Path, tables: Sequence[str]) -> tuple[Result, dict[str, Any]]
     """Return a result, and its folder's summary if the result and these tables belong to that."""
     if path.suffix in (".h5ad", ".zarr") and not (path / RESULT_FILE).exists():
         return tl.load(path), {}
-    result = load(path)
+    result = storage.read(path, Result)  # not `load`, as the folder is locked already
     facts = OutputFolder(path).verified_summary([RESULT_FILE, *tables]) if path.is_dir() else {}
     # All that ties a summary without checksums to its result.
     sizes = ("n_samples", "n_features", "n_blocks", "n_modules")

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import pandas as pd
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike
 from bdsvd_dask.base.pairs import Pairs
+from bdsvd_dask.base.transaction import is_mid_exchange, locked
 from bdsvd_dask.method.consensus.cohorts import cohort_judge
 from bdsvd_dask.method.hierarchy.evidence import memberships
 from bdsvd_dask.method.hierarchy.linkage import OWN_CUT
@@ -239,7 +242,8 @@ def load(path: PathLike) -> Result:
     Parameters
     ----------
     path : path
-        The file, or the output folder of ``bdsvd detect``.
+        The file, or the output folder of ``bdsvd detect``. If a run was killed while it replaced
+        that folder's files, the earlier ones are put back first.
 
     Returns
     -------
@@ -253,7 +257,8 @@ def load(path: PathLike) -> Result:
     >>> load("result.npz").n_modules
     3
     """
-    return storage.read(path, Result)
+    with locked(Path(path)) if is_mid_exchange(Path(path)) else nullcontext():
+        return storage.read(path, Result)
 
 
 def with_n_programs(result: Result, count: int | None) -> Result:

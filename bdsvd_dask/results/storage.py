@@ -13,6 +13,7 @@ import numpy as np
 
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.files import PathLike, replacing
+from bdsvd_dask.base.transaction import is_mid_exchange
 from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.provenance import Provenance, Selection
 from bdsvd_dask.method.programs.basis import ProgramBasis
@@ -90,9 +91,13 @@ def read(path: PathLike, kind: type[R]) -> R:
     try:
         file = path.open("rb")
     except OSError as error:
-        raise InputError(
-            f"Cannot open {path}: {error.strerror or error}. Check the path."
-        ) from None
+        advice = "Check the path."
+        if is_mid_exchange(path.parent):
+            advice = (
+                "A run was killed while it replaced the files there. Nothing is lost: they are put "
+                "back when the folder's owner opens the folder, with the right to write in it."
+            )
+        raise InputError(f"Cannot open {path}: {error.strerror or error}. {advice}") from None
     try:
         with file, np.lib.npyio.NpzFile(file) as arrays:
             _check_members(arrays.zip)

@@ -111,6 +111,23 @@ def test_a_fault_at_any_step_of_writing_changes_nothing(monkeypatch, call, fault
     assert sorted(os.listdir(OUT)) == ["b", "c", "summary.json"]
 
 
+def test_load_puts_back_the_run_that_a_killed_one_was_replacing(earlier, monkeypatch):
+    def copy_then_rename(*paths, rename=os.replace):
+        states.append(shutil.copytree(OUT, Path(f"killed-{len(states)}")))
+        rename(*paths)
+
+    states = []
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", copy_then_rename)
+        assert recut() == 0
+    without = next(folder for folder in states if not (folder / "result.npz").exists())
+    with pytest.raises(ValueError, match="killed while it replaced"):
+        load(without / "result.npz")
+    for folder in (without, states[-1]):
+        assert load(folder).options["n_modules"] is None
+        assert files(folder) == earlier
+
+
 def test_a_kill_at_any_step_is_undone_by_the_next_command_even_if_that_is_killed(monkeypatch):
     def states_during(work):
         def copy_then_rename(*paths, rename=os.replace):

@@ -147,6 +147,14 @@ def test_the_command_writes_a_store_whose_truth_can_be_found(tmp_path, capsys):
     assert not table.equals(pd.read_csv(store.with_name("cohort.truth.csv")))
 
 
+@pytest.mark.parametrize("text", ["my notes", "feature,block\nTP53,1\n"])
+def test_the_command_leaves_a_user_s_file_of_the_truth_s_name(tmp_path, capsys, text):
+    (mine := tmp_path / "cohort.truth.csv").write_text(text)
+    assert main(["simulate", "-o", str(tmp_path / "cohort.zarr"), "-n", "9", "--overwrite"]) == 2
+    assert "would be overwritten" in capsys.readouterr().err
+    assert (list(tmp_path.iterdir()), mine.read_text()) == ([mine], text)
+
+
 def test_the_command_names_every_design_in_its_help(capsys):
     with pytest.raises(SystemExit):
         main(["simulate", "--help"])

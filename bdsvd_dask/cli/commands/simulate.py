@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import argparse
+import re
 from pathlib import Path
 
-from bdsvd_dask.base.files import replacing
+from bdsvd_dask.base.errors import WriteError
+from bdsvd_dask.base.files import replacing, writing_to
 from bdsvd_dask.base.wording import byte_size, counted
 from bdsvd_dask.cli.cluster import add_cluster_arguments, connected
 
 NAME = "simulate"
 HELP = "write a matrix with known blocks, to try the other commands on"
 EXAMPLE = "bdsvd simulate -o cohort.zarr -n 100000 -p 2000 --design modules"
+_TRUTH = rb"feature,block\r?\n(x\d+,-?\d+\r?\n)+"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -70,6 +73,7 @@ def run(arguments: argparse.Namespace) -> None:
     )
     store = check_target(arguments.out, arguments.overwrite)
     truth_path = Path(arguments.out).parent / f"{store.name.removesuffix('.zarr')}.truth.csv"
+    _check_replaceable(truth_path)
     matrix = labelled(X)
     if not arguments.quiet:
         print(f"Simulating {describe_shape(X.shape)}, {byte_size(X.nbytes)}", flush=True)
@@ -79,3 +83,13 @@ def run(arguments: argparse.Namespace) -> None:
         write_csv(pd.DataFrame({"feature": matrix.feature_names, "block": truth}), draft)
     if not arguments.quiet:
         print(f"Wrote {arguments.out}, and its {counted(truth.max() + 1, 'block')} to {truth_path}")
+
+
+def _check_replaceable(file: Path) -> None:
+    with writing_to(file):
+        is_free = not file.exists() or re.fullmatch(_TRUTH, file.read_bytes())
+    if not is_free:
+        raise WriteError(
+            f"{file} is not the truth of an earlier simulation, and would be overwritten. Rename "
+            "it, or choose another store with -o."
+        )
