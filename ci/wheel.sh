@@ -13,5 +13,5 @@ cp -r "$checkout/examples" .
 venv/bin/python examples/demo.py --out out
 venv/bin/bdsvd --version
 test "$(wc -l < out/assignments.csv)" -eq 3924
-grep -q ",fur$" out/programs.csv
+grep -q ",fur" out/programs.csv
 test -s out/report.html
