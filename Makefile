@@ -4,10 +4,12 @@ BIN := $(VENV)/bin
 # Packages are installed uncompiled, which is quicker, so Python must be free to cache bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-quick lint docs benchmarks clean
+.PHONY: demo dev test test-quick lint docs benchmarks clean
 
 demo: $(VENV)/.core  ## find the modules of a real expression matrix
 	$(BIN)/python examples/demo.py --out out/demo
+
+dev: $(VENV)/.dev  ## install all that the checks below need
 
 # Each of the two processes keeps to one core; idle BLAS threads would spin against the other.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2

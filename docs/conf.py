@@ -61,6 +61,13 @@ def link_from_the_top(app, env, node, text):
     return python.resolve_xref(env, node["refdoc"], app.builder, "obj", target, node, text)
 
 
+def skip_foreign_members(app, what, name, member, skip, options):
+    """Leave out what a class inherits from another library, such as scikit-learn."""
+    function = getattr(member, "fget", None) or getattr(member, "func", member)  # of properties
+    return skip or not str(getattr(function, "__module__", "")).startswith("bdsvd_dask")
+
+
 def setup(app):
-    """Add the rule above to Sphinx."""
+    """Add these rules to Sphinx."""
+    app.connect("autodoc-skip-member", skip_foreign_members)
     app.connect("missing-reference", link_from_the_top)
