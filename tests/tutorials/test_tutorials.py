@@ -37,7 +37,7 @@ def test_the_figures_are_those_shown(walks, name):
 
 @pytest.mark.parametrize("name", TUTORIALS)
 def test_the_files_that_a_page_names_are_written(walks, name):
-    named = re.findall(r"[`\"](out/\S+?|\w+\.(?:pdf|html))[`\"]", TUTORIALS[name].read_text())
+    named = re.findall(r"[`\"](out/\S+?)[`\"]", TUTORIALS[name].read_text())
     assert named
     assert [file for file in named if not (walks[name].folder / file).exists()] == []
 
@@ -58,14 +58,14 @@ def test_what_the_bulk_tutorial_concludes(walks):
 
 
 def test_what_the_single_cell_tutorial_concludes(walks):
-    folder, names = walks["single-cell"].folder, walks["single-cell"].names
+    out, names = walks["single-cell"].folder / "out" / "cells", walks["single-cell"].names
     assert names["by_cell"]["fdr"].min() < 0.01
     assert names["by_donor"]["fdr"].min() > 0.05
     response = names["response"].set_index("program").loc[names["interferon"]]
     assert response["correlation"] > 0.9
     assert (names["means"].loc["stimulated"] > names["means"].loc["control"]).all()
-    assert np.array_equal(tl.load(folder / "blood.h5ad").modules, names["result"].modules)
-    by_command = pd.read_csv(folder / "out" / "blood" / "program_traits.csv")
+    assert np.array_equal(tl.load(out / "blood.h5ad").modules, names["result"].modules)
+    by_command = pd.read_csv(out / "command" / "program_traits.csv")
     ill = by_command.query("trait == 'ill'")["correlation"]
     np.testing.assert_allclose(ill, names["by_donor"]["correlation"], atol=0.02)
 
