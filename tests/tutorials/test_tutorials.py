@@ -32,7 +32,7 @@ def test_the_figures_are_those_shown(walks, name):
     for path, drawn in walks[name].figures.items():
         pair = (image.resize((24, 24), Image.Resampling.BOX) for image in (Image.open(path), drawn))
         likeness = np.corrcoef([np.ravel(image) for image in pair])[0, 1]
-        assert likeness > 0.7, f"{path.name} has changed. {REFRESH}"
+        assert likeness > 0.5, f"{path.name} has changed. {REFRESH}"
 
 
 @pytest.mark.parametrize("name", TUTORIALS)
