@@ -1,7 +1,8 @@
 """The plan beside the peak, for each command and analysis: ``python -m benchmarks.memory``.
 
-The fixed cost is the peak of the same case on a small matrix of the same kind. Only a search has a
-plan, and what reads no data takes no limit. Other work on the machine does not disturb this.
+The last column should stay under the fixed cost that the manual states. Most of that cost shows in
+the small run: the same case on a small matrix of the same kind. Only a search has a plan, and some
+tasks take no limit. Other work on the machine does not disturb this benchmark.
 """
 
 from __future__ import annotations
@@ -63,9 +64,9 @@ def labels(result: Result, count: int) -> list[str]:
 ANALYSES: dict[str, Callable[..., Any]] = {
     "module_scores": analysis.module_scores,
     "program_scores": analysis.program_scores,
-    "programs": lambda result, _: result.programs(50),
+    "programs": lambda result, _: result.programs(min(50, result.n_features // 100)),
     "stability": partial(analysis.stability, n_resamples=2),
-    "preservation": analysis.preservation,
+    "preservation": partial(analysis.preservation, n_permutations=20),
     "differential": lambda r, X, **limit: analysis.differential(r, X, labels(r, 2), **limit),
     "network": analysis.network,
     "pseudobulk": lambda r, X, **limit: analysis.pseudobulk(X, labels(r, 3000), **limit),
@@ -148,9 +149,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown cases: {', '.join(unknown)}")
-    harness.print_header(
-        "Case", "Matrix", "Limit", "Plan", "Fixed cost", "Peak beyond it", "Over the limit"
-    )
+    harness.print_header("Case", "Matrix", "Limit", "Plan", "Small run", "Peak", "Peak less limit")
     with tempfile.TemporaryDirectory() as temporary:
         folder = (arguments.scratch or Path(temporary)).resolve()
         for name in arguments.cases or CASES:
@@ -159,11 +158,9 @@ def main() -> None:
             if case.task.startswith(("detect", "consensus")):
                 plan = re.findall(r"memory +about (.*?) of", run(case, path, "--dry-run").output)[0]
             fixed, peak = (run(case, data).peak_bytes for data in (small, path))
-            ratio = f"{(peak - fixed) / parse_bytes(case.limit):.2f}" if case.limit else ""
-            sizes = byte_size(fixed), byte_size(max(peak - fixed, 0))
-            harness.print_row(
-                name, "{:,} x {:,}".format(*case.shape), case.limit, plan, *sizes, ratio
-            )
+            beyond = byte_size(peak - parse_bytes(case.limit)) if case.limit else ""
+            sizes = case.limit, plan, byte_size(fixed), byte_size(peak), beyond
+            harness.print_row(name, "{:,} x {:,}".format(*case.shape), *sizes)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Small matrices with a known answer."""
 
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -39,3 +40,12 @@ def own_labels(result):
 def to_zarr(path, X, chunks, **options):
     zarr.create_array(str(path), data=X, chunks=chunks, **options)
     return str(path)
+
+
+def traced(function, *arguments):
+    """Return what the function returns, and the most bytes that it had allocated."""
+    tracemalloc.start()
+    try:
+        return function(*arguments), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

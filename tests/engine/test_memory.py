@@ -1,7 +1,6 @@
 """The plan's estimate against the peak of what is really allocated."""
 
 import re
-import tracemalloc
 from functools import partial
 
 import dask
@@ -27,17 +26,9 @@ from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import make_job
 from bdsvd_dask.storage.scratch import Scratch
 from bdsvd_dask.study import simulate
-from tests.support import ari, planted, to_zarr
+from tests.support import ari, planted, to_zarr, traced
 
 MB = 10**6
-
-
-def traced(function, *arguments):
-    tracemalloc.start()
-    try:
-        return function(*arguments), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(

@@ -35,6 +35,7 @@ from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.chunked import lazy
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.regressors import Basis
 from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.engine.passes.group_sums import count_nonzero
 from bdsvd_dask.io.matrix import Matrix
@@ -216,10 +217,12 @@ def _groups(
             thinning = np.minimum(targets[number] / depth[rows], 1)
         basis = covariate_basis(frame, by_rank=True)
         if targets:  # ranks of common genes rise with the rank of depth, of rare ones with depth
-            basis = covariate_basis(pd.DataFrame(np.c_[basis, targets[number]]).rename(columns=str))
+            basis = basis.followed_by(targets[number][:, None])
+            basis = basis.mapped(*basis.whitening())
         if within:
-            basis = orthonormal(centred_within(basis, codes[number]), np.abs(basis))
-        _check_size(name, len(rows), basis.shape[1] + within * codes[number].max())
+            dense = basis.to_dense()
+            basis = Basis.of(orthonormal(centred_within(dense, codes[number]), np.abs(dense)))
+        _check_size(name, len(rows), basis.width + within * codes[number].max())
         groups.append(Group(rows, basis, codes[number], within, thinning))
     return groups
 

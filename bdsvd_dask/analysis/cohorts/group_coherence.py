@@ -12,6 +12,7 @@ from scipy import sparse
 from bdsvd_dask.analysis.samples.donors import centred_within
 from bdsvd_dask.base.protocols import Floats, Indices
 from bdsvd_dask.engine.data.dataset import Dataset
+from bdsvd_dask.engine.data.regressors import Basis
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.workers import Sums, Task
 from bdsvd_dask.engine.passes.group_sums import summing
@@ -27,8 +28,8 @@ class Group(NamedTuple):
     """n samples that are compared with others."""
 
     rows: Indices
-    #: (n, q): what is regressed out of them, as centred, orthonormal columns.
-    basis: Floats
+    #: What is regressed out of them, as centred, orthonormal columns.
+    basis: Basis
     #: (n,): each sample's donor, numbered from 0; all 0 if donors are not told apart.
     donors: Indices
     #: Whether each donor's means are taken out too.
@@ -85,7 +86,7 @@ def _rank_within(groups: list[Group], columns: Floats) -> None:
             part = np.nan_to_num(part - (present + 1) / 2)
             before = np.vecdot(part, part)[:, None]
             part = centred_within(part.T, donors).T if within_donors else part
-            part -= part @ basis @ basis.T
+            part -= (basis @ basis.sums(part.T)).T
             squares = np.vecdot(part, part)[:, None]
             usable = (squares > _NOTHING_LEFT * before) & (2 * present >= len(rows))
             parts.append(part * len(rows) / np.sqrt(np.where(usable, squares * present, np.inf)))
@@ -125,5 +126,5 @@ def _estimates(sums: Sums, group: Group, modules: Indices) -> tuple[GroupCoheren
     value = coherence(cross + sizes, sizes).clip(-1, 1)
     freedom = np.bincount(group.donors) - group.within_donors
     influence = (crosses - ratio * squares) / np.where(freedom > 0, freedom, np.nan)[:, None]
-    left = (freedom.sum() + group.within_donors) - group.basis.shape[1]
+    left = (freedom.sum() + group.within_donors) - group.basis.width
     return GroupCoherence(value, spread / pairs**2, int(left)), value + influence / pairs

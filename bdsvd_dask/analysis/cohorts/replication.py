@@ -26,7 +26,6 @@ _MOST_COMPARED = 500
 #: What the driver, and each task, holds for one column of one permutation, and for one score.
 _BYTES_PER_COLUMN = 48
 _BYTES_PER_SCORE = 16
-_LEAST_BATCH = 4
 _MEASURES = ("variance_explained", "mean_correlation", "z", "membership_correlation")
 
 
@@ -149,7 +148,7 @@ def _swept(
     # A sweep may hold all scores of a batch, and cannot do with fewer rows than a band has.
     rows = max(band.rows.stop - band.rows.start for band in data.row_ranges(1, task_bytes=1))
     kernel_bytes += rows * width * _BYTES_PER_SCORE * (1 + data.layout.per_machine)
-    while batch := list(islice(kernels, max(_LEAST_BATCH, data.budget // 2 // kernel_bytes))):
+    while batch := list(islice(kernels, max(1, data.budget // 2 // kernel_bytes))):
         yield from zip(batch, sweep(data, batch, "Permuting"), strict=True)
 
 

@@ -18,6 +18,7 @@ from bdsvd_dask.analysis.samples.linear import (
 )
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.chunked.lazy import cut
+from bdsvd_dask.engine.data.regressors import Basis
 from bdsvd_dask.engine.passes.group_sums import summing
 
 BETWEEN, WITHIN = "between donors", "within donors"
@@ -105,7 +106,7 @@ class DonorTests:
             covariates = orthonormal(covariates - covariates.mean(axis=0))
         # Means of few cells are noisier, which matters if their donors are alike in the trait.
         noise = self._variance_within / np.bincount(self._donors)[constant, None]
-        return IndependentTests(means, covariates, False, noise).of(values[constant])
+        return IndependentTests(means, Basis.of(covariates), False, noise).of(values[constant])
 
     def _within(self, trait: pd.Series) -> Iterator[tuple[str, str, Outcome]]:
         if trait.dtype != "category":

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import sparse, special
 
 from bdsvd_dask.base.protocols import Floats
+from bdsvd_dask.engine.data.regressors import Basis, Regressors
 from bdsvd_dask.engine.passes.ranks import rank_in_place
 
 #: If the covariates leave less than this share of a variance, what is left is rounding error.
@@ -28,15 +29,15 @@ class IndependentTests:
     Parameters
     ----------
     scores : ndarray of shape (n, k)
-    basis : ndarray of shape (n, q)
-        The covariates as centred, orthonormal columns; q may be 0.
+    basis : Basis
+        The covariates as centred, orthonormal columns, of which there may be none.
     by_rank : bool
     noise : ndarray of shape (n, k), optional
         A part of each value's variance that is known, and differs between the samples.
     """
 
     def __init__(
-        self, scores: Floats, basis: Floats, by_rank: bool, noise: Floats | None = None
+        self, scores: Floats, basis: Basis, by_rank: bool, noise: Floats | None = None
     ) -> None:
         self._basis, self._by_rank = basis, by_rank
         self._unit, lengths = _unit_residuals(scores, basis, by_rank)
@@ -45,7 +46,7 @@ class IndependentTests:
     def of(self, trait: pd.Series) -> Iterator[tuple[str, str, Outcome]]:
         """Yield the level, the kind of test and its outcome, for floats or a category."""
         n, unit, basis = len(trait), self._unit, self._basis
-        freedom = n - 1 - basis.shape[1]
+        freedom = n - 1 - basis.width
         if trait.dtype != "category":
             direction = _unit_residuals(trait.to_numpy()[:, None], basis, self._by_rank)[0][:, 0]
             outcome = correlation_test(direction @ unit, freedom)
@@ -55,9 +56,9 @@ class IndependentTests:
         codes, levels = trait.cat.codes.to_numpy(), trait.cat.categories
         sizes = np.bincount(codes)[:, None]
         # Indicators of unit length are orthonormal, so no matrix of levels x levels is needed.
-        entries = sizes[codes, 0] ** -0.5, (codes, np.arange(n))
-        indicators = sparse.csc_array(entries, shape=(len(levels), n))
-        sums, overlap = indicators @ unit, indicators @ basis
+        entries = sizes[codes, 0] ** -0.5, codes, np.arange(n + 1)
+        indicators = Regressors(np.empty((n, 0)), sparse.csr_array(entries, (n, len(levels))))
+        sums, overlap = indicators.sums(unit), basis.sums(indicators).T
         explained, terms = _explained_by_levels(sums, overlap)
         outcome, leverage = _f_test(explained, terms, freedom), 1 / sizes[codes, 0] - 1 / max(n, 1)
         outcome = self._allowing(outcome, leverage, terms, freedom)
@@ -102,7 +103,7 @@ def orthonormal(columns: Floats, scale: Floats | None = None) -> Floats:
     return directions[:, lengths > NOTHING_LEFT * largest]
 
 
-def _unit_residuals(values: Floats, basis: Floats, by_rank: bool) -> tuple[Floats, Floats]:
+def _unit_residuals(values: Floats, basis: Basis, by_rank: bool) -> tuple[Floats, Floats]:
     """Take out the mean and the covariates, and scale to unit length; NaN if nothing is left.
 
     Also returns the lengths that the columns had.
@@ -114,8 +115,8 @@ def _unit_residuals(values: Floats, basis: Floats, by_rank: bool) -> tuple[Float
     residuals = np.subtract(values, values.mean(axis=0), order="C")
     residuals /= np.where(spread > 0, spread, np.nan)
     before = after = np.einsum("ij,ij->j", residuals, residuals)
-    if basis.size:
-        residuals -= basis @ (basis.T @ residuals)
+    if basis.width:
+        residuals -= basis @ basis.sums(residuals)
         after = np.einsum("ij,ij->j", residuals, residuals)
     residuals /= (lengths := np.sqrt(np.where(after > NOTHING_LEFT * before, after, np.nan)))
     return residuals, lengths * spread

@@ -85,7 +85,8 @@ def survival(
     n, count, spread, coefficient, z = np.full((5, len(given.columns)), np.nan)
     for columns, scored in given.by_gaps():
         rows = known & scored
-        values, basis, own = given.part(rows, columns), covariate_basis(held[rows]), outcome[rows]
+        values, own = given.part(rows, columns), outcome[rows]
+        basis = covariate_basis(held[rows]).to_dense()
         if donors is not None and rows.any():
             values, basis, own = _by_donor(values, basis, own, donors[rows])
         n[columns], count[columns] = len(own), own["event"].sum()

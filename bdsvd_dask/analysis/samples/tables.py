@@ -14,6 +14,7 @@ from bdsvd_dask.analysis.origin import origin
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.engine.data.regressors import Basis
 from bdsvd_dask.io.labels.codes import absent_words
 from bdsvd_dask.io.matrix import Matrix, as_names, labelled
 from bdsvd_dask.io.samples.matching import match_samples
@@ -190,8 +191,8 @@ def same_groups(first: pd.Series, second: pd.Series) -> bool:
     return bool(len(pairs)) and pairs[0].is_unique and pairs[1].is_unique
 
 
-def covariate_basis(covariates: pd.DataFrame, by_rank: bool = False) -> Floats:
-    """Return covariates without gaps as centred, orthonormal columns, shape (n, q)."""
+def covariate_basis(covariates: pd.DataFrame, by_rank: bool = False) -> Basis:
+    """Return covariates without gaps as centred, orthonormal columns."""
     if covariates.empty:
-        return np.empty((len(covariates), 0))
-    return Design.fit(covariates, by_rank).basis(covariates)
+        return Basis.of(np.empty((len(covariates), 0)))
+    return Design.fit(covariates, by_rank).factored(covariates)

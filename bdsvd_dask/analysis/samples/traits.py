@@ -21,8 +21,9 @@ from bdsvd_dask.analysis.samples.tables import (
     warn_of_donors,
 )
 from bdsvd_dask.base.errors import InputError, warn
-from bdsvd_dask.base.protocols import Mask
+from bdsvd_dask.base.protocols import Indices, Mask
 from bdsvd_dask.base.wording import counted, first_few
+from bdsvd_dask.chunked.lazy import cut
 from bdsvd_dask.io.matrix import as_names
 from bdsvd_dask.io.samples import roles
 from bdsvd_dask.io.samples.cleaning import stray_words
@@ -32,6 +33,7 @@ from bdsvd_dask.pipeline.covariates import incomplete_rows
 
 #: Numbers may be labels if, as groups, they explain this much more of a score than as a line does.
 _MISSED_SHARE, _MISSED_P_VALUE = 0.2, 1e-5
+_STEP_CELLS, _LEAST_STEP = 1 << 20, 8
 _COLUMNS = {
     "score": np.intp,
     "trait": object,
@@ -149,20 +151,33 @@ def _tests(
     for columns, scored in scores.by_gaps():
         for mask, names in alike.items():
             rows: Mask = scored & np.frombuffer(mask, bool)
-            values, basis = scores.part(rows, columns), covariate_basis(held[rows], by_rank)
-            tests: IndependentTests | DonorTests = (
-                IndependentTests(values, basis, by_rank)
-                if donors is None or not rows.any()
-                else DonorTests(values, basis, pd.factorize(donors[rows])[0], by_rank)
-            )
-            for name in names:
-                trait = traits[name][rows].rename(name)
-                for level, test, found in (outcomes := list(tests.of(trait))):
-                    labels = {"score": columns, "trait": name, "level": level, "test": test}
-                    yield pd.DataFrame(labels | found)
-                if name not in doubted and _may_be_labels(trait, outcomes[0][2], tests):
-                    doubted.add(name)
-                    warn(roles.labels_warning("trait", name))
+            for some, tests in _prepared(scores, rows, columns, held, donors, by_rank):
+                for name in names:
+                    trait = traits[name][rows].rename(name)
+                    for level, test, found in (outcomes := list(tests.of(trait))):
+                        labels = {"score": some, "trait": name, "level": level, "test": test}
+                        yield pd.DataFrame(labels | found)
+                    if name not in doubted and _may_be_labels(trait, outcomes[0][2], tests):
+                        doubted.add(name)
+                        warn(roles.labels_warning("trait", name))
+
+
+def _prepared(
+    scores: Scores,
+    rows: Mask,
+    columns: Indices,
+    held: pd.DataFrame,
+    donors: pd.Series | None,
+    by_rank: bool,
+) -> Iterator[tuple[Indices, IndependentTests | DonorTests]]:
+    """Yield some of the scores with their tests; a few at a time where those copy them."""
+    basis = covariate_basis(held[rows], by_rank)
+    if donors is not None and rows.any():
+        codes = pd.factorize(donors[rows])[0]
+        yield columns, DonorTests(scores.part(rows, columns), basis.to_dense(), codes, by_rank)
+        return
+    for some in cut(len(columns), max(_LEAST_STEP, _STEP_CELLS // max(len(rows), 1))):
+        yield columns[some], IndependentTests(scores.part(rows, columns[some]), basis, by_rank)
 
 
 def _may_be_labels(trait: pd.Series, line: Outcome, tests: IndependentTests | DonorTests) -> bool:

@@ -16,9 +16,9 @@ from bdsvd_dask.analysis.scoring import checks
 from bdsvd_dask.analysis.scoring.counts import count_product, examined_variables
 from bdsvd_dask.analysis.scoring.covariates import Kept, covariate_basis, kept_covariates
 from bdsvd_dask.analysis.scoring.score_map import ScoreMap, module_weights, weights_among
-from bdsvd_dask.base.errors import InputError, warn
+from bdsvd_dask.base.errors import BudgetError, InputError, warn
 from bdsvd_dask.base.protocols import Floats, Indices
-from bdsvd_dask.base.wording import counted
+from bdsvd_dask.base.wording import byte_size, counted
 from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.regressors import Basis
@@ -27,6 +27,8 @@ from bdsvd_dask.engine.execution.runtime import running
 from bdsvd_dask.engine.passes.projection import Projection, score_rows
 from bdsvd_dask.engine.passes.ranks import rank_in_place, with_whole_columns
 from bdsvd_dask.engine.passes.statistics import column_statistics
+from bdsvd_dask.engine.planning.layout import least_task_bytes
+from bdsvd_dask.engine.planning.plan import UNCOUNTED_BYTES
 from bdsvd_dask.io.arrays import as_matrix
 from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.io.samples.matching import match_samples
@@ -197,6 +199,7 @@ def score_samples(
         checks.check_coverage(result, weights, np.flatnonzero(columns != NONE))
         source = ChunkSource(matrix.data)
         stays_sparse = source.favours_sparse and result.options["correlation"] == "pearson"
+        budget = _left_by_scores(budget, n, k, source)
         data = Dataset.over(source, runtime, budget, np.dtype(np.float64), sparse=stays_sparse)
         if result.options["missing"] == "drop-samples":
             data = _complete_samples(result, data, columns, basis)
@@ -204,6 +207,18 @@ def score_samples(
             return np.full((n, k), np.nan), matrix
         scores = _scores(result, matrix, data, columns, weights, basis and basis[rows])
     return _among_all(scores, rows, n), matrix
+
+
+def _left_by_scores(room: int, n: int, k: int, source: ChunkSource, taken: int = 0) -> int:
+    """Return the bytes that the scores leave for reading, where others have `taken` some before."""
+    table, reading = n * k * 8, least_task_bytes(source.chunk_bytes)
+    if table > UNCOUNTED_BYTES and table - UNCOUNTED_BYTES + reading > room:
+        raise BudgetError(
+            f"The {k:,} scores of {n:,} samples take {byte_size(table)}, which a memory limit of "
+            f"{byte_size(taken + room)} has no room for. Raise memory_limit (--memory-limit) to "
+            f"{byte_size(2 * taken + table + reading)} or more, or score fewer samples at a time."
+        )
+    return room - max(table - UNCOUNTED_BYTES, 0)
 
 
 def _among_all(scores: Floats, rows: Indices, n: int) -> Floats:
@@ -269,6 +284,9 @@ def _within_cohort(
             checks.check_coverage(result, weights, present)
         own, absent = weights_among(weights, present)
         data = cohort.data.select(columns=cohort.columns[present])
+        taken = cohort.prepared.plan.workload.budget - data.budget
+        left = _left_by_scores(data.budget, data.shape[0], own.shape[1], data.source, taken)
+        data = replace(data, budget=left)
         found = score_rows(data, own.astype(data.dtype)).scores
     fitted, n = cohort.prepared.preprocessing, cohort.prepared.rows.operator.n_samples
     if imputes and fitted.imputed.any():

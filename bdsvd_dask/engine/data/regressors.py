@@ -127,6 +127,10 @@ class Basis:
     def __matmul__(self, coefficients: Floats) -> Floats:
         return self.terms.times(self.mixing @ coefficients)
 
+    def sums(self, values: Floats | Regressors) -> Floats:
+        """Return ``self.T @ values``."""
+        return self.mixing.T @ self.terms.sums(values)
+
     def to_dense(self) -> Floats:
         """Return the columns, shape (n, q)."""
         return self.terms.times(self.mixing)

@@ -22,7 +22,7 @@ from bdsvd_dask.engine.sparse.slab import BAND_ROWS
 Holding = Literal["gram", "memory", "chunks"]
 
 #: Like the interpreter itself, this much working memory is outside the budget.
-_UNCOUNTED_BYTES = 32 << 20
+UNCOUNTED_BYTES = 32 << 20
 #: What is held needs this much again for copies of its subsets.
 _SUBSET_SHARE = 0.25
 #: A Gram matrix that costs more multiplications than this is the cluster's job, not the driver's.
@@ -135,7 +135,7 @@ class Plan:
 
     def check_room(self, need: int) -> None:
         """Raise `BudgetError` if the vectors turn out to need more bytes than were planned."""
-        if (lack := need - self.vector_room) > _UNCOUNTED_BYTES:
+        if (lack := need - self.vector_room) > UNCOUNTED_BYTES:
             budget = self.workload.budget
             raise BudgetError(
                 f"The memory limit of {byte_size(budget)} is too small: the module tree of this "
@@ -153,7 +153,7 @@ def make_plan(workload: Workload) -> Plan:
     """Choose the cheapest strategy that fits, or raise `BudgetError`."""
     n, p = workload.shape
     chunk_bytes = int(workload.chunk_shape[0] * workload.chunk_shape[1] * workload.cell_bytes)
-    working = max(workload.working_bytes - _UNCOUNTED_BYTES, 0)
+    working = max(workload.working_bytes - UNCOUNTED_BYTES, 0)
     reading = least_task_bytes(chunk_bytes)
     if working + reading > workload.budget:
         raise BudgetError(
@@ -197,7 +197,7 @@ def make_plan(workload: Workload) -> Plan:
     # Rows are cheap to read from disk. In memory they could leave too little for the largest
     # vectors, or for a task to hold whole rows, without which each pass reads storage twice.
     least, most = workload.vector_bytes
-    crowds = rows + most - _UNCOUNTED_BYTES > room + working
+    crowds = rows + most - UNCOUNTED_BYTES > room + working
     crowds |= sampled and holds_whole_rows(room) and not holds_whole_rows(room - rows)
     rows_fit = fits(rows, rows) and not (may_copy and crowds)
     holding, reason = _choose_holding(workload, rows_fit, fits(gram, gram), rows, gram)
@@ -214,7 +214,7 @@ def make_plan(workload: Workload) -> Plan:
     # Products over chunks run as tasks, beside the vectors that they multiply.
     in_tasks = holding == "chunks" or workload.holds_sparse
     vectors = most * in_tasks
-    smaller = int(max(task_budget - max(vectors - _UNCOUNTED_BYTES - working, 0), reading))
+    smaller = int(max(task_budget - max(vectors - UNCOUNTED_BYTES - working, 0), reading))
     if 2 * smaller > task_budget and holds_whole_rows(smaller) == holds_whole_rows(task_budget):
         task_budget = smaller
     layout = layout_for(task_budget)
