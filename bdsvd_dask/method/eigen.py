@@ -23,7 +23,10 @@ _ALWAYS_EXACT, _MOST_EXACT = 1000, 2000
 _FEW_VARIABLES, _FEW_VECTORS, _PANEL = 200, 32, 4096
 #: The residual of a finished eigenvector, relative to the last eigenvalue that is wanted.
 _RESIDUAL = 1e-4
-_MOST_STEPS, _SETTLED = 30, 3e-4
+_MOST_STEPS = 30
+#: A rough vector is left alone once its residual is this small beside its own eigenvalue, or beside
+#: the first. Much smaller ones are mostly rounding, which would steer the vectors that still move.
+_SETTLED, _SETTLED_BY_FIRST = 1e-2, 1e-5
 #: The batches that the iteration holds in memory: at its peak, and during a product.
 _AT_PEAK, _IN_PRODUCT = 12, 8
 #: A typical `Covariance.product_bytes` on chunks, for each variable.
@@ -69,6 +72,9 @@ def leading_eigenpairs(
     *,
     scale: Floats | None = None,
     steps: int = _MOST_STEPS,
+    rough: bool = False,
+    tolerance: float = _RESIDUAL,
+    spare: int = 0,
     guess: Floats | None = None,
     progress: Progress = no_progress,
     room: Room = AMPLE,
@@ -76,43 +82,43 @@ def leading_eigenpairs(
     """Return up to `count` eigenpairs of C, or of C with rows and columns times `scale`.
 
     A matrix with few variables or few samples is solved exactly. Any other gets at most `steps`
-    products, from a start that depends on neither a seed nor the order of the variables, so that
-    even vectors which have not converged are the same in every run. Little `room` costs time, and
-    changes only the rounding.
+    products, or fewer if the residuals fall below `tolerance` times the last eigenvalue. Up to
+    eight `spare` pairs follow, which need not converge. Little `room` costs time, and changes only
+    the rounding.
+
+    The start depends on neither a seed nor the order of the variables. So even `rough` vectors,
+    which are not expected to converge, are the same in every run.
     """
     p, n = len(operator.diagonal), operator.n_samples
     scale = np.ones(p) if scale is None else scale
-    small = _solves_exactly(n, p, count)
-    if small and (exact := _solved_exactly(operator, count, scale)):
-        return Solution(exact.values, with_fixed_signs(exact.vectors), True)
-    converged, floor = False, full_precision(operator.dtype)
+    if _solves_exactly(n, p, count):
+        if exact := _solved_exactly(operator, count + spare, scale):
+            return Solution(exact.values, with_fixed_signs(exact.vectors), True)
+        steps, rough = max(steps, _MOST_STEPS), False  # to reach what the dense solver would give
+    error, floor = np.inf, full_precision(operator.dtype)
 
     def until(values: Floats, residuals: Floats) -> bool:
-        nonlocal converged
-        values = values[:count]
-        converged = residuals[:count].max() <= max(_RESIDUAL * values[-1], floor * values[0])
-        return converged
+        nonlocal error
+        error = residuals[:count].max() / values[0]
+        return error <= max(tolerance * values[:count][-1] / values[0], floor)
 
     def multiply(vectors: Floats) -> Floats:
         next(ticks, None)
         return scaled_product(operator, scale, vectors, room.size)
 
-    steps = max(steps, _MOST_STEPS) if small else steps
     ticks = iter(progress("Singular vectors", steps, range(steps)))
     width = _width(p, count)
     batch = width * p * operator.dtype.itemsize
     fits = max(_AT_PEAK * batch, _IN_PRODUCT * batch + width * operator.product_bytes) <= room.size
-    # A tiny residual is mostly rounding, which would then steer the vectors that do not converge.
-    settled = _SETTLED if steps < _MOST_STEPS else 0.0
     search = eigenpairs(
         _ordered_start(operator, width, guess),
         until=until,
         max_steps=steps,
-        settled=settled,
+        rough=rough,
         shelve=None if fits else room.shelve,
     )
     values, vectors = serve(multiply, search)
-    return Solution(values[:count], vectors[:count], bool(converged))
+    return Solution(values[: count + spare], vectors[: count + spare], bool(error <= _RESIDUAL))
 
 
 def solver_bytes(n: int, p: int, count: int, itemsize: int) -> tuple[int, int]:
@@ -204,15 +210,15 @@ def eigenpairs(
     until: Callable[[Floats, Floats], bool] | None = None,
     max_steps: int = 500,
     depth: int = 3,
-    settled: float = 0.0,
+    rough: bool = False,
     shelve: Shelve | None = None,
 ) -> Computation[Eigenpairs]:
     """Improve starting vectors, shape (b, p), into at most b leading eigenpairs.
 
     Stops when the first `wanted` residuals are below `tolerance` times the first eigenvalue, when
     `until` accepts the values and their residuals, or after `max_steps` products. Holds `depth`
-    batches and their products, unless it can `shelve` them. The values are always lower bounds. A
-    vector is left as it is once its residual is below `settled` times the first eigenvalue.
+    batches and their products, unless it can `shelve` them. The values are always lower bounds. If
+    `rough` vectors will do, each is left as it is once it has nearly converged.
     """
     width = len(start)
     basis = _orthonormal(Panels.of(start, shelve))
@@ -230,7 +236,8 @@ def eigenpairs(
             break
         if step == max_steps or errors[:wanted].max() <= tolerance * values[0]:
             break
-        useful = errors > max(settled, full_precision(basis.dtype) / 2) * values[0]
+        settled = np.maximum(_SETTLED * values[:width], _SETTLED_BY_FIRST * values[0])
+        useful = errors > (settled if rough else full_precision(basis.dtype) / 2 * values[0])
         residuals = residuals.map(getitem, useful).map(np.divide, errors[useful, None])
         if not len(fresh := _orthonormal(residuals, against=basis)):
             break
@@ -245,20 +252,6 @@ def eigenpairs(
     found = vectors.joined()
     found *= _signs(found)
     return Eigenpairs(values[:width], found)
-
-
-def solution(start: Floats, wanted: int, tolerance: float, **limits: Any) -> Computation[Solution]:
-    """Do as `eigenpairs`, and also say whether the tolerance was reached."""
-    error = np.inf
-
-    def watch(values: Floats, residuals: Floats) -> bool:
-        nonlocal error
-        error = residuals[:wanted].max() / values[0]
-        return False
-
-    pairs = yield from eigenpairs(start, wanted=wanted, tolerance=tolerance, until=watch, **limits)
-    # The iteration also ends when what is left to correct is lost in rounding.
-    return Solution(*pairs, bool(error <= max(tolerance, _RESIDUAL)))
 
 
 def with_fixed_signs(vectors: Floats) -> Floats:

@@ -17,8 +17,7 @@ from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.engine.operators.row_statistics import DatasetRowStatistics
 from bdsvd_dask.engine.passes.projection import project
 from bdsvd_dask.engine.passes.statistics import ColumnStatistics
-from bdsvd_dask.method.eigen import random_start, solution
-from bdsvd_dask.method.products import run
+from bdsvd_dask.method.eigen import leading_eigenpairs
 from bdsvd_dask.method.samples.influence import detected
 from bdsvd_dask.method.verified.sample import heavy_columns, sample_serves
 from bdsvd_dask.pipeline.counts import fit_counts, without_closure
@@ -162,11 +161,8 @@ class _Preparation:
         working, k = self._working, self._options.remove_components
         current, p, dtype = self._final(fit), len(working.variables), working.job.dtype
         searched = replace(working.searched, standardizer=current.select(working.search_rows))
-        start = random_start(p, k + 15, self._options.random_state, dtype)
-        search = solution(start, k, 1e-5, max_steps=40, depth=4)
-        values, vectors, converged = run(
-            ChunkOperator(searched, searched.shape[0], np.ones(p)), search
-        )
+        operator = ChunkOperator(searched, searched.shape[0], np.ones(p))
+        values, vectors, converged = leading_eigenpairs(operator, k, spare=1)
         if len(values) <= k or values[k] <= 1e-6 * values[0] * (dtype == np.float32):
             raise InputError(
                 f"The data has no variance beyond {counted(k, 'component')}. Remove fewer."

@@ -13,22 +13,12 @@ from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.protocols import Indices, Operator
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.engine.passes.projection import project
-from bdsvd_dask.method.eigen import (
-    Eigenpairs,
-    Solution,
-    full_precision,
-    random_start,
-    solution,
-    with_fixed_signs,
-)
-from bdsvd_dask.method.products import Computation, run, run_together
+from bdsvd_dask.method.eigen import Eigenpairs, Solution, leading_eigenpairs
 from bdsvd_dask.options import choice, whole_number
 from bdsvd_dask.structure.halves import cross_data_components
 from bdsvd_dask.structure.opening import DataOptions, Opened, opened
 
-#: The largest block for which a dense solver beats iterating.
-_DIRECT_UP_TO = 400
-_SPARE_VECTORS = 15
+_MOST_STEPS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,18 +121,15 @@ def _leading(found: list[Eigenpairs], count: int) -> list[tuple[int, int]]:
 
 
 def _ordinary_components(source: Opened, groups: list[Indices], count: int) -> list[Eigenpairs]:
-    operator, seed = source.operator, source.job.options.random_state
+    operator = source.operator
     found = {
         number: Solution(operator.diagonal[group], np.ones((1, 1)), True)
         for number, group in enumerate(groups)
         if len(group) == 1
     }
     rest = {number: group for number, group in enumerate(groups) if number not in found}
-    large = {k: rest.pop(k) for k in list(rest) if operator.passes_to_load([rest[k]]) == np.inf}
-    solved = operator.map_groups(partial(_solve, count, seed), list(rest.values()))
+    solved = operator.map_groups(partial(_solve, count), list(rest.values()))
     found.update(zip(rest, solved, strict=True))
-    jobs = [(group, _iterate(len(group), count, seed, operator.dtype)) for group in large.values()]
-    found.update(zip(large, run_together(operator, jobs), strict=True))
     if unsettled := sum(not pairs.converged for pairs in found.values()):
         warn(
             f"The components of {counted(unsettled, 'block')} did not converge, as their variances "
@@ -151,17 +138,8 @@ def _ordinary_components(source: Opened, groups: list[Indices], count: int) -> l
     return [_without_rounding(found[k], count, operator.dtype) for k in range(len(groups))]
 
 
-def _solve(count: int, seed: int, group: Indices, operator: Operator) -> Solution:
-    size = len(group)
-    if size > _DIRECT_UP_TO:
-        return run(operator, _iterate(size, count, seed, operator.dtype))
-    values, vectors = np.linalg.eigh(operator.to_dense().astype(np.float64))
-    return Solution(values[::-1][:count], with_fixed_signs(vectors.T[::-1][:count]), True)
-
-
-def _iterate(size: int, count: int, seed: int, dtype: np.dtype[Any]) -> Computation[Solution]:
-    start = random_start(size, count + _SPARE_VECTORS, seed, dtype)
-    return solution(start, count, full_precision(dtype), depth=6)
+def _solve(count: int, _: Indices, operator: Operator) -> Solution:
+    return leading_eigenpairs(operator, count, steps=_MOST_STEPS, tolerance=0)
 
 
 def _without_rounding(pairs: Solution, count: int, dtype: np.dtype[Any]) -> Eigenpairs:

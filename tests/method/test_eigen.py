@@ -2,13 +2,12 @@ import dask.array as da
 import numpy as np
 import pytest
 
-from bdsvd_dask.engine.operators.resident import ColumnOperator
+from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.method.eigen import (
     eigenpairs,
     full_precision,
     leading_eigenpairs,
     random_start,
-    solution,
 )
 from bdsvd_dask.method.panels import Room
 from bdsvd_dask.method.products import run
@@ -49,11 +48,18 @@ def test_little_room_changes_only_the_rounding_and_leaves_no_files(tmp_path):
 
 
 @pytest.mark.parametrize(("steps", "converges"), [(2, False), (30, True)])
-def test_the_solvers_say_whether_they_converged(steps, converges):
+def test_the_solver_says_whether_it_converged(steps, converges):
     X = planted(1100, (500, 400, 200), loading=0.2, dtype=np.float32)[0]
     operator = ColumnOperator(X.T.copy(), len(X), (X**2).sum(axis=0), 0)
-    start = random_start(X.shape[1], 8, 0, X.dtype)
-    own = run(operator, solution(start, 3, 1e-5, max_steps=steps))
-    for values, vectors, converged in (own, leading_eigenpairs(operator, 3, steps=steps)):
-        error = np.linalg.norm(operator.multiply(vectors[:3]) - values[:3, None] * vectors[:3])
-        assert converged == converges == (error < 1e-3 * values[2])
+    values, vectors, converged = leading_eigenpairs(operator, 3, steps=steps)
+    error = np.linalg.norm(operator.multiply(vectors) - values[:, None] * vectors)
+    assert converged == converges == (error < 1e-3 * values[2])
+
+
+def test_rough_vectors_reach_weak_components_beside_a_very_strong_one():
+    rng = np.random.default_rng(0)
+    values = np.r_[3000, np.linspace(0.9, 0.8, 10), rng.uniform(0.2, 0.5, 1189)]
+    axes = np.linalg.qr(rng.normal(size=(1200, 1200)))[0]
+    C = (axes * values @ axes.T).astype(np.float32)
+    found = leading_eigenpairs(GramOperator(C, 5000, np.diag(C), 0), 20, steps=5, rough=True)
+    assert np.linalg.norm(found.vectors @ axes[:, 1:11], axis=0).min() > 0.95

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -91,18 +91,15 @@ def decompose(
     n, p = operator.n_samples, len(fourths)
     weights = np.where(in_few_samples(fourths, n), _FEW_SAMPLES_WEIGHT, 1.0)
     count = max(1, min(settings.broad_factors, min(n, p) // 10))
-    broad = leading_eigenpairs(
-        operator, count, scale=weights, steps=_BROAD_STEPS, progress=progress, room=room
-    )
+    solve = partial(leading_eigenpairs, operator, rough=True, progress=progress, room=room)
+    broad = solve(count, scale=weights, steps=_BROAD_STEPS)
     # A factor is neither noise nor, on tall data, just one variable.
     is_factor = broad.values > min(_EDGE_MARGIN * noise_edge(n, p), 2)
     shared = (broad.values * is_factor) @ broad.vectors**2 / weights**2
     unique = np.maximum(operator.diagonal - shared, 1e-6)
     scale = weights / np.sqrt(np.maximum(unique / np.median(unique), settings.least_uniqueness))
     count = settings.vectors(n, p)
-    values, vectors, _ = leading_eigenpairs(
-        operator, count, scale=scale, steps=steps, guess=broad.vectors, progress=progress, room=room
-    )
+    values, vectors, _ = solve(count, scale=scale, steps=steps, guess=broad.vectors)
     return _ranked(values, vectors, scale, n, kurtosis=n * float(np.median(fourths)))
 
 
