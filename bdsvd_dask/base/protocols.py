@@ -78,6 +78,9 @@ class Covariance(Protocol):
     def to_dense(self) -> Floats:
         """Return C as a new array of shape (p, p)."""
 
+    def to_gram(self) -> Operator:
+        """Return the same operator, with all entries of C in memory."""
+
     def columns(self) -> Floats | None:
         """Return Z' of shape (p, n), where C = Z'Z, if it is in memory. It must not be changed."""
 

@@ -28,6 +28,8 @@ class Partition:
     attached: Indices = field(default_factory=lambda: np.empty(0, np.intp))
     #: False if there were too many borderline pairs to test them all on all rows.
     all_pairs: bool = True
+    #: True if the search went on to all rows, though a sample of them had been planned.
+    on_all_rows: bool = False
     tree: SplitTree | None = None
     hierarchy: Hierarchy | None = None
     programs: ProgramBasis | None = None

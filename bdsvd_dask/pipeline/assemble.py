@@ -39,8 +39,9 @@ def assemble(
 ) -> Result:
     """Return the result of one matrix."""
     n, used = matrix.shape[0] - len(prepared.preprocessing.dropped_samples), prepared.variables
+    searched = n if partition.on_all_rows else min(n, prepared.plan.workload.search_rows)
     exact = len(used) < 2 or prepared.operator.n_samples == prepared.rows.operator.n_samples
-    fields = partition_fields(partition, used, prepared.notes, exact)
+    fields = partition_fields(partition, used, prepared.notes, exact or partition.on_all_rows)
     result = Result(
         **fields,
         _overview=overview(prepared, shown_order(fields, used)),
@@ -49,7 +50,7 @@ def assemble(
         detectable_correlation=method_for(options).detectable_correlation(prepared),
         preprocessing=prepared.preprocessing,
         n_samples=n,
-        n_searched=min(n, prepared.plan.workload.search_rows),
+        n_searched=searched,
         reading=matrix.notes,
         _provenance=matrix._provenance,
         options=options.to_dict(),

@@ -156,7 +156,7 @@ def make_job(
     source, method = ChunkSource(matrix.data), method_for(options)
     workers = workers.reading(source)
     rows = n if options.counts and not method.samples_any_tails else method.search_rows(n)
-    vector_bytes = method.vector_bytes(rows, p, dtype.itemsize, source.favours_sparse)
+    vector_bytes = method.vector_bytes(n, p, dtype.itemsize, source.favours_sparse)
     workload = Workload(
         shape=(n, p),
         chunk_shape=source.chunk_shape,

@@ -18,7 +18,7 @@ from bdsvd_dask.engine.data.counts import CountScaling
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.standardizer import Standardizer
 from bdsvd_dask.engine.execution.workers import Task
-from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
+from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator
 from bdsvd_dask.engine.passes.ranks import rank_in_place, ranked
 from bdsvd_dask.engine.planning.plan import Plan
@@ -61,13 +61,9 @@ class InStorage:
     ) -> tuple[Dataset, SearchOperator]:
         """Return the prepared rows, and their operator. Nothing may follow."""
         data = replace(self.data, standardizer=standardizer)
-        if plan.holding != "gram":
-            chunks = ChunkOperator(data, n_samples, diagonal, plan.allow_gram)
-            chunks.for_tiles = self.for_tiles
-            return data, chunks
-        gram = GramOperator(gram_matrix(data), n_samples, diagonal, plan.spare_bytes)
-        gram.runtime = data.runtime
-        return data, gram
+        chunks = ChunkOperator(data, n_samples, diagonal, plan.allow_gram)
+        chunks.for_tiles = self.for_tiles
+        return data, chunks.to_gram() if plan.holding == "gram" else chunks
 
 
 class OnDisk(InStorage):

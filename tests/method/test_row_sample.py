@@ -5,9 +5,15 @@ import numpy as np
 import pytest
 
 from bdsvd_dask import bdsvd
+from bdsvd_dask.base.protocols import no_progress
+from bdsvd_dask.engine.operators.resident import GramOperator
+from bdsvd_dask.method.fitting.decomposition import decompose, refined
+from bdsvd_dask.method.fitting.settings import TreeSettings
+from bdsvd_dask.method.panels import AMPLE
 from bdsvd_dask.method.verified import pairs
 from bdsvd_dask.pipeline.methods import verified
-from tests.support import planted
+from benchmarks.real import resampled
+from tests.support import example, planted
 
 N = 60_000
 
@@ -105,3 +111,38 @@ def test_more_borderline_pairs_than_one_pass_tests_are_reported(monkeypatch):
     assert result.passes == 2
     assert "only their strongest pairs" in result.warnings[0]
     np.testing.assert_array_equal(result.labels, expected.labels)
+
+
+@pytest.fixture(scope="module")
+def real_correlations():
+    return np.vstack(list(resampled(example("ecoli")[:, :300], 34_000)))
+
+
+def test_real_modules_of_few_variables_depend_on_neither_sample_nor_memory(
+    monkeypatch, real_correlations
+):
+    X = da.from_array(real_correlations, (2000, 150))
+    runs = [bdsvd(X), bdsvd(X, random_state=1, memory_limit="20MB")]
+    assert [run.n_searched for run in runs] == [len(X)] * 2
+    assert runs[0].passes == 3
+    monkeypatch.setattr(verified, "sample_size", lambda n, tolerance: n)
+    expected = bdsvd(real_correlations)
+    assert expected.n_modules > 40
+    for run in runs:
+        np.testing.assert_array_equal(run.modules, expected.modules)
+
+
+def test_the_vectors_of_a_sample_are_refined_on_all_rows(real_correlations):
+    Z = real_correlations - real_correlations.mean(axis=0)
+    Z /= np.linalg.norm(Z, axis=0)
+    whole, sample = (
+        GramOperator(rows.T @ rows * (len(Z) / len(rows)), len(rows), np.ones(300), 0)
+        for rows in (Z, Z[::20])
+    )
+    rough = decompose(sample, np.full(300, 3 / 1700), TreeSettings(), 4, no_progress, AMPLE)
+    exact = np.linalg.eigh(whole.array * rough.scale * rough.scale[:, None])[1][:, -30:]
+    before, after = (
+        30 - np.square(exact.T @ found.vectors).sum()
+        for found in (rough, refined(rough, whole, AMPLE))
+    )
+    assert after < before / 5

@@ -93,6 +93,11 @@ class ChunkOperator(TiledOperator):
     def to_dense(self) -> Floats:  # noqa: D102
         return gram_matrix(self.data)
 
+    def to_gram(self) -> GramOperator:  # noqa: D102
+        gram = GramOperator(self.to_dense(), self.n_samples, self.diagonal, self.data.budget // 2)
+        gram.runtime = self.data.runtime
+        return gram
+
     def estimate(self, columns: Indices, rows: Indices) -> Floats:  # noqa: D102
         data = self.data.select(rows, columns)
         return centred_products(column_statistics(data, np.arange(len(rows)), "Drawing").kept)

@@ -69,6 +69,9 @@ class PooledOperator:
     def to_dense(self) -> Floats:  # noqa: D102
         return self._grams([np.arange(len(self.diagonal))])[0]
 
+    def to_gram(self) -> GramOperator:  # noqa: D102
+        return GramOperator(self.to_dense(), self.n_samples, self.diagonal, self._spare_bytes)
+
     def columns(self) -> None:  # noqa: D102
         return None
 

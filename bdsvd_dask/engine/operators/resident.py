@@ -113,6 +113,11 @@ class _Resident(TiledOperator):
             self._copy(columns) if worth_it or size <= _ALWAYS_COPY_BYTES else self._view(columns)
         )
 
+    def to_gram(self) -> GramOperator:
+        gram = GramOperator(self.to_dense(), self.n_samples, self.diagonal, self.spare_bytes)
+        gram.runtime, gram._is_subset = self.runtime, self._is_subset
+        return gram
+
     def copy_of(self, columns: Indices) -> Self:
         part = self._copy(columns)
         part.runtime = None
@@ -196,12 +201,6 @@ class ColumnOperator(_Resident):
     def bytes_for(self, columns: int) -> int:  # noqa: D102
         return columns * self.array.shape[1] * self.dtype.itemsize
 
-    def to_gram(self) -> GramOperator:
-        """Return the same operator in the form that is cheaper for few columns."""
-        gram = GramOperator(self.to_dense(), self.n_samples, self.diagonal, self.spare_bytes)
-        gram.runtime, gram._is_subset = self.runtime, self._is_subset
-        return gram
-
     def columns(self) -> Floats:  # noqa: D102
         return take_rows(self.array, self._places())
 
@@ -216,7 +215,7 @@ class ColumnOperator(_Resident):
         part = super().subset(columns)
         owns_columns = isinstance(part, ColumnOperator) and part._active is None
         if self.allow_gram and owns_columns and len(columns) <= self.array.shape[1]:
-            return part.to_gram()  # type: ignore[attr-defined]
+            return part.to_gram()
         return part
 
     def direct_eigenpair(self) -> tuple[float, Floats] | None:

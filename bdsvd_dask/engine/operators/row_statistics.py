@@ -12,8 +12,7 @@ from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.data.stream import Stream
 from bdsvd_dask.engine.execution.checkpoint import Arrays
 from bdsvd_dask.engine.execution.workers import Sums, Task
-from bdsvd_dask.engine.operators.chunked import ChunkOperator, gram_matrix
-from bdsvd_dask.engine.operators.resident import GramOperator
+from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.engine.passes.scores import AllSums, MemberSums
 from bdsvd_dask.engine.passes.sweep import sweep
 
@@ -87,8 +86,7 @@ class DatasetRowStatistics:
         data, whole = self.data.select(columns=columns), self.operator
         if whole.in_memory or len(columns) > data.layout.tile_width(len(columns)):
             return whole.subset(columns)
-        gram = gram_matrix(data)
-        return GramOperator(gram, whole.n_samples, whole.diagonal[columns], gram.nbytes)
+        return whole.subset(columns).to_gram()
 
     def strong_pairs_of(self, columns: Indices, query: PairQuery) -> Pairs:  # noqa: D102
         operator = ChunkOperator(self.data, self.operator.n_samples, self.operator.diagonal)

@@ -122,11 +122,14 @@ class Plan:
         return 1 + (self.layout.panel_width < self.workload.shape[1])
 
     @property
-    def gram_passes(self) -> int:
-        """The passes that forming the Gram matrix adds."""
-        if self.holding != "gram" or self.keeps_rows or self.on_disk:
-            return 0
+    def tile_passes(self) -> int:
+        """The passes in which a Gram matrix is formed over chunks."""
         return self._tile_passes(self.layout.tile_width(self.workload.shape[1]))
+
+    @property
+    def gram_passes(self) -> int:
+        """The passes that forming the Gram matrix of the search rows adds."""
+        return self.tile_passes * (self.holding == "gram" and not (self.keeps_rows or self.on_disk))
 
     @property
     def pair_passes(self) -> int:

@@ -3,12 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from bdsvd_dask.base.pairs import Pairs
-from bdsvd_dask.base.protocols import Covariance, Floats, Indices, Mask, Progress, no_progress
+from bdsvd_dask.base.protocols import (
+    Covariance,
+    Floats,
+    Indices,
+    Mask,
+    Operator,
+    Progress,
+    no_progress,
+)
 from bdsvd_dask.method.eigen import solver_bytes
 from bdsvd_dask.method.fitting.decomposition import STEPS, Decomposition, decompose, refined
 from bdsvd_dask.method.fitting.grow import JUST, Growth
@@ -27,6 +35,9 @@ from bdsvd_dask.method.verified.modules import Modules
 from bdsvd_dask.method.verified.pairs import PairCheck
 from bdsvd_dask.method.verified.verify import Verification
 
+#: Up to this many variables, all their correlations on all rows cost at most three times as much as
+#: refining the vectors of a sample, and take no more memory than the solver.
+FEW_VARIABLES = 5000
 #: The vectors, a working copy, and the means of the branches, all in float32.
 _COPIES = 2.3
 #: The broad components, and each variable's neighbours and joins.
@@ -46,7 +57,7 @@ class Blocks(NamedTuple):
 class Tree:
     """The tree of p standardized variables."""
 
-    #: Their correlations on the searched rows.
+    #: Their correlations on the rows that it was grown from.
     search: Covariance
     #: For all rows.
     evidence: Evidence
@@ -66,11 +77,24 @@ class Tree:
         progress: Progress = no_progress,
         room: Room = AMPLE,
     ) -> Tree:
-        """Grow it from the correlations of the searched rows, and of all."""
+        """Grow it from the correlations of the searched rows, and of all.
+
+        A sample of the rows is enough where each variable follows one clear factor. Elsewhere the
+        borders of modules would move with the sample.
+        """
         sampled = search.n_samples < whole.n_samples
         components = decompose(search, fourths, settings, STEPS - sampled, progress, room)
         if sampled and not components.is_clear_cut():
-            components = refined(components, whole, room)
+            p = len(fourths)
+            if p > FEW_VARIABLES:
+                components = refined(components, whole, room)
+            else:
+                del components
+                search, size = whole, p * p * whole.dtype.itemsize
+                least = cls.bytes_for(whole.n_samples, p, whole.dtype.itemsize, settings)[0]
+                if size + least <= room.size:
+                    search, room = whole.to_gram(), room._replace(size=room.size - size)
+                components = decompose(search, fourths, settings, STEPS, progress, room)
         joins, tight = Growth(components, evidence, settings, progress).tree()
         return cls(search, evidence, components, joins, tight, progress)
 
@@ -160,17 +184,21 @@ class Fit:
         linking = self._modules.totals(composite) == 0
         links = ScoreLinks(rows, self._modules, linking, tree.components.loadings(), evidence)
         all_pairs, self._sampled = True, data.search.n_samples < evidence.n
+        search, heavy = data.search, data.heavy
+        self._on_all_rows = self._sampled and tree.search.n_samples == evidence.n
+        if self._on_all_rows:
+            search, heavy = cast(Operator, tree.search), heavy[:0]
         if self._sampled and check_pairs:  # one pass over storage must serve modules and pairs
             check = PairCheck(rows, data.thresholds, links.expected())
-            listed = check.shortlist(data.search)
+            listed = check.shortlist(search)
             self._measured = links.test(listed, repeat=False)
             sums = self._measured.pair_sums
-            all_pairs = check.check_shortlist(data.search, data.heavy, listed, sums, links.labels)
+            all_pairs = check.check_shortlist(search, heavy, listed, sums, links.labels)
         else:
             self._measured = links.test(None, repeat=not self._sampled)
             check = PairCheck(rows, data.thresholds, links.labels)
             if check_pairs:
-                check.check_all(data.search, data.heavy)
+                check.check_all(search, heavy)
         labels, _, attached = links.assignment().attach(check.labels)
         self.blocks = Blocks(labels, check.strongest_left(labels), attached, all_pairs)
 
@@ -182,7 +210,7 @@ class Fit:
         joins, modules, fresh = tree.within(blocks.labels, holding)
         is_fresh = fresh.modules.labels != NONE
         cross = np.where(is_fresh, fresh.cross, cross)
-        if self._sampled and blocks.all_pairs and is_fresh.any():
+        if tree.search.n_samples < evidence.n and blocks.all_pairs and is_fresh.any():
             cross = np.where(is_fresh, measure(self._rows, fresh.modules).cross, cross)
         robust = robust | (is_fresh & (holding.labels == NONE))  # their links have shown that
         modules = modules.only(evidence.holds(modules, cross, robust, tree.tight | is_fresh))
@@ -196,4 +224,5 @@ class Fit:
             hierarchy=hierarchy,
             programs=ProgramBasis.of(tree.components, tree.search.n_samples),
             all_pairs=blocks.all_pairs,
+            on_all_rows=self._on_all_rows,
         )

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from bdsvd_dask.engine.execution.runtime import Runtime
 from bdsvd_dask.engine.planning.plan import Plan
-from bdsvd_dask.method.fitting.fit import Fit, Tree
+from bdsvd_dask.method.fitting.fit import FEW_VARIABLES, Fit, Tree
 from bdsvd_dask.method.fitting.settings import TreeSettings
 from bdsvd_dask.method.hierarchy.embedding import KEPT_COMPONENTS
 from bdsvd_dask.method.panels import Room
@@ -42,7 +42,9 @@ class Verified(Method):
         if self.options.resolution == "broad":
             return (p * POOL_WIDTH * _BATCHES_HELD * itemsize,) * 2
         # Sparse counts are nearly always shallow. If they turn out deep, `room` finds it out.
-        return Tree.bytes_for(n, p, itemsize, self._settings(sparse and self.options.counts))
+        settings, rows = self._settings(sparse and self.options.counts), self.search_rows(n)
+        least, most = Tree.bytes_for(rows, p, itemsize, settings)
+        return least, most + (rows < n and p <= FEW_VARIABLES) * p * p * itemsize
 
     def passes(self, plan: Plan, before: int) -> str:  # noqa: D102
         options, workload = self.options, plan.workload
@@ -56,7 +58,13 @@ class Verified(Method):
         pairs *= plan.holding == "chunks" and workload.on_cluster
         if broad:
             return f"{before + 1} to {before + 5 + pairs}"
-        usual = before + each * (1 + (workload.search_rows < workload.shape[0]))
+        (n, p), usual = workload.shape, before + each
+        if workload.search_rows < n and p > FEW_VARIABLES:
+            usual += each
+        elif workload.search_rows < n:
+            if workload.vector_bytes[0] + p * p * workload.itemsize > plan.vector_room:
+                return f"{before + 1} to about {before + _PRODUCTS[1] * each}, under this limit"
+            usual += plan.tile_passes
         return f"{before + 1} to {usual + 4 + pairs}; {usual} as a rule"
 
     def detectable_correlation(self, prepared: Prepared) -> float | None:  # noqa: D102
