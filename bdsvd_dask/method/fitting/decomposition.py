@@ -15,8 +15,9 @@ from bdsvd_dask.method.panels import Room
 from bdsvd_dask.method.verified.rotation import CLEAR_CUT, simplicity, varimax
 from bdsvd_dask.method.verified.significance import in_few_samples, noise_edge
 
-#: Products on a matrix too large to solve exactly: for the broad factors, and for all vectors.
-_BROAD_STEPS, STEPS = 2, 5
+#: Products on a matrix too large to solve exactly: for the broad factors, for all vectors, and for
+#: those of a row sample, whose own noise a further product would mostly fit.
+_BROAD_STEPS, STEPS, SAMPLE_STEPS = 2, 5, 3
 #: Allows for tails, and for noise that differs between samples.
 _EDGE_MARGIN = 1.05
 #: Eigenvalues within this factor of the noise are ties, which have no directions.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -18,7 +19,13 @@ from bdsvd_dask.base.protocols import (
     no_progress,
 )
 from bdsvd_dask.method.eigen import solver_bytes
-from bdsvd_dask.method.fitting.decomposition import STEPS, Decomposition, decompose, refined
+from bdsvd_dask.method.fitting.decomposition import (
+    SAMPLE_STEPS,
+    STEPS,
+    Decomposition,
+    decompose,
+    refined,
+)
 from bdsvd_dask.method.fitting.grow import JUST, Growth
 from bdsvd_dask.method.fitting.links import ScoreLinks, measure
 from bdsvd_dask.method.fitting.scoring import Scored, scored
@@ -83,18 +90,18 @@ class Tree:
         borders of modules would move with the sample.
         """
         sampled = search.n_samples < whole.n_samples
-        components = decompose(search, fourths, settings, STEPS - sampled, progress, room)
+        p, itemsize = len(fourths), whole.dtype.itemsize
+        solve = partial(decompose, fourths=fourths, settings=settings, progress=progress)
+        components = solve(search, steps=SAMPLE_STEPS if sampled else STEPS, room=room)
         if sampled and not components.is_clear_cut():
-            p = len(fourths)
             if p > FEW_VARIABLES:
                 components = refined(components, whole, room)
             else:
                 del components
-                search, size = whole, p * p * whole.dtype.itemsize
-                least = cls.bytes_for(whole.n_samples, p, whole.dtype.itemsize, settings)[0]
-                if size + least <= room.size:
-                    search, room = whole.to_gram(), room._replace(size=room.size - size)
-                components = decompose(search, fourths, settings, STEPS, progress, room)
+                left = room._replace(size=room.size - p * p * itemsize)
+                fits = cls.bytes_for(whole.n_samples, p, itemsize, settings)[0] <= left.size
+                search, room = (whole.to_gram(), left) if fits else (whole, room)
+                components = solve(search, steps=STEPS, room=room)
         joins, tight = Growth(components, evidence, settings, progress).tree()
         return cls(search, evidence, components, joins, tight, progress)
 
