@@ -35,3 +35,13 @@ def first_few(names: Iterable[object], most: int = 5) -> str:
     names = list(names)
     shown = ", ".join(repr(str(name)) for name in names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def printable(name: str) -> str:
+    """Replace control characters, with which a name could take over a terminal."""
+    return "".join(c if c.isprintable() else "?" for c in name)
+
+
+def printable_lines(text: str) -> str:
+    """Do the same, and keep the line breaks."""
+    return "\n".join(map(printable, text.split("\n")))

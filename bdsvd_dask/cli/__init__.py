@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import codecs
+import ctypes
 import gc
 import importlib
 import io
@@ -23,6 +24,7 @@ from typing import NoReturn
 from bdsvd_dask._version import __version__
 from bdsvd_dask.base.errors import BdsvdError, WorkerError
 from bdsvd_dask.base.files import is_out_of_room
+from bdsvd_dask.base.wording import printable_lines
 from bdsvd_dask.cli import commands, worker_template
 from bdsvd_dask.cli.commands import detect
 
@@ -32,6 +34,8 @@ _SIGNALLED = 128
 _LAST_SECONDS = 1.0
 #: At Python's default, the imports spend a fifth of their time looking for garbage.
 _ALLOCATIONS_BETWEEN_COLLECTIONS = 50_000
+#: From glibc's malloc.h.
+_M_ARENA_MAX = -8
 
 
 class _Terminated(KeyboardInterrupt):
@@ -64,6 +68,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if signal.getsignal(number) != signal.SIG_IGN:  # as nohup leaves it
             signal.signal(number, _terminate)
     gc.set_threshold(_ALLOCATIONS_BETWEEN_COLLECTIONS)
+    if getattr(arguments, "memory_limit", None):
+        _share_one_heap()
     status = _run(arguments, own_process=True)
     gc.freeze()  # spares the exit a last search through all modules
     if status:
@@ -71,6 +77,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         deadline.daemon = True
         deadline.start()
     return status
+
+
+def _share_one_heap() -> None:
+    """By default glibc keeps what a thread has freed, up to 64 MB, for that thread alone."""
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        mallopt(_M_ARENA_MAX, 1)
 
 
 def _parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -99,7 +111,7 @@ def _run(arguments: argparse.Namespace, own_process: bool = False) -> int:
         arguments.run(arguments)
         sys.stdout.flush()
     except BdsvdError as error:
-        print(f"bdsvd: error: {error}", file=sys.stderr)
+        print(printable_lines(f"bdsvd: error: {error}"), file=sys.stderr)
         return 1 if isinstance(error, WorkerError) else 2
     except MemoryError:
         print("bdsvd: error: Out of memory. Set a lower --memory-limit.", file=sys.stderr)

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bdsvd_dask.base.errors import InputError
-from bdsvd_dask.base.wording import counted
+from bdsvd_dask.base.wording import counted, printable, printable_lines
 from bdsvd_dask.cli.cluster import add_cluster_arguments
 from bdsvd_dask.cli.commands.recut import (
     add_gene_set_arguments,
@@ -171,15 +171,11 @@ class SearchCommand:
 
     def say(self, text: str) -> None:
         """Print, unless the run is to be quiet."""
-        from bdsvd_dask.results.text import printable
-
         if self._arguments.dry_run or not self._arguments.quiet:
-            print(*map(printable, text.split("\n")), sep="\n", flush=True)
+            print(printable_lines(text), flush=True)
 
     def warn(self, cautions: Sequence[str]) -> None:
         """Show warnings before the long work."""
-        from bdsvd_dask.results.text import printable
-
         for caution in cautions:
             logger.warning("Warning: %s", printable(caution))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
-from bdsvd_dask.results.text import printable
+from bdsvd_dask.base.wording import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from bdsvd_dask.base.protocols import Indices
-from bdsvd_dask.base.wording import counted, first_few, module_name
+from bdsvd_dask.base.wording import counted, first_few, module_name, printable, printable_lines
 from bdsvd_dask.io.matrix import describe_shape
 from bdsvd_dask.method.consensus.cohorts import cohort_judge
 from bdsvd_dask.method.verified.modules import Modules
@@ -157,12 +157,7 @@ def summary(
         parts.append(lines)
     parts += [_fill(part) for part in remarks(result)]
     parts += [_fill(f"Note: {warning}") for warning in result.warnings]
-    return "\n\n".join("\n".join(map(printable, part.split("\n"))) for part in parts)
-
-
-def printable(name: str) -> str:
-    """Replace control characters, with which a name could take over a terminal."""
-    return "".join(c if c.isprintable() else "?" for c in name)
+    return printable_lines("\n\n".join(parts))
 
 
 def _lacking_cohorts(result: Record) -> str:

@@ -111,6 +111,11 @@ def test_a_fault_at_any_step_of_writing_changes_nothing(monkeypatch, call, fault
     assert sorted(os.listdir(OUT)) == ["b", "c", "summary.json"]
 
 
+def test_an_error_shows_no_escape_code_from_a_path(capsys):
+    assert main(["detect", "no\x1b[2Jne.csv", "-o", "out"]) == 2
+    assert "no?[2Jne.csv does not exist" in capsys.readouterr().err
+
+
 def test_load_puts_back_the_run_that_a_killed_one_was_replacing(earlier, monkeypatch):
     def copy_then_rename(*paths, rename=os.replace):
         states.append(shutil.copytree(OUT, Path(f"killed-{len(states)}")))

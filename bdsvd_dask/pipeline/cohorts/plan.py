@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 
 from bdsvd_dask.base.errors import BdsvdError, BudgetError, InputError
 from bdsvd_dask.base.protocols import Indices
-from bdsvd_dask.base.wording import byte_size, counted
+from bdsvd_dask.base.wording import byte_size, counted, printable
 from bdsvd_dask.engine.execution.workers import Workers
 from bdsvd_dask.io.arrays import CHUNK_BYTES, as_matrix
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.cohorts.matching import match_cohorts
 from bdsvd_dask.pipeline.job import Job, explained_budget, make_job
-from bdsvd_dask.results.text import printable
 
 
 class CohortInput(NamedTuple):
