@@ -58,6 +58,8 @@ class Dataset:
     scaling: CountScaling | None = None
     #: Whether products keep to the nonzeros.
     sparse: bool = False
+    #: Whether one task at a time has the whole budget, and all the cores.
+    alone: bool = False
 
     @classmethod
     def over(
@@ -87,7 +89,8 @@ class Dataset:
         """The sizes that keep its tasks within the budget."""
         source, workers = self.source, self.workers
         geometry = source.shape, source.chunk_shape, source.cell_bytes
-        return lay_out(*geometry, self.budget, workers.slots, workers.slots_per_machine)
+        slots = (1, 1) if self.alone else (workers.slots, workers.slots_per_machine)
+        return lay_out(*geometry, self.budget, *slots)
 
     def select(self, rows: Selection = slice(None), columns: Selection = slice(None)) -> Dataset:
         """Return the view of some ascending positions."""

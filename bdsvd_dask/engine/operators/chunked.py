@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,7 +23,6 @@ from bdsvd_dask.engine.passes.tiles import (
     Cover,
     Tile,
     TilePairs,
-    even_panels,
     strongest_in,
     tile_product,
     upper_tiles,
@@ -142,7 +142,10 @@ class ChunkOperator(TiledOperator):
 def gram_matrix(data: Dataset) -> Floats:
     """Return Z'Z, shape (p, p), in one pass if a task can hold all of it and by tiles if not."""
     p = data.shape[1]
-    tiles = upper_tiles(even_panels(np.arange(p), _cached(data, data.layout.tile_width(p))))
+    width, alone = _cached(data, data.layout.tile_width(p)), replace(data, alone=True)
+    if width < p and data.stored and data.workers.local and alone.layout.holds_gram(p):
+        data, width = alone, p
+    tiles = upper_tiles(data.panels(np.arange(p), width))
     places = [(tile, rows) for tile in tiles for rows in data.row_ranges(len(tiles), 4 << 30)]
     tasks = (Task(tile_product, (tile,), data.stream(rows, tile.columns)) for tile, rows in places)
 

@@ -18,6 +18,8 @@ _MOST_READS_AHEAD = 16
 #: The share of a task's spare bytes for a tile, and what an entry costs: its float64 sum, the
 #: product being added, and the slabs behind that.
 TILE_SHARE, TILE_ENTRY_BYTES = 0.6, 24
+#: The same if no other task's result waits beside it.
+_LONE_ENTRY_BYTES = 16
 #: A tile this wide is an efficient product, and stays in the cache while it is searched.
 TILE_WIDTH = 2048
 _NARROWEST_TILE = 16
@@ -52,6 +54,11 @@ class Layout:
         widest = int((self.spare_bytes * TILE_SHARE / TILE_ENTRY_BYTES) ** 0.5)
         held = columns if self.panel_width >= columns else self.panel_width // 2
         return max(_NARROWEST_TILE, min(widest, held))
+
+    def holds_gram(self, columns: int) -> bool:
+        """Return whether a task that runs alone can sum a whole Gram matrix, in one pass."""
+        size = columns**2 * _LONE_ENTRY_BYTES
+        return self.panel_width >= columns and size <= self.spare_bytes * TILE_SHARE
 
     def pair_width(self, columns: int) -> int:
         """Return that side for a search of all pairs, where each tile is one task."""

@@ -124,7 +124,11 @@ class Plan:
     @property
     def tile_passes(self) -> int:
         """The passes in which a Gram matrix is formed over chunks."""
-        return self._tile_passes(self.layout.tile_width(self.workload.shape[1]))
+        work, p = self.workload, self.workload.shape[1]
+        alone = lay_out(work.shape, work.chunk_shape, work.cell_bytes, self.task_budget, 1, 1)
+        if alone.holds_gram(p) and not work.on_cluster:
+            return 1
+        return self._tile_passes(self.layout.tile_width(p))
 
     @property
     def gram_passes(self) -> int:
