@@ -151,13 +151,18 @@ def _tests(
     for columns, scored in scores.by_gaps():
         for mask, names in alike.items():
             rows: Mask = scored & np.frombuffer(mask, bool)
+            own = {name: traits[name][rows].rename(name) for name in names}
+            named = {name for name in names if roles.is_named_as_labels(own[name])}
+            numbered = {name for name in names if roles.is_numbering(own[name])}
             for some, tests in _prepared(scores, rows, columns, held, donors, by_rank):
-                for name in names:
-                    trait = traits[name][rows].rename(name)
+                for name, trait in own.items():
                     for level, test, found in (outcomes := list(tests.of(trait))):
                         labels = {"score": some, "trait": name, "level": level, "test": test}
                         yield pd.DataFrame(labels | found)
-                    if name not in doubted and _may_be_labels(trait, outcomes[0][2], tests):
+                    if name not in doubted and (
+                        name in named
+                        or (name in numbered and _line_misses(trait, outcomes[0][2], tests))
+                    ):
                         doubted.add(name)
                         warn(roles.labels_warning("trait", name))
 
@@ -180,12 +185,8 @@ def _prepared(
         yield columns[some], IndependentTests(scores.part(rows, columns[some]), basis, by_rank)
 
 
-def _may_be_labels(trait: pd.Series, line: Outcome, tests: IndependentTests | DonorTests) -> bool:
-    """Go by the name, or by scores that differ between the values in a way that a line misses."""
-    if roles.is_named_as_labels(trait):
-        return True
-    if not roles.is_numbering(trait):
-        return False
+def _line_misses(trait: pd.Series, line: Outcome, tests: IndependentTests | DonorTests) -> bool:
+    """Whether scores differ between a trait's values in a way that a line misses."""
     *_, groups = next(tests.of(trait.astype("category")))
     missed = groups["r_squared"] > _MISSED_SHARE + 2 * line["r_squared"]
     return bool((missed & (groups["p_value"] * len(missed) < _MISSED_P_VALUE)).any())

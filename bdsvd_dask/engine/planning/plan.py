@@ -163,18 +163,14 @@ def make_plan(workload: Workload) -> Plan:
     working = max(workload.working_bytes - UNCOUNTED_BYTES, 0)
     reading = least_task_bytes(chunk_bytes)
     if working + reading > workload.budget:
+        also = f", and the vectors of {counted(p, 'variable')} {byte_size(working)}" * bool(working)
+        way_out = (
+            "use fewer variables" if working > reading else "store the matrix in smaller chunks"
+        )
         raise BudgetError(
             f"The memory limit of {byte_size(workload.budget)} is too small: reading one chunk of "
-            f"{byte_size(chunk_bytes)} takes {byte_size(reading)}"
-            + f", and the vectors of {counted(p, 'variable')} {byte_size(working)}"
-            * bool(working)
-            + f". Raise memory_limit (--memory-limit) to {byte_size((working + reading) * 1.01)} "
-            "or more, or "
-            + (
-                "use fewer variables."
-                if working > reading
-                else "store the matrix in smaller chunks."
-            )
+            f"{byte_size(chunk_bytes)} takes {byte_size(reading)}{also}. Raise memory_limit "
+            f"(--memory-limit) to {byte_size((working + reading) * 1.01)} or more, or {way_out}."
         )
     room = workload.budget * _USABLE - working
     rows, gram = workload.search_bytes, p * p * workload.itemsize
