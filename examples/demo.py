@@ -12,6 +12,9 @@ from pathlib import Path
 from bdsvd_dask import cli
 
 DATA = Path(__file__).parent / "data"
+ABOUT_DONORS = """\
+# Most growth conditions were run twice. --donors makes the tests of traits count each one once, as
+# they would count a person who gave two samples. The search keeps both, and a note will say so."""
 
 
 def main() -> int:
@@ -23,10 +26,11 @@ def main() -> int:
         "--gene-names": data / "ecoli_genes.csv",
         "--gene-sets": data / "ecoli_regulons.gmt",
         "--traits": data / "ecoli_samples.csv",
-        "--donors": "condition",  # so that the tests count a condition's replicates once
+        "--donors": "condition",
         "--min-module-size": 5,
     }
     lines = [["detect", str(data / "ecoli.npz")], *([k, str(v)] for k, v in options.items())]
+    print(ABOUT_DONORS)
     print("$ bdsvd", " \\\n    ".join(map(shlex.join, lines)), end="\n\n", flush=True)
     return cli.main([word for line in lines for word in line])
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,11 +14,11 @@ from scipy import sparse
 
 from bdsvd_dask.analysis.chance import benjamini_hochberg
 from bdsvd_dask.analysis.gmt import read_sets
-from bdsvd_dask.analysis.members import member_sets
+from bdsvd_dask.analysis.members import MemberSets, member_sets
 from bdsvd_dask.analysis.origin import with_origin
 from bdsvd_dask.base.errors import InputError, warn
 from bdsvd_dask.base.files import PathLike
-from bdsvd_dask.base.protocols import Floats, Indices
+from bdsvd_dask.base.protocols import Floats, Indices, Mask
 from bdsvd_dask.base.wording import first_few
 from bdsvd_dask.io.gene_names import GeneNames, symbols_of
 from bdsvd_dask.io.labels.matching import without_versions
@@ -34,6 +35,20 @@ _SIGNIFICANT = 0.05
 #: The background is in doubt if it alone makes this share of the findings, and there are so many.
 _OWED_SHARE, _LEAST_OWED = 0.8, 10
 _PAIRS_AT_ONCE = 1 << 20
+#: A set names a module or a program if it has this share of its members. Few sets are large enough
+#: for that in a large program, so this many genes will do too.
+_NAMING_SHARE, _NAMING_GENES = 0.1, 50
+
+
+class Label(NamedTuple):
+    """The most significant set of a module or a program."""
+
+    gene_set: str
+    overlap: int
+    is_weak: bool
+
+    def __str__(self) -> str:
+        return "weak match: " * self.is_weak + self.gene_set
 
 
 class _Overlaps(NamedTuple):
@@ -60,7 +75,8 @@ def enrichment(
 
     The p-value is the hypergeometric tail, or one-sided Fisher's exact test. It assumes that every
     gene of the background is as likely to be in a module as any other. Names must match but for
-    the versions of gene ids, and a repeated name counts once.
+    the versions of gene ids, and a repeated name counts once. If the input had both ids and
+    symbols, as with ``gene_names`` in `read`, the sets may use either.
 
     Parameters
     ----------
@@ -75,7 +91,8 @@ def enrichment(
     top : int, optional
         List only so many sets for each module, and any others with an `fdr` under 0.05.
     gene_names : path or dict, optional
-        Symbols for a result whose variables are ids, as in `read`.
+        Ids with their symbols, as in `read`, if the result has only one kind of name and the sets
+        have the other.
 
     Returns
     -------
@@ -102,7 +119,8 @@ def enrichment(
     names = (
         found.feature_names if gene_names is None else symbols_of(found.feature_names, gene_names)
     )
-    sets, bare = _as_sets(gene_sets, names), without_versions(names)
+    bare = without_versions(names)
+    sets = _by_names(_as_sets(gene_sets, names), bare, found, gene_names)
     shown = pd.Series(names, bare)[found.analysed]
     shown = shown[~shown.index.duplicated()]
     in_sets = _incidence(sets.values(), shown.index)
@@ -149,12 +167,20 @@ def enrichment(
     return with_origin(pd.DataFrame(table), **found.origin, background=background)
 
 
-def best_sets(table: pd.DataFrame | None) -> dict[int, str]:
-    """Return the label of each module or program that has a significant set: its best one."""
-    if table is None:
-        return {}
-    best = table[table["fdr"] < _SIGNIFICANT].drop_duplicates(kind := table.columns[0])
-    return dict(zip(best[kind], best["gene_set"], strict=True))
+def best_sets(table: pd.DataFrame, of: Result | Programs) -> dict[int, Label]:
+    """Return the label of each module or program that has a significant set."""
+    ranked = table[table["fdr"] < _SIGNIFICANT].sort_values("p_value", kind="stable")
+    best = ranked.drop_duplicates(kind := "program" if "program" in table else "module")
+    rows = zip(best[kind], best["gene_set"], best["overlap"], weak_matches(best, of), strict=True)
+    return {k: Label(str(name), int(overlap), bool(weak)) for k, name, overlap, weak in rows}
+
+
+def weak_matches(table: pd.DataFrame, of: Result | Programs) -> Mask:
+    """Mark the rows whose overlap is too small for a name. A few of hundreds can be significant."""
+    sizes = (of.table() if isinstance(of, Programs) else of.module_table())["size"].to_numpy()
+    numbers = table["program" if "program" in table else "module"].to_numpy(int)
+    needed = np.minimum(_NAMING_SHARE * sizes[numbers], _NAMING_GENES)
+    return np.asarray(table["overlap"].to_numpy() < needed)
 
 
 def _overlaps(in_modules: sparse.csr_array, in_sets: sparse.csr_array, most: float) -> _Overlaps:
@@ -243,6 +269,22 @@ def _as_sets(gene_sets: PathLike | Mapping[str, Iterable[str]], known: Names) ->
             'gene_sets must be the path of a GMT file, or a dict such as {"set": ["A", "B"]}.'
         )
     return {name: without_versions(as_names(genes)) for name, genes in gene_sets.items()}
+
+
+def _by_names(
+    sets: dict[str, Names], names: Names, found: MemberSets, gene_names: GeneNames | None
+) -> dict[str, Names]:
+    """Put the variables' `names` in place of any ids by which the sets know them."""
+    known: dict[str, str] = {}
+    for own in (found.ids, found.feature_names, names):
+        if own is not None:
+            known.update(zip(without_versions(own), names, strict=True))
+    if gene_names is not None:
+        genes = pd.unique(np.concatenate(list(sets.values())))
+        if known.keys().isdisjoint(genes):  # it may be the sets that need the symbols
+            with suppress(InputError):
+                known = dict(zip(genes, symbols_of(genes, gene_names), strict=True))
+    return {name: as_names(known.get(gene, gene) for gene in own) for name, own in sets.items()}
 
 
 def _incidence(groups: Iterable[Names], genes: pd.Index) -> sparse.csr_array:

@@ -22,6 +22,8 @@ class MemberSets(NamedTuple):
     #: (n_features,): all variables, and those that could have been members.
     feature_names: Names
     analysed: Mask
+    #: (n_features,): their ids, if they go by other names.
+    ids: Names | None
     #: For each set its positions, the most typical first, and what to say of it in a GMT file.
     members: list[Indices]
     descriptions: list[str]
@@ -36,6 +38,7 @@ def member_sets(result: Any) -> MemberSets:
             "program",
             result.feature_names,
             result._analysed,
+            result._feature_ids,
             result._rising,
             [f"variance_explained={share:.3g}" for share in result.variance_explained],
             {"programs": program_fingerprint(result)},
@@ -47,6 +50,7 @@ def member_sets(result: Any) -> MemberSets:
         "module",
         result.feature_names,
         result.preprocessing.scale > 0,
+        result._feature_ids,
         members,
         [f"block={result.labels[group[0]]}" for group in members],
         {"modules": fingerprint(result)},

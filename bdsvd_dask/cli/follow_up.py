@@ -15,8 +15,7 @@ from bdsvd_dask.analysis.origin import origin, with_origin
 from bdsvd_dask.analysis.samples.tables import same_groups
 from bdsvd_dask.analysis.scoring.scores import module_and_program_scores
 from bdsvd_dask.cli.side_inputs import LEAST_GENES, GeneSets, SideInputs, collected_warnings
-from bdsvd_dask.io.gene_names import ID_COLUMN
-from bdsvd_dask.io.matrix import Matrix, Names, as_names
+from bdsvd_dask.io.matrix import Matrix
 from bdsvd_dask.io.samples.matching import match_samples
 from bdsvd_dask.results.programs import Programs, has_programs
 from bdsvd_dask.results.result import Result
@@ -39,8 +38,6 @@ class Outcome(NamedTuple):
     enrichment: pd.DataFrame | None = None
     differential: pd.DataFrame | None = None
     survival: pd.DataFrame | None = None
-    #: The variables' ids, if they go by other names.
-    ids: Names | None = None
     program_scores: pd.DataFrame | None = None
     program_traits: pd.DataFrame | None = None
     program_enrichment: pd.DataFrame | None = None
@@ -48,15 +45,16 @@ class Outcome(NamedTuple):
 
     def summary(self) -> str:
         """Return `Result.summary`, with the best gene sets as labels."""
-        return summary(self.result, _labels(self.enrichment), _labels(self.program_enrichment))
+        result, modules, programs = self.result, self.enrichment, self.program_enrichment
+        return summary(
+            result,
+            {} if modules is None else _labels(modules, result),
+            {} if programs is None else _labels(programs, result.programs()),
+        )
 
 
-def _labels(enrichment: pd.DataFrame | None) -> dict[int, str]:
-    """The overlap shows how much a label says: a few genes of hundreds can be significant."""
-    if enrichment is None:
-        return {}
-    shared = enrichment.groupby(enrichment.columns[0])["overlap"].first()
-    return {k: f"{name}, {shared[k]:,.0f} shared" for k, name in best_sets(enrichment).items()}
+def _labels(enrichment: pd.DataFrame, of: Result | Programs) -> dict[int, str]:
+    return {k: f"{own}, {own.overlap:,} shared" for k, own in best_sets(enrichment, of).items()}
 
 
 def follow_up(
@@ -86,7 +84,7 @@ def follow_up(
                 memory_limit=memory_limit,
             )
     result = with_warnings(result, messages)
-    return Outcome(result, ids=_ids(matrix, result), **tables)
+    return Outcome(result, **tables)
 
 
 def scoring_options(side: SideInputs, matrix: Matrix) -> dict[str, Any]:
@@ -185,16 +183,3 @@ def _joined(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame | None:
     return with_origin(
         table.sort_values(table.columns[0], kind="stable", ignore_index=True), **facts
     )
-
-
-def _ids(matrix: Matrix, result: Result) -> Names | None:
-    variables = matrix._annotations.variables
-    if ID_COLUMN not in variables.names:
-        return None
-    ids = as_names(variables.read([ID_COLUMN])[ID_COLUMN])
-    if (ids == matrix.feature_names).all():
-        return None
-    if len(ids) == result.n_features:
-        return ids
-    by_name = dict(zip(matrix.feature_names, ids, strict=True))
-    return as_names(by_name.get(name, "") for name in result.feature_names)

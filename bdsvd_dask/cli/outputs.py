@@ -36,19 +36,16 @@ class Output(NamedTuple):
 
 
 def _assignments(outcome: Outcome) -> pd.DataFrame:
-    table = outcome.result.to_frame()
-    return table if outcome.ids is None else table.assign(id=outcome.ids)
+    table, ids = outcome.result.to_frame(), outcome.result._feature_ids
+    return table if ids is None else table.assign(id=ids)
 
 
-def _labelled(table: pd.DataFrame, enrichment: pd.DataFrame | None) -> pd.DataFrame:
+def _labelled(of: Result | Programs, enrichment: pd.DataFrame | None) -> pd.DataFrame:
+    table = of.table() if isinstance(of, Programs) else of.module_table()
     if enrichment is not None:
-        labels = best_sets(enrichment)
-        table = table.assign(label=[labels.get(number, "") for number in table.index])
+        labels = best_sets(enrichment, of)
+        table = table.assign(label=[str(labels.get(number, "")) for number in table.index])
     return table.reset_index()
-
-
-def _program_table(programs: Programs, outcome: Outcome) -> pd.DataFrame:
-    return _labelled(programs.table(), outcome.program_enrichment)
 
 
 def _of_programs(content: Callable[[Programs, Outcome], Any]) -> Callable[[Outcome], Any]:
@@ -73,7 +70,7 @@ _SCORED = ("scores", "traits", "survival")
 #: All files but the summary, which lists them.
 OUTPUTS = (
     Output("assignments.csv", _assignments),
-    Output("modules.csv", lambda run: _labelled(run.result.module_table(), run.enrichment)),
+    Output("modules.csv", lambda run: _labelled(run.result, run.enrichment)),
     Output("modules.gmt", lambda run: partial(analysis.write_gmt, run.result)),
     Output(RESULT_FILE, lambda run: run.result.save),
     Output("scores.csv", lambda run: _scores(run.scores, module_name), _SCORED),
@@ -82,10 +79,7 @@ OUTPUTS = (
     Output("differential.csv", lambda run: run.differential, ("differential",)),
     Output("survival.csv", lambda run: run.survival, ("survival",)),
     Output("suspect_samples.csv", _suspects),
-    Output(
-        "programs.csv",
-        _of_programs(_program_table),
-    ),
+    Output("programs.csv", _of_programs(lambda own, run: _labelled(own, run.program_enrichment))),
     Output("program_loadings.csv", _of_programs(lambda own, _: own.to_frame())),
     Output("programs.gmt", _of_programs(lambda own, _: partial(analysis.write_gmt, own))),
     Output("program_scores.csv", lambda run: _scores(run.program_scores, program_name), _SCORED),

@@ -20,6 +20,7 @@ from bdsvd_dask.analysis.samples.tables import DONORS_FLAG, for_each_sample, war
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.cli.sample_tables import open_sample_table, own_columns, with_sample_flags
+from bdsvd_dask.io.gene_names import ids_of
 from bdsvd_dask.io.labels.matching import without_versions
 from bdsvd_dask.io.matrix import Matrix, as_names
 from bdsvd_dask.io.samples.ids import pair_names
@@ -193,7 +194,9 @@ def _gene_sets(arguments: argparse.Namespace, matrix: Matrix) -> GeneSets:
         known = set(without_versions(names))
         return sum(len(members & known) >= LEAST_GENES for members in genes)
 
-    best, column, symbols = 2 * usable(matrix.feature_names), None, None
+    ids = ids_of(matrix)
+    own = matrix.feature_names if ids is None else np.r_[matrix.feature_names, ids]
+    best, column, symbols = 2 * usable(own), None, None
     for name, values in matrix._annotations.variables.read().items():
         texts = as_names(values.astype(object).convert_dtypes())
         if 2 * values.nunique() > values.count() and (count := usable(texts)) > best:
@@ -206,7 +209,7 @@ def _gene_sets(arguments: argparse.Namespace, matrix: Matrix) -> GeneSets:
             f"{first_few(largest, 3)}, and the variables "
             f"{first_few(matrix.feature_names, 3)}. {OTHER_NAMES}"
         )
-    if column is not None and not arguments.gene_names:  # which has chosen the outputs' names
+    if column is not None:
         logger.info(
             "The gene sets are matched by the input's column %r. To use it in all outputs, give "
             "--name-column %s.",

@@ -30,6 +30,7 @@ GeneNames = PathLike | Mapping[str, str]
 
 #: The column of a renamed matrix's annotations that keeps the names as they were read.
 ID_COLUMN = "id"
+_ID_LABELS = (ID_COLUMN, "gene_id", "gene_ids")
 _GTF_ID = re.compile(r'[\t; ]gene_id[ =]"?([^";\t]+)')
 _GTF_SYMBOL = re.compile(r'[\t; ](?:gene_name[ =]|gene |Name=)"?([^";\t]+)')
 _SYMBOL_LABEL = re.compile(r"\w*symbols?|(?:external)?(?:gene|feature)?names?")
@@ -50,6 +51,16 @@ def renamed(matrix: Matrix, gene_names: GeneNames) -> Matrix:
             matrix._annotations, variables=Columns.of(pd.DataFrame({ID_COLUMN: ids}))
         ),
     )
+
+
+def ids_of(matrix: Matrix) -> Names | None:
+    """Return the variables' ids, if they go by other names."""
+    variables = matrix._annotations.variables
+    for label in filter(variables.names.__contains__, _ID_LABELS):
+        ids = as_names(variables.read([label])[label])
+        if not (np.array_equal(ids, matrix.feature_names) or are_row_numbers(ids)):
+            return ids
+    return None
 
 
 def symbols_of(ids: Names, gene_names: GeneNames) -> Names:

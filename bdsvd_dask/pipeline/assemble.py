@@ -13,6 +13,7 @@ from bdsvd_dask._version import __version__
 from bdsvd_dask.base.protocols import Indices
 from bdsvd_dask.base.wording import counted, first_few
 from bdsvd_dask.engine.execution.runtime import Runtime
+from bdsvd_dask.io.gene_names import ids_of
 from bdsvd_dask.io.matrix import Matrix, Names
 from bdsvd_dask.method.groups import by_size
 from bdsvd_dask.method.hierarchy.tree import over_input
@@ -47,6 +48,7 @@ def assemble(
         _overview=overview(prepared, shown_order(fields, used)),
         feature_names=matrix.feature_names,
         has_feature_names=matrix.has_feature_names,
+        _feature_ids=ids_of(matrix),
         detectable_correlation=method_for(options).detectable_correlation(prepared),
         preprocessing=prepared.preprocessing,
         n_samples=n,

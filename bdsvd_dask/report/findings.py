@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
+from bdsvd_dask.analysis.gene_sets import weak_matches
 from bdsvd_dask.analysis.origin import fingerprint, origin, program_fingerprint
 from bdsvd_dask.base.errors import InputError
 from bdsvd_dask.base.wording import counted, first_few
@@ -64,10 +65,12 @@ class Findings(NamedTuple):
         return None if self.traits is None else _significant(strongest_first(self.traits))
 
     def significant_gene_sets(self) -> pd.DataFrame | None:
-        """Return the significant overlaps, the most significant first."""
+        """Return the significant overlaps, the most significant first. `weak` marks weak labels."""
         if self.enrichment is None:
             return None
-        return _significant(self.enrichment.sort_values("p_value", kind="stable"))
+        ranked = _significant(self.enrichment.sort_values("p_value", kind="stable"))
+        weak = weak_matches(ranked, self.programs or self.result)
+        return ranked.assign(weak=weak & ~ranked["module"].duplicated())
 
     def significant_survival(self) -> pd.DataFrame | None:
         """Return the modules that go with survival, the most significant first, with their hubs."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from bdsvd_dask.base.wording import counted
 from bdsvd_dask.plot.trait_map import SIGNIFICANT_FDR, trait_label
@@ -39,16 +40,28 @@ def paragraphs(findings: Findings) -> list[str]:
 def programs(broad: Findings) -> str:
     """Return what the findings about programs come to."""
     assert broad.programs
-    sentences = [f"The data varies in {counted(broad.programs.n_programs, 'broad pattern')}."]
+    made = counted(broad.programs.n_programs, "program was", "programs were")
+    sentences = [f"{made} made."]
+    named, weak = _named(broad)
     for table, predicate in (
-        (broad.significant_gene_sets(), "enriched for a gene set"),
+        (named, f"enriched for a gene set{weak}"),
         (broad.significant_traits(), "associated with a trait"),
         (broad.significant_survival(), "associated with survival"),
     ):
         if table is not None:
             count = table["module"].nunique()
             sentences.append(f"{counted(count, 'is', 'are') if count else 'None is'} {predicate}.")
-    return " ".join(sentences)
+    return " ".join([*sentences, text.number_of_programs(broad.programs)]).rstrip()
+
+
+def _named(findings: Findings) -> tuple[pd.DataFrame | None, str]:
+    """Return the best sets that are no weak matches, and a clause about the others."""
+    if (ranked := findings.significant_gene_sets()) is None:
+        return None, ""
+    best = ranked.drop_duplicates("module")
+    weak = int(best["weak"].sum())
+    clause = f" (not counting {counted(weak, 'weak match', 'weak matches')})"
+    return best[~best["weak"]], clause * (weak > 0)
 
 
 def _blocks(result: Result) -> str:
@@ -119,10 +132,10 @@ def _survival(findings: Findings) -> str:
 
 
 def _gene_sets(findings: Findings) -> str:
-    best = findings.significant_gene_sets()
+    best, weak = _named(findings)
     if best is None or not findings.result.n_modules:
         return ""
-    opening = _how_many(best["module"].nunique(), findings.result, "enriched for a gene set")
+    opening = _how_many(best["module"].nunique(), findings.result, "enriched for a gene set") + weak
     if best.empty:
         return f"{opening}."
     top = best.iloc[0]

@@ -20,6 +20,7 @@ from bdsvd_dask.plot.dendrogram import cut_level
 from bdsvd_dask.report.findings import Findings
 from bdsvd_dask.report.levels import has_tree, is_estimated
 from bdsvd_dask.results.counts import LEAST_RELIABILITY
+from bdsvd_dask.results.record import ATTACHED
 from bdsvd_dask.results.result import Result
 
 _LIBRARIES = {"NumPy": "numpy", "SciPy": "scipy", "Dask": "dask"}
@@ -55,13 +56,23 @@ def software() -> dict[str, str]:
 
 
 def _programs(broad: Findings | None) -> Iterator[str]:
-    if broad and broad.programs:
-        yield (
-            f"We obtained {counted(broad.programs.n_programs, 'program')} by a varimax rotation of "
-            "as many leading singular vectors, and kept the loadings that stood out from the rest "
-            f"and were significant at a false discovery rate of {FALSE_DISCOVERY_RATE:.0%}. A "
-            "program's score is the sum of its members' values, weighted by their loadings."
+    if not (broad and broad.programs):
+        return
+    setting = broad.programs._setting
+    yield (
+        f"We obtained {counted(broad.programs.n_programs, 'program')} by a varimax rotation of as "
+        "many leading singular vectors. Their number "
+        + (
+            f"was a setting ({setting})."
+            if setting
+            else "was that of the vectors clearly above noise."
         )
+    )
+    yield (
+        "A program's members are the variables whose loadings stood out from the rest and were "
+        f"significant at a false discovery rate of {FALSE_DISCOVERY_RATE:.0%}, and its score is "
+        "the sum of their values, weighted by those loadings."
+    )
 
 
 def _preprocessing(result: Result) -> Iterator[str]:
@@ -107,29 +118,39 @@ def _preprocessing(result: Result) -> Iterator[str]:
 
 def _verified(result: Result) -> Iterator[str]:
     options = result.options
+    source = "" if result.hierarchy else "from sparse singular vectors "
     yield (
-        f"{'Blocks' if result.hierarchy else 'Modules'} were found from sparse singular vectors by "
-        "the package's verified method, an extension of BD-SVD (Bauer 2025) whose thresholds "
-        f"follow the sampling noise (seed {options['random_state']})."
-    )
-    yield (
-        "Variables and groups of variables were joined into blocks where their correlation "
-        f"exceeded {_tolerance(result)} in absolute value and was significant at a family-wise "
-        f"level of {options['alpha']:g}; pairs of single variables were "
-        f"{'compared too' if options['check_pairs'] else 'not compared'}."
+        f"Modules were found {source}by the package's verified method, an extension of BD-SVD "
+        f"(Bauer 2025), with the seed {options['random_state']}."
     )
     if result.n_searched < result.n_samples:
-        yield f"The search used {result.n_searched:,} random samples, and the tests all samples."
-    if attached := np.count_nonzero(result.notes == "attached"):
-        yield f"A weaker membership alone attached {counted(attached, 'variable')} to a block."
-    if result.cohorts:
-        yield (
-            "Blocks were found in each cohort and joined where they overlapped, and the module "
-            "tree was grown from the cohorts' pooled correlations."
-        )
+        yield f"The search began in {result.n_searched:,} of the samples, and the tests used all."
     if has_tree(result):
         yield from _module_tree(result)
+    yield from _blocks(result)
     yield _outcome(result)
+
+
+def _blocks(result: Result) -> Iterator[str]:
+    options, needed = result.options, result.detectable_correlation
+    pairs = "Two variables, or a variable" if options["check_pairs"] else "A variable"
+    yield (
+        f"{pairs} and a module's score{',' * options['check_pairs']} were linked if their "
+        f"correlation exceeded {_tolerance(result)} in absolute value and was significant at a "
+        f"family-wise level of {options['alpha']:g}."
+    )
+    if not options["check_pairs"]:
+        yield "Pairs of single variables were not compared."
+    elif needed and round(needed, 2) > options["tolerance"]:
+        where = "in the smallest cohort" if result.cohorts else "with this number of samples"
+        yield f"For two variables, that took a correlation of at least {needed:.2f} {where}."
+    across = " in any cohort" * bool(result.cohorts)
+    yield f"Blocks are the sets of variables that links connect{across}; each module lies in one."
+    if attached := np.count_nonzero(result.notes == ATTACHED):
+        yield (
+            f"On weaker evidence, {counted(attached, 'variable')} without a link "
+            f"{'was' if attached == 1 else 'were'} attached to the block of a module."
+        )
 
 
 def _tolerance(result: Result) -> str:
@@ -142,15 +163,21 @@ def _tolerance(result: Result) -> str:
 
 def _module_tree(result: Result) -> Iterator[str]:
     options, by_one_cut = result.options, result.version == "0.3.0"
+    if result.cohorts:
+        yield "The cohorts' correlations were pooled to grow one module tree."
+    if by_one_cut:
+        yield (
+            "Within each block, variables were described by their loadings on up to 100 principal "
+            "components, weighted almost equally."
+        )
+    else:
+        yield (
+            "Each variable was divided by the size of its own noise, and described by its loadings "
+            f"on {_vectors(result)}, weighted almost equally so that weak patterns count too."
+        )
     yield (
-        "Within each block, variables were represented by their loadings on up to 100 principal "
-        "components"
-        if by_one_cut
-        else "Each variable was scaled by the variance that broad factors left of it, and "
-        f"represented by its loadings on up to {TreeSettings.most_vectors} singular vectors"
-    ) + (
-        ", weighted almost equally. These directions were smoothed towards their nearest "
-        "neighbours, and joined into a tree by average linkage on the absolute cosine."
+        "Each description was averaged with those of the most similar variables, and the variables "
+        "were joined into a tree by average linkage on the absolute cosine."
     )
     if count := options.get("n_modules"):
         yield (
@@ -158,19 +185,26 @@ def _module_tree(result: Result) -> Iterator[str]:
             "nearest; these modules were not tested."
         )
     else:
-        level = cut_level(result)
-        where = f"resolution {level:g} (higher is finer) and not at " * (level != OWN_CUT)
-        rule = "adapts to the data" if by_one_cut else "selects branches by their excess of mass"
+        if by_one_cut:
+            yield "The tree was cut at a height that adapts to the data."
+        else:
+            yield (
+                "A branch was kept whole if it stayed separate over a longer stretch of the tree "
+                "than its sub-branches did. The remaining variables were searched for large groups "
+                "with the strong vectors alone."
+            )
+        yield "Branches that followed one factor were joined."
+        if (level := cut_level(result)) != OWN_CUT:
+            yield (
+                f"In place of these branches (resolution {OWN_CUT:g}), we took those at resolution "
+                f"{level:g} (higher is finer)."
+            )
+        tight = "" if by_one_cut else " or in the similarity of its members"
         yield (
-            f"The tree was cut at {where}its default height (resolution {OWN_CUT:g}), which {rule} "
-            "and keeps branches that measure the same factor together."
-        )
-        tight = "" if by_one_cut else ", or if its members' directions agreed by more than that"
-        yield (
-            "A branch was kept as a module if its score had more variance than the best set of its "
-            f"size reaches among independent variables (family-wise level {options['alpha']:g})"
-            f"{tight}, and at least half of its members also passed a test that is robust to "
-            "extreme values. Members that did not follow the others were left out."
+            "A branch became a module if it was tighter than the best group of its size among "
+            f"independent variables, in the variance of its score{tight} (family-wise level "
+            f"{options['alpha']:g}), and if at least half of its members passed a test that is "
+            "robust to extreme values. Members that did not follow the others were left out."
         )
         table = result.module_table()
         if result.cohorts:
@@ -185,6 +219,15 @@ def _module_tree(result: Result) -> Iterator[str]:
             "For modules that the default cut does not have, weights, memberships and variances "
             "were estimated from the saved components, and the robust test was not repeated."
         )
+
+
+def _vectors(result: Result) -> str:
+    if result._program_basis and (count := result._program_basis.n_vectors):
+        return counted(count, "singular vector")
+    return (
+        f"the leading singular vectors (at most {TreeSettings.most_vectors}, and at most "
+        f"{TreeSettings.vectors_per_sample:g} for each sample)"
+    )
 
 
 def _published(result: Result) -> Iterator[str]:

@@ -132,7 +132,8 @@ def _traits(significant: pd.DataFrame | None) -> dict[int, Any] | None:
 
 def _gene_sets(significant: pd.DataFrame | None) -> dict[int, Any] | None:
     def match(row: Any) -> dict[str, Any]:
-        return {"name": str(row.gene_set), "overlap": int(row.overlap), "fdr": _rate(row.fdr)}
+        name, overlap = str(row.gene_set), int(row.overlap)
+        return {"name": name, "overlap": overlap, "weak": int(row.weak), "fdr": _rate(row.fdr)}
 
     return _matches(significant, match)
 

@@ -19,9 +19,10 @@ def to_html(result: Record) -> str:
     """Return the summary as an HTML fragment, which takes its colours from the notebook."""
     parts = [
         f"<p><b>BD-SVD</b>, {escape(text.subject(result))}</p>",
-        _paragraph(text.finding(result)),
-        _module_table(result) if result.n_modules else "",
+        _paragraph(text.left_out(result)),
         _program_count(result),
+        _paragraph(text.modules_found(result)),
+        _module_table(result) if result.n_modules else "",
         *map(_paragraph, text.remarks(result)),
         *(_paragraph(f"Note: {warning}") for warning in result.warnings),
     ]
@@ -29,8 +30,10 @@ def to_html(result: Record) -> str:
 
 
 def _program_count(result: Record) -> str:
-    count = has_programs(result) and programs_of(result).n_programs
-    return f"<p>{counted(count, 'program')} in <code>programs()</code>.</p>" if count else ""
+    if not (has_programs(result) and (programs := programs_of(result)).n_programs):
+        return ""
+    count, caution = counted(programs.n_programs, "program"), text.number_of_programs(programs)
+    return f"<p>{count} in <code>programs()</code>.{caution and ' '}{caution}</p>"
 
 
 def _paragraph(words: str) -> str:

@@ -49,6 +49,9 @@ class Programs:
     _analysed: Mask
     #: For each cohort of a consensus, shape (n_programs,).
     _coherence: dict[str, Floats]
+    _feature_ids: Names | None
+    #: The setting that decided their number, in words; empty if the data did.
+    _setting: str
 
     @property
     def n_programs(self) -> int:
@@ -133,6 +136,8 @@ def programs_of(result: Record, n_programs: int | None = None) -> Programs:
         notes,
         result.preprocessing.scale > 0,
         _coherence(result, loadings),
+        result._feature_ids,
+        "as asked for" if count else basis.cap,
     )
 
 

@@ -58,6 +58,8 @@ class Record:
     notes: Names
     feature_names: Names
     has_feature_names: bool
+    #: The variables' ids, if they go by other names. Gene sets may use either.
+    _feature_ids: Names | None = None
     variance_explained: Floats
     strongest_between: StrongestPair | None
     leading_share: float

@@ -205,8 +205,9 @@ class Result(Record):
         Parameters
         ----------
         n_programs : int, optional
-            By default as many as the data bears out, or as ``--n-programs`` asked for. Another
-            number divides the same variation in another way, and numbers the programs anew.
+            By default as many as ``--n-programs`` asked for, or else as a rule gives: in bulk data
+            usually one for every ten samples. Another number divides the same variation in another
+            way, and numbers the programs anew.
 
         Returns
         -------
@@ -222,7 +223,7 @@ class Result(Record):
         return programs_of(self, n_programs)
 
     def summary(self) -> str:
-        """Return the finding, the largest modules and any warnings, as text for a terminal."""
+        """Return the programs, the largest modules, the blocks and any warnings, as plain text."""
         return text.summary(self)
 
     def save(self, path: PathLike) -> None:

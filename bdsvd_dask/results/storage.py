@@ -28,7 +28,7 @@ from bdsvd_dask.results.record import Overview, Record, StrongestPair
 R = TypeVar("R", bound=Record)
 
 #: 2 adds the module tree, suspect samples, counts, cohorts, and fields for 1's notes. 3 adds
-#: groups among the covariates, the counts' scale for scores, and the vectors for programs.
+#: groups among the covariates, the counts' scale for scores, the vectors for programs, and ids.
 FORMAT_VERSION = 3
 #: The name of the saved result in an output folder.
 RESULT_FILE = "result.npz"
@@ -43,7 +43,8 @@ _VALUES = (
     "version",
 )
 _OWN_VALUES = ("n_samples", "n_searched", "options")
-_BASIS_ARRAYS, _BASIS_VALUES = ("variables", "values", "vectors"), ("noise", "n_samples", "rank")
+_BASIS_ARRAYS = ("variables", "values", "vectors")
+_BASIS_VALUES = ("noise", "n_samples", "rank", "n_vectors")
 _FITTED = ("mean", "scale", "coefficients", "component_weights", "imputed", "dropped_samples")
 
 
@@ -56,6 +57,7 @@ def write(result: Record, path: PathLike) -> None:
     }
     document |= {
         "feature_names": result.feature_names.tolist(),
+        "feature_ids": None if result._feature_ids is None else result._feature_ids.tolist(),
         "suspect_samples": result._suspects,
         "n_programs": result._n_programs,
         "program_carriers": result._program_carriers,
@@ -131,6 +133,7 @@ def _fields(document: dict[str, Any], arrays: Any) -> dict[str, Any]:
         **{name: document[name] for name in _VALUES},
         **_own_fields(document, arrays),
         feature_names=as_names(document["feature_names"]),
+        _feature_ids=as_names(ids) if (ids := document.get("feature_ids")) else None,
         strongest_between=pair and StrongestPair(*pair),
         _overview=Overview(*(arrays[f"overview_{name}"] for name in Overview._fields)),
         warnings=tuple(document["warnings"]),

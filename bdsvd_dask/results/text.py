@@ -12,14 +12,14 @@ from bdsvd_dask.base.wording import counted, first_few, module_name, printable, 
 from bdsvd_dask.io.matrix import describe_shape
 from bdsvd_dask.method.consensus.cohorts import cohort_judge
 from bdsvd_dask.method.verified.modules import Modules
-from bdsvd_dask.results.programs import has_programs, programs_of
+from bdsvd_dask.results.programs import Programs, has_programs, programs_of
 from bdsvd_dask.results.record import ATTACHED, Record
 
 #: A block or module with this share of the usable variables leaves little to learn.
 _DOMINANT_BLOCK, _DOMINANT_MODULE = 0.9, 0.5
 #: A component with this share of the variance is seldom biology.
 _DOMINANT_COMPONENT = 0.4
-#: Smaller modules are often most of the count, and few of the variables. `finding` spells it out.
+#: Smaller modules are often most of the count, and few of the variables. The text spells it out.
 SIZEABLE = 5
 _SHOWN = 8
 _PROGRAMS_SHOWN, _TOP_SHOWN = 12, 4
@@ -35,8 +35,26 @@ def subject(result: Record) -> str:
     return f"{result.options['method']} method, on {shape}"
 
 
-def finding(result: Record) -> str:
-    """Return what was found, in a sentence or two."""
+def left_out(result: Record) -> str:
+    """Return how many variables took no part as a sentence, if any."""
+    if not (count := int(np.count_nonzero(result.preprocessing.scale == 0))):
+        return ""
+    return (
+        f"{counted(count, 'variable was', 'variables were')} left out (see the notes), and "
+        f"{result.n_features - count:,} analysed."
+    )
+
+
+def number_of_programs(programs: Programs) -> str:
+    """Return a caution if a setting decided how many programs there are."""
+    return programs._setting and (
+        f"The number of programs is a setting ({programs._setting}), not a finding. Change it with "
+        "n_programs (--n-programs)."
+    )
+
+
+def blocks_found(result: Record) -> str:
+    """Return the blocks in a sentence or two."""
     sizes = np.bincount(result.labels)
     groups, alone = sizes[sizes > 1], int((sizes == 1).sum())
     shown = ", ".join(f"{size:,}" for size in groups[:_SHOWN]) + ", ..." * (len(groups) > _SHOWN)
@@ -45,13 +63,18 @@ def finding(result: Record) -> str:
     blocks = f"{counted(result.n_blocks, 'block')}: {' and '.join(parts)}."
     if result.n_blocks == 1:
         blocks = f"1 block of {counted(result.n_features, 'variable')}."
+    return f"{blocks} {attachments(result)}".rstrip()
+
+
+def modules_found(result: Record) -> str:
+    """Return the modules in a sentence or two."""
     if not result.n_modules:
-        return f"{blocks} No modules."
+        return "No modules."
     inside = int((result.modules >= 0).sum())
     modules = f"{counted(result.n_modules, 'module')} with {inside:,} of the variables."
     if 0 < (larger := len(sizeable(result))) < result.n_modules:
         modules += f" {counted(larger, 'module has', 'modules have')} five or more."
-    return f"{blocks} {modules} {attachments(result)}".rstrip()
+    return modules
 
 
 def sizeable(result: Record) -> Indices:
@@ -61,24 +84,30 @@ def sizeable(result: Record) -> Indices:
 
 
 def evidence(result: Record) -> str:
-    """Return the strongest correlation left between blocks as a sentence, if it is known."""
+    """Return the strongest correlation left between blocks and what it means, if it is known."""
     pair = result.strongest_between
     if pair is None:
         return ""
     first, second = result.feature_names[[pair.first, pair.second]]
     caveat = "" if pair.exact else ", as estimated from a row sample"
     sentence = (
-        f"The strongest correlation left between blocks is {pair.correlation:.2f} "
-        f"({first} with {second}){caveat}."
+        f"The strongest correlation left between blocks{' in any cohort' * bool(result._cohorts)} "
+        f"is {pair.correlation:.2f} ({first} with {second}){caveat}."
     )
-    if abs(pair.correlation) <= (result.detectable_correlation or 1):
-        return sentence
+    if result._cohorts:
+        smallest = min(result._cohorts, key=lambda cohort: cohort.n_samples)
+        return (
+            f"{sentence} It failed that cohort's tests, and needs no action. Among few samples, "
+            f"chance alone gives high correlations; the smallest cohort, {smallest.name!r}, has "
+            f"{smallest.n_samples:,}."
+        )
+    if _is_too_weak(result):
+        return f"{sentence} Joining two variables takes {result.detectable_correlation:.2f}."
     if not pair.exact:
-        return f"{sentence} On all rows it is no link."
+        return f"{sentence} It did not pass the tests on all rows, and needs no action."
     return (
-        f"{sentence} It is no link, since it rests on a few samples in which both are extreme. The "
-        "two may well be switched on together there, but among so many pairs, so few samples "
-        "cannot rule out chance."
+        f"{sentence} This is usual, and needs no action: it rests on a few samples in which both "
+        "are extreme, and among so many pairs that also happens by chance."
     )
 
 
@@ -103,15 +132,21 @@ def unconfirmed(result: Record) -> str:
 
 
 def remarks(result: Record) -> list[str]:
-    """Return the paragraphs that follow the table of modules."""
-    return [part for part in (unconfirmed(result), evidence(result), explanation(result)) if part]
+    """Return the paragraphs that follow the table of modules.
+
+    A correlation that only looks strong alarms for nothing, and is left to the report.
+    """
+    left = evidence(result) if _is_too_weak(result) and not result._cohorts else ""
+    blocks = " ".join(filter(None, (blocks_found(result), left)))
+    return [part for part in (unconfirmed(result), blocks, explanation(result)) if part]
 
 
 def attachments(result: Record) -> str:
-    """Return how many members rest on weaker evidence as a sentence, if any do."""
-    count = np.count_nonzero((result.notes == ATTACHED) & (result.modules >= 0))
-    members = f"{counted(count, 'member')} of modules {'is' if count == 1 else 'are'}"
-    return f"{members} only attached: placed on weaker evidence than the rest." if count else ""
+    """Return how many variables are in their blocks on weaker evidence as a sentence, if any."""
+    if not (count := np.count_nonzero(result.notes == ATTACHED)):
+        return ""
+    subject = counted(count, "variable is", "variables are")
+    return f"{subject} only attached: put in a block on weaker evidence than the rest."
 
 
 def explanation(result: Record) -> str:
@@ -127,6 +162,7 @@ def explanation(result: Record) -> str:
     largest_module = int((result.modules == 0).sum())
     if largest_block >= _DOMINANT_BLOCK * usable:
         opening = f"One block holds {largest_block:,} of the {usable:,} variables"
+        opening += " that were analysed" * (usable < result.n_features)
     elif largest_module > _DOMINANT_MODULE * usable:
         opening = f"One module holds {largest_module / usable:.0%} of the variables"
     else:
@@ -150,14 +186,20 @@ def summary(
     result: Record, labels: Mapping[int, str] = {}, program_labels: Mapping[int, str] = {}
 ) -> str:
     """Return the text that a terminal shows, with any labels of modules and of programs."""
-    parts = [f"BD-SVD, {subject(result)}\n{_fill(finding(result))}"]
-    if result.n_modules:
-        parts.append(_module_lines(result, labels))
+    parts = [f"BD-SVD, {subject(result)}\n{left_out(result)}".rstrip()]
     if has_programs(result) and (lines := _program_lines(result, program_labels)):
         parts.append(lines)
+    parts.append(_fill(modules_found(result)))
+    if result.n_modules:
+        parts[-1] += f"\n{_module_lines(result, labels)}"
     parts += [_fill(part) for part in remarks(result)]
     parts += [_fill(f"Note: {warning}") for warning in result.warnings]
     return printable_lines("\n\n".join(parts))
+
+
+def _is_too_weak(result: Record) -> bool:
+    pair, needed = result.strongest_between, result.detectable_correlation
+    return bool(pair and needed and abs(pair.correlation) <= needed)
 
 
 def _lacking_cohorts(result: Record) -> str:
@@ -229,12 +271,10 @@ def _module_lines(result: Record, labels: Mapping[int, str]) -> str:
 
 
 def _program_lines(result: Record, labels: Mapping[int, str]) -> str:
-    if (table := programs_of(result).table()).empty:
+    if (table := (programs := programs_of(result)).table()).empty:
         return ""
-    lines = [
-        f"{counted(len(table), 'program')}: broader patterns, which may share variables.",
-        "  program     size  top",
-    ]
+    opening = f"{counted(len(table), 'program')}: broad patterns, which may share variables."
+    lines = [_fill(f"{opening} {number_of_programs(programs)}"), "  program     size  top"]
     for row in table.head(_PROGRAMS_SHOWN).itertuples():
         top = printable(", ".join(row.top.split("; ")[:_TOP_SHOWN]))
         lines.append(f"  {row.Index:>7}  {row.size:>7,}  {top}{_label(labels, row.Index)}")

@@ -151,6 +151,10 @@ def test_ids_match_across_versions_or_through_their_symbols(result):
     assert enrichment(by_id, {"A": bare[:12]})["overlap"].tolist() == [12]
     table = enrichment(by_id, {"A": NAMES[:6]}, gene_names=dict(zip(bare, NAMES, strict=False)))
     assert table["features"].tolist() == ["; ".join(NAMES[:6])]
+    symbols = dict(zip(bare, NAMES, strict=False))
+    for own in (result, by_id):
+        found = enrichment(own, {"A": bare[:6]}, gene_names=symbols)
+        assert found["features"].tolist() == table["features"].tolist()
 
 
 def test_a_description_that_is_one_of_the_set_s_genes_stays_a_description(tmp_path):

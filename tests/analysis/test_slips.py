@@ -126,8 +126,8 @@ def test_the_result_behind_anndata_and_the_estimator(X):
 
 def test_weak_evidence_in_few_samples_is_declared():
     found = bdsvd(planted(8, (150,), alone=50, loading=0.9)[0])
-    attached = np.count_nonzero((found.notes == "attached") & (found.modules >= 0))
-    assert f"{attached} members of modules are only attached" in " ".join(found.summary().split())
+    attached = np.count_nonzero(found.notes == "attached")
+    assert f"{attached} variables are only attached" in " ".join(found.summary().split())
     assert any("only 8 samples" in warning for warning in found.warnings)
 
 

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from bdsvd_dask import read
+from bdsvd_dask import load, read
 from bdsvd_dask.cli import main
 from tests.cli import studies
 
@@ -104,6 +104,21 @@ def test_cohorts_match_across_versions_and_by_a_table_of_names(run, tmp_path):
     assert list(found.assignments["feature"]) == studies.symbols(150)
     assert list(found.assignments["id"].str[:15]) == studies.ensembl(150)
     assert sorted(found.enrichment["gene_set"]) == ["A", "B", "C"]
+
+
+def test_sets_match_ids_and_symbols_alike_also_in_a_saved_result(run, tmp_path):
+    ids, symbols = studies.ensembl(150), studies.symbols(150)
+    pd.DataFrame({"gene_id": ids, "gene_name": symbols}).to_csv(table := tmp_path / "genes.csv")
+    lines = [["id", "na", *ids[:20]], ["symbol", "na", *symbols[:20]]]
+    (sets := tmp_path / "sets.gmt").write_text("".join("\t".join(own) + "\n" for own in lines))
+    first = run(f"detect release_old.csv --gene-names {table} --gene-sets {sets} --resolution 0.3")
+    saved = first.out.rename(tmp_path / "first")
+    later = run(f"recut {saved} --gene-sets {sets}")
+    pd.testing.assert_frame_equal(later.assignments, first.assignments)
+    pd.testing.assert_frame_equal(later.enrichment, first.enrichment)
+    shared = later.enrichment.groupby("gene_set")["features"].agg("; ".join).str.split("; ")
+    assert sorted(shared["id"]) == sorted(shared["symbol"]) == sorted(symbols[:20])
+    assert load(later.out).options["resolution"] == 0.3
 
 
 def test_cohorts_keep_the_same_most_variable_genes(run):

@@ -11,6 +11,7 @@ from bdsvd_dask import bdsvd
 from bdsvd_dask.engine.operators.resident import ColumnOperator
 from bdsvd_dask.method.verified import modules, pairs
 from bdsvd_dask.pipeline.methods import verified
+from bdsvd_dask.results import text
 from bdsvd_dask.study import decouple, simulate, strays
 from tests.support import ari, planted
 
@@ -119,7 +120,8 @@ def test_a_full_list_of_candidates_loses_no_link(monkeypatch):
     X[7, 100:112] = 60  # pairs that are stronger than any link, and rest on one sample
     expected = bdsvd(X)
     assert expected.n_blocks == 930
-    assert "It is no link, since it rests on a few samples" in " ".join(expected.summary().split())
+    assert "needs no action: it rests on a few samples" in text.evidence(expected)
+    assert "strongest correlation" not in expected.summary()
     monkeypatch.setattr(pairs, "_MOST_CANDIDATES", 16)
     result = bdsvd(X)
     np.testing.assert_array_equal(result.labels, expected.labels)

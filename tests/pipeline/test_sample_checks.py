@@ -54,7 +54,7 @@ def test_replicates_are_near_copies(rng):
     X = rng.normal(8, 1, (25, 100)).repeat(3, axis=0) + rng.normal(0, 0.2, (75, 100))
     result = bdsvd(named(X))
     assert len(suspects(result, "near copy")) == 75
-    assert "near copies of others: 'S1' and 'S" in result.warnings[0]
+    assert "near copies of others, such as 'S1' and 'S" in result.warnings[0]
     assert bdsvd(X.reshape(25, 3, 100).mean(axis=1)).warnings == ()
 
 

@@ -73,9 +73,22 @@ def test_the_page_opens_on_programs_and_a_search_finds_a_gene_in_two(fitted, vis
 def test_a_set_with_few_of_a_program_s_genes_is_called_a_weak_match(fitted, visit):
     found = analysis.enrichment(fitted[0].programs(), SETS)
     found.loc[found["program"] == 1, "overlap"] = 2
-    rows = visit(fitted[0], program_enrichment=found).locator("#programs tbody tr")
+    page = visit(fitted[0], program_enrichment=found)
+    assert "3 are enriched for a gene set (not counting 1 weak match)" in page.inner_text("main")
+    rows = page.locator("#programs tbody tr")
     assert ["weak match" in row for row in rows.all_inner_texts()] == [False, True, False, False]
     assert "<b>set1, 2 shared" in rows.nth(1).inner_text()
+
+
+def test_the_terminal_and_the_tables_call_the_same_matches_weak(fitted, tmp_path, capsys):
+    programs = fitted[0].programs()
+    top = programs.to_frame().query("program == 0")["feature"]
+    fitted[0].save(saved := tmp_path / "result.npz")
+    assert programs.table()["size"][0] > 50
+    (sets := tmp_path / "s.gmt").write_text("\t".join(["few", "na", *top[:5]]))
+    assert main([*map(str, ("recut", saved, "-o", tmp_path / "out", "--gene-sets", sets))]) == 0
+    assert "[weak match: few, 5 shared]" in capsys.readouterr().out
+    assert pd.read_csv(tmp_path / "out" / "programs.csv")["label"][0] == "weak match: few"
 
 
 def test_the_page_refuses_tables_of_other_programs_or_of_modules(fitted, tmp_path):

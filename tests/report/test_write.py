@@ -73,6 +73,13 @@ def test_the_methods_paragraph_tells_what_was_done(html_of):
     assert "penalty" not in html
 
 
+def test_the_methods_paragraph_gives_the_numbers_that_applied(html_of):
+    result, _ = tissue()
+    html = html_of(result)
+    assert 10 < int(re.search(r"on (\d+) singular vectors", html)[1]) <= 0.8 * result.n_samples
+    assert f"a correlation of at least {result.detectable_correlation:.2f}" in html
+
+
 def test_the_methods_paragraph_gives_the_tolerance_that_counts_were_held_to(html_of):
     rates = np.exp(planted(400, sizes=(8, 8), alone=30, loading=0.8)[0] / 2)
     result = bdsvd(np.random.default_rng(0).poisson(rates), counts=True)

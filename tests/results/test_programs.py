@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bdsvd_dask import InputError, analysis, bdsvd, consensus, load
+from bdsvd_dask import InputError, analysis, bdsvd, consensus, load, read
+from bdsvd_dask.results.text import number_of_programs
 
 DATA = Path(__file__).parents[1] / "data"
 #: Each shares a third of its 60 genes with the next.
@@ -87,6 +88,23 @@ def test_a_program_of_one_wild_sample_names_it_also_when_saved(tmp_path):
         table = load(tmp_path / "result.npz").programs(count).table()
         (top,) = table.loc[table["note"] == "rests on one sample, s17", "top"]
         assert top.startswith("g3")
+
+
+def test_the_sample_that_a_program_rests_on_is_a_suspect():
+    X, _ = study()
+    X.iloc[17, 300:380] += 15  # in too few genes for an outlier
+    suspects = bdsvd(X).suspect_samples
+    assert suspects.query("reason == 'carries a program'")["sample"].tolist() == ["s17"]
+
+
+def test_a_number_of_programs_that_a_setting_decided_is_no_finding(fitted):
+    assert "a setting" not in fitted[0].summary()
+    assert "a setting (as asked for)" in number_of_programs(fitted[0].programs(2))
+    expression = bdsvd(read(DATA.parents[1] / "examples/data/ecoli.npz", top_variable=1500))
+    assert expression.programs().n_programs == expression.n_samples // 10
+    words = " ".join(expression.summary().split())
+    assert "a setting (at most one for every ten samples)" in words
+    assert words.index("programs:") < words.index("modules with") < words.index("block")
 
 
 def test_a_saved_result_gives_the_same_programs_and_other_numbers(fitted, tmp_path):

@@ -10,8 +10,8 @@ from bdsvd_dask.cli.inputs import add_input_arguments, describe_input, open_inpu
 from bdsvd_dask.cli.sample_tables import add_sample_table_arguments
 
 NAME = "detect"
-HELP = "find the blocks and modules of a matrix"
-EXAMPLE = "bdsvd detect cohort.zarr -o out --workers 4 --memory-limit 8GB"
+HELP = "find the programs, modules and blocks of a matrix"
+EXAMPLE = "bdsvd detect counts.tsv --counts --traits samples.csv --gene-sets hallmark.gmt -o out"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

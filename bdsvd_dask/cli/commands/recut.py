@@ -11,7 +11,7 @@ from bdsvd_dask.base.transaction import locked
 from bdsvd_dask.cli.folder import OutputFolder
 
 NAME = "recut"
-HELP = "cut a saved result's module tree at another level, without the data"
+HELP = "give a saved result other modules, programs or gene sets, without the data"
 EXAMPLE = "bdsvd recut out -o coarse --n-modules 20"
 
 
@@ -71,7 +71,10 @@ def add_level_arguments(group: argparse._MutuallyExclusiveGroup, resolutions: st
 def add_program_argument(group: argparse._ActionsContainer) -> None:
     """Declare the number of programs."""
     group.add_argument(
-        "--n-programs", type=int, metavar="K", help="make K programs (default: from the data)"
+        "--n-programs",
+        type=int,
+        metavar="K",
+        help="make K programs (default: by a rule; in bulk data usually one for every ten samples)",
     )
 
 
@@ -85,8 +88,10 @@ def run(arguments: argparse.Namespace) -> None:
 
     source, sets = arguments.result, arguments.gene_sets
     has_level = arguments.resolution is not None or arguments.n_modules is not None
-    if not has_level and arguments.n_programs is None:
-        raise InputError("Say what to change, with --resolution, --n-modules or --n-programs.")
+    if not has_level and arguments.n_programs is None and not sets:
+        raise InputError(
+            "Say what to change, with --resolution, --n-modules, --n-programs or --gene-sets."
+        )
     with locked(source):
         result = read_result(source)
     if has_level:

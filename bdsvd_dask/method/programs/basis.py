@@ -37,6 +37,8 @@ class ProgramBasis:
     n_samples: int
     #: How many are above the noise edge of the variance that the earlier ones leave.
     rank: int
+    #: How many vectors the tree was grown from, or 0 if that was not recorded.
+    n_vectors: int = 0
 
     @classmethod
     def of(cls, components: Decomposition, n: int) -> ProgramBasis:
@@ -47,7 +49,8 @@ class ProgramBasis:
             if rank >= KEPT_COMPONENTS
             else Spectrum.of(components.loadings(KEPT_COMPONENTS))
         )
-        return cls(np.arange(len(vectors)), values, vectors.astype(np.float16), noise, n, rank)
+        kept, count = vectors.astype(np.float16), len(components.values)
+        return cls(np.arange(len(kept)), values, kept, noise, n, rank, count)
 
     @classmethod
     def of_blocks(cls, tree: Hierarchy, variables: Indices) -> ProgramBasis:
@@ -69,12 +72,19 @@ class ProgramBasis:
     @cached_property
     def natural_count(self) -> int:
         """The number of programs that the data bears out."""
-        values, n = self.values[self.values > _PAIR], self.n_samples
-        clear = int(np.sum(values > _CLEARLY * noise_edge(n, len(self.variables))))
-        count = min(self.rank, len(values), max(clear, n // _SAMPLES_PER_PROGRAM))
+        count = min(self._above_noise, max(self._clear, self.n_samples // _SAMPLES_PER_PROGRAM))
         while count and (doubtful := self.programs(count).doubtful).any():
             count -= int(doubtful.sum())
         return 0 if self.programs(count).diffuse.all() else count
+
+    @property
+    def cap(self) -> str:
+        """The limit that decided `natural_count`, in words; empty if the data did."""
+        by_samples = self.n_samples // _SAMPLES_PER_PROGRAM
+        if self._clear <= by_samples < self._above_noise:
+            return "at most one for every ten samples"
+        is_full = min(self._above_noise, max(self._clear, by_samples)) >= KEPT_COMPONENTS
+        return f"at most {KEPT_COMPONENTS}" * is_full
 
     def programs(self, count: int) -> SparseVectors:
         """Return the sparse vectors in the span of the first `count` components."""
@@ -83,6 +93,15 @@ class ProgramBasis:
             leading = Spectrum(self.values[:count], vectors, self.noise, self.noise)
             self._found[count] = sparse_vectors(leading, self.n_samples)
         return self._found[count]
+
+    @property
+    def _above_noise(self) -> int:
+        return min(self.rank, int(np.sum(self.values > _PAIR)))
+
+    @property
+    def _clear(self) -> int:
+        edge = _CLEARLY * noise_edge(self.n_samples, len(self.variables))
+        return int(np.sum(self.values > max(edge, _PAIR)))
 
     @cached_property
     def _found(self) -> dict[int, SparseVectors]:

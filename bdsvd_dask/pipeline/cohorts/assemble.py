@@ -9,6 +9,7 @@ import numpy as np
 
 from bdsvd_dask._version import __version__
 from bdsvd_dask.base.protocols import Indices
+from bdsvd_dask.io.gene_names import ids_of
 from bdsvd_dask.method.partition import Partition
 from bdsvd_dask.pipeline.assemble import (
     at_asked_level,
@@ -42,6 +43,7 @@ def assemble_consensus(cohorts: Cohorts, used: Indices, partition: Partition) ->
         _overview=_weakest_overview(cohorts, used[shown_order(fields, used)]),
         feature_names=jobs[0].matrix.feature_names,
         has_feature_names=jobs[0].matrix.has_feature_names,
+        _feature_ids=ids_of(jobs[0].matrix),
         detectable_correlation=max(
             own.job.method.detectable_correlation(prepared) or 1 for own, prepared in cohorts
         ),

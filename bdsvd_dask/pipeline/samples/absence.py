@@ -45,7 +45,8 @@ def absence_warnings(
                 f"{len(names):,} variables in modules are 0 in every sample whose {name!r} is "
                 f"{str(levels[level])!r}, and common in others: {first_few(names)}. If they were "
                 "not measured there, as after an outer join, their modules are false. Keep only "
-                "the variables that all parts have (--keep-variables)."
+                "the variables that all parts have, with keep_variables in read "
+                "(--keep-variables)."
             )
             return
 

@@ -31,6 +31,7 @@ _EXAMPLES = 10
 _MOST_SCORE_CELLS = 1 << 22
 _AS_COUNTS, _BY_RANKS = "counts=True (--counts)", 'correlation="spearman" (--correlation spearman)'
 _OR_RANKS = f", or use {_BY_RANKS}"
+_TO_DROP = "with drop_samples in read (--drop-samples)"
 
 
 class _Finding(NamedTuple):
@@ -59,7 +60,7 @@ def with_sample_checks(result: Result, prepared: Prepared, matrix: Matrix) -> Re
         ),
         passes=prepared.rows.data.runtime.passes,
         _program_carriers=tuple(checks.program_carriers()),
-        _suspects=tuple(row for finding in found for row in finding.suspects),
+        _suspects=(*(row for finding in found for row in finding.suspects), *checks.carrier_rows()),
     )
 
 
@@ -132,7 +133,10 @@ class _Checks:
         sentences = []
         if len(copies.samples):
             count = counted(len(copies.samples), "sample is a near copy", "samples are near copies")
-            sentences.append(f"{count} of others{self._among(self._wide)}: {example(copies)}.")
+            lead_in = ", such as" if len(copies.samples) > 2 else ":"
+            sentences.append(
+                f"{count} of others{self._among(self._wide)}{lead_in} {example(copies)}."
+            )
         if len(dependent.samples):
             sentences.append(
                 "The samples do not look independent: most share their noise with others, such as "
@@ -141,7 +145,8 @@ class _Checks:
         if sentences:
             advice = (
                 "Such samples count as separate evidence, so they can make modules of noise. "
-                "Average the replicates or keep one of each, and use values before any smoothing."
+                "Average the replicates or keep one of each, and use values before any smoothing. "
+                "Giving donors (--donors) corrects the tests of traits, but not the modules."
             )
             yield _Finding(" ".join([*sentences, advice]), suspects)
 
@@ -153,8 +158,7 @@ class _Checks:
             yield _Finding(
                 f"{counted(len(names), 'sample is an outlier', 'samples are outliers')} in many "
                 f"variables{self._among(self._tall)}: {first_few(names)}. Outliers can join "
-                "modules or hide them. Leave out any that failed (--drop-samples)"
-                f"{self._or_ranks}.",
+                f"modules or hide them. Leave out any that failed, {_TO_DROP}{self._or_ranks}.",
                 [
                     (name, "outlier", f"{distance:.1f} times as far out as the median sample")
                     for name, distance in zip(names, distances, strict=True)
@@ -179,7 +183,7 @@ class _Checks:
             f"{counted(len(carried), 'module rests', 'modules rest')} on a few samples: "
             f"{share:.0%} of the variance of the module of {hub!r} comes from "
             f"{first_few(names, 8)}. Unless such samples are known to be special, leave them out "
-            f"(--drop-samples){self._or_ranks}.",
+            f"{_TO_DROP}{self._or_ranks}.",
             [(name, "carries a module", "; ".join(evidence[sample])) for name, sample in named],
         )
 
@@ -190,6 +194,15 @@ class _Checks:
             shares = score**2 / (score @ score)
             if shares[row := shares.argmax()] > ONE_SAMPLE:
                 yield program, self._names(self._samples[[row]])[0], float(shares[row])
+
+    def carrier_rows(self) -> list[tuple[str, str, str]]:
+        """Return those samples as suspects. The programs' own notes take the place of a warning."""
+        result, evidence = self._result, defaultdict(list)
+        for program, sample, share in self.program_carriers():
+            if sample not in self._names(self._outliers):
+                top = result.programs().table()["top"][program].split("; ")[0]
+                evidence[sample].append(f"{share:.0%} of the program of {top!r}")
+        return [(sample, "carries a program", "; ".join(own)) for sample, own in evidence.items()]
 
     @cached_property
     def _extreme_scores(self) -> tuple[Indices, Floats, Indices, Floats]:

@@ -97,7 +97,7 @@ const annotationsOf = ({ traits, geneSets, survival }) => [
     noun: "gene set",
     heading: "Gene sets",
     matches: geneSets,
-    detail: (match) => `${count(match.overlap)} shared`,
+    detail: (match) => `${count(match.overlap)} shared${match.weak ? ", a weak match" : ""}`,
     rank: (match) => match.fdr,
   },
   {

@@ -52,7 +52,7 @@ function heldColumn(level) {
     const held = own.modulesOf(level.members[row]);
     const named = held.slice(0, HELD_NAMED).map(([module]) => {
       const match = annotations.map(({ matches }) => matches[module]?.best[0]).findLast(Boolean);
-      return [own.button(module), match && [" ", isolated(match.name)]];
+      return [own.button(module), match && [" ", match.weak ? small("weak match: ") : null, isolated(match.name)]];
     });
     const others = held.length - named.length;
     return [joined(named, " "), others > 0 && [" ", small(`and ${count(others)} more`)]];

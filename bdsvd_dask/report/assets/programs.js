@@ -3,9 +3,6 @@
 const FIRST_PROGRAMS = 40;
 const TOP_VARIABLES = 7;
 const MODULES_NAMED = 3;
-const NAMING_SHARE = 0.1;
-// Sets seldom have enough genes to make up that share of a large program.
-const NAMING_GENES = 50;
 
 function unpackPrograms({ size, against, explained, note, variable, hundredths }) {
   let next = 0;
@@ -21,16 +18,14 @@ function unpackPrograms({ size, against, explained, note, variable, hundredths }
 const programs = data.programs ? unpackPrograms(data.programs) : [];
 const programAnnotations = annotationsOf(data.programs ?? {});
 
-const labelOf = ({ number }) => data.programs.geneSets?.[number]?.best[0].name;
+const bestSetOf = ({ number }) => data.programs.geneSets?.[number]?.best[0];
 const topOf = ({ up }, most) => joined(up.slice(0, most).map(([variable]) => isolated(names[variable])), ", ");
 const doubtOf = ({ note }) => note && element("span", { className: "match doubt" }, "In doubt: ", isolated(note), ".");
 
-// A few genes of hundreds can be significant, and such a set does not name the program.
-function namingSet({ number, up }) {
-  const best = data.programs.geneSets?.[number]?.best[0];
+function namingSet(program) {
+  const best = bestSetOf(program);
   if (!best) return null;
-  const isName = best.overlap >= Math.min(NAMING_SHARE * up.length, NAMING_GENES);
-  const name = isName ? element("b", {}, isolated(best.name)) : small("weak match: ", isolated(best.name), ",");
+  const name = best.weak ? small("weak match: ", isolated(best.name), ",") : element("b", {}, isolated(best.name));
   return element("span", { className: "match" }, name, " ", small(`${count(best.overlap)} shared`));
 }
 
@@ -41,7 +36,8 @@ function programButton({ number }) {
 }
 
 function programLine(program, remark) {
-  const label = labelOf(program) && element("span", { className: "match" }, small("gene set "), isolated(labelOf(program)));
+  const best = bestSetOf(program);
+  const label = best && element("span", { className: "match" }, small(best.weak ? "weak match: " : "gene set "), isolated(best.name));
   return [programButton(program), element("span", {}, topOf(program, 3), " ", small(remark), label)];
 }
 
