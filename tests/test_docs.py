@@ -45,10 +45,14 @@ def test_snippets_run(page):
         exec(compile(snippet, str(page), "exec"), namespace)
 
 
+def bdsvd_lines(page):
+    return [tuple(words[1:]) for words in command_lines(page) if words[0] == "bdsvd"]
+
+
 def test_every_command_in_the_manual_is_understood():
-    lines = [words for page in PAGES for words in command_lines(page) if words[0] == "bdsvd"]
+    lines = [words for page in PAGES for words in bdsvd_lines(page)]
     assert lines
-    for _, name, *arguments in lines:
+    for name, *arguments in lines:
         commands()[name].parse_args(arguments)
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from PIL import Image
 
-from bdsvd_dask import tl
+from bdsvd_dask import analysis, tl
 from tests.tutorials.pages import TUTORIALS, agree, follow
 
 REFRESH = "If the change is meant, run python -m tests.tutorials.refresh, and reread the page."
@@ -54,6 +54,11 @@ def test_what_the_bulk_tutorial_concludes(walks):
     clearest = names["clearest"].set_index("level").loc[["glycerol", "xylose", "rich medium"]]
     assert clearest["hub"].str[:3].tolist() == ["glp", "xyl", "liv"]
     assert np.sign(clearest["correlation"]).tolist() == [1, 1, -1]
+    fur = names["treatments"].query("label == 'fur' and level == 'low iron'").iloc[0]
+    assert fur["fdr"] > 0.05
+    scores = pd.read_csv(out / "bulk" / "scores.csv", index_col=0)[f"module{fur['module']}"]
+    assert scores.idxmax() == "fur__delfur_fe2__1"
+    assert {"fur__wt_dpd__1", "fur__delfur_dpd__1"} < set(scores.nlargest(12).index)
     assert (out / "bulk" / "figure.pdf").read_bytes().startswith(b"%PDF")
 
 
@@ -68,6 +73,13 @@ def test_what_the_single_cell_tutorial_concludes(walks):
     by_command = pd.read_csv(out / "command" / "program_traits.csv")
     ill = by_command.query("trait == 'ill'")["correlation"]
     np.testing.assert_allclose(ill, names["by_donor"]["correlation"], atol=0.02)
+    ribosomal = by_command.query("trait == 'stimulated' and program == 0")["correlation"].item()
+    assert ribosomal == pytest.approx(-0.3, abs=0.1)
+    scores, obs = pd.read_csv(out / "command" / "program_scores.csv", index_col=0), names["obs"]
+    held = analysis.trait_associations(
+        scores, obs[["stimulated"]], donors=obs["donor"], covariates=obs[["cell_type"]]
+    )
+    np.testing.assert_allclose(held["correlation"], names["response"]["correlation"], atol=0.02)
 
 
 @pytest.mark.parametrize(
