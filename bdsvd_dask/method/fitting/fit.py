@@ -98,9 +98,7 @@ class Tree:
                 components = refined(components, whole, room)
             else:
                 del components
-                left = room._replace(size=room.size - p * p * itemsize)
-                fits = cls.bytes_for(whole.n_samples, p, itemsize, settings)[0] <= left.size
-                search, room = (whole.to_gram(), left) if fits else (whole, room)
+                search, room = whole.to_gram(), room._replace(size=room.size - p * p * itemsize)
                 components = solve(search, steps=STEPS, room=room)
         joins, tight = Growth(components, evidence, settings, progress).tree()
         return cls(search, evidence, components, joins, tight, progress)

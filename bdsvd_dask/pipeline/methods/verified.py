@@ -44,7 +44,8 @@ class Verified(Method):
         # Sparse counts are nearly always shallow. If they turn out deep, `room` finds it out.
         settings, rows = self._settings(sparse and self.options.counts), self.search_rows(n)
         least, most = Tree.bytes_for(rows, p, itemsize, settings)
-        return least, most + (rows < n and p <= FEW_VARIABLES) * p * p * itemsize
+        gram = (rows < n and p <= FEW_VARIABLES) * p * p * itemsize
+        return least + gram, most + gram
 
     def passes(self, plan: Plan, before: int) -> str:  # noqa: D102
         options, workload = self.options, plan.workload
@@ -59,12 +60,8 @@ class Verified(Method):
         if broad:
             return f"{before + 1} to {before + 5 + pairs}"
         (n, p), usual = workload.shape, before + each
-        if workload.search_rows < n and p > FEW_VARIABLES:
-            usual += each
-        elif workload.search_rows < n:
-            if workload.vector_bytes[0] + p * p * workload.itemsize > plan.vector_room:
-                return f"{before + 1} to about {before + _PRODUCTS[1] * each}, under this limit"
-            usual += plan.tile_passes
+        if workload.search_rows < n:
+            usual += each if p > FEW_VARIABLES else plan.tile_passes
         return f"{before + 1} to {usual + 4 + pairs}; {usual} as a rule"
 
     def detectable_correlation(self, prepared: Prepared) -> float | None:  # noqa: D102
