@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -100,6 +100,8 @@ class Tree:
                 del components
                 search, room = whole.to_gram(), room._replace(size=room.size - p * p * itemsize)
                 components = solve(search, steps=STEPS, room=room)
+            half = max(settings.tall_half_weight, settings.half_weight * components.noise)
+            settings = replace(settings, half_weight=half)
         joins, tight = Growth(components, evidence, settings, progress).tree()
         return cls(search, evidence, components, joins, tight, progress)
 

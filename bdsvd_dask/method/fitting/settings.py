@@ -22,6 +22,9 @@ class TreeSettings:
     #: A component counts half at this eigenvalue, in typical variables. One much weaker than a
     #: single variable tells of no group, and all much stronger ones count alike.
     half_weight: float = 1.6
+    #: The same where tens of thousands of rows have measured the components. Noise then no longer
+    #: inflates the weak ones, and `half_weight` applies only to the noise's share of a variance.
+    tall_half_weight: float = 0.7
     #: A variable is smoothed with so many others, and can join only the branches that they are in.
     neighbours: int = 12
     #: Neighbours weigh by this odd power of their cosine, so that the nearest count most.
