@@ -29,15 +29,11 @@ SearchOperator = ChunkOperator | ColumnOperator | GramOperator
 
 _STEP_CELLS = 1 << 21
 _BAND_BYTES = 48 << 20
-#: From this many cells times variables, a cluster had better read sparse data again for the pairs.
-_CLUSTER_WORK = 1e13
 
 
 class InStorage:
     """Rows that each pass reads again."""
 
-    #: Whether a cluster had better search all pairs from storage than leave them to the driver.
-    is_worth_a_cluster = False
     #: See `ChunkOperator`.
     for_tiles: Dataset | None = None
 
@@ -69,8 +65,6 @@ class InStorage:
 class OnDisk(InStorage):
     """Dense rows in a file of the driver's, copied there from `origin`."""
 
-    is_worth_a_cluster = True
-
     def __init__(self, file: DiskArray, origin: Dataset) -> None:
         height = min(_BAND_BYTES, origin.budget // 32) // (file.shape[1] * file.dtype.itemsize)
         self._file, self._height = file, max(height, 1)
@@ -90,9 +84,6 @@ class OnDisk(InStorage):
 
 class SparseBands(InStorage):
     """All rows in the form that sparse products take, in the driver's memory or on its disk."""
-
-    def __init__(self, data: Dataset) -> None:
-        self.data, self.is_worth_a_cluster = data, _worth_a_cluster(data)
 
     def keep(self, rows: Mask, columns: Mask) -> None:  # noqa: D102
         data = self.data.select(columns=columns)
@@ -131,11 +122,6 @@ class InMemory(InStorage):
         operator = ColumnOperator(kept, n_samples, diagonal, plan.spare_bytes)
         operator.runtime, operator.allow_gram = self._origin.runtime, plan.allow_gram
         return self.data, operator.to_gram() if plan.holding == "gram" else operator
-
-
-def _worth_a_cluster(data: Dataset) -> bool:
-    n, p = data.shape
-    return n * p * p > _CLUSTER_WORK and data.runtime.workers.slots > data.workers.slots
 
 
 def _scale_lines(file: DiskArray, compiled: bool, rows: slice, scaling: CountScaling) -> None:

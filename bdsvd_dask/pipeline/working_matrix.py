@@ -152,7 +152,8 @@ class WorkingMatrix:
             factor = standardizer.factor * (len(self.samples) / len(rows)) ** 0.5
             searched, n_samples = replace(standardizer.select(rows), factor=factor), len(rows)
         place = self._sample or self._all_rows
-        if plan.workload.on_cluster and place.is_worth_a_cluster:
+        runtime = self.data.runtime
+        if plan.shares_out_pairs and runtime.workers.slots > runtime.threads.slots:
             place.for_tiles = replace(self._stored.data.select(rows), standardizer=searched)
         data, operator = place.finish(searched, n_samples, diagonal, plan)
         return replace(self.data, standardizer=standardizer) if self._sample else data, operator

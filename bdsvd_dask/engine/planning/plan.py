@@ -27,6 +27,8 @@ UNCOUNTED_BYTES = 32 << 20
 _SUBSET_SHARE = 0.25
 #: A Gram matrix that costs more multiplications than this is the cluster's job, not the driver's.
 _DRIVER_GRAM_WORK = 1e12
+#: The same for the search of pairs, which costs a cluster several passes.
+_DRIVER_PAIR_WORK = 1e13
 #: Two float64 sums: three times on the driver; in a task, with their terms and a waiting result.
 _TABLE_ENTRY_BYTES = 48, 40
 #: The rest of the budget is left for what the allocator keeps.
@@ -134,6 +136,13 @@ class Plan:
     def gram_passes(self) -> int:
         """The passes that forming the Gram matrix of the search rows adds."""
         return self.tile_passes * (self.holding == "gram" and not (self.keeps_rows or self.on_disk))
+
+    @property
+    def shares_out_pairs(self) -> bool:
+        """Whether a cluster reads the data again for all pairs, though the driver keeps it."""
+        work, p = self.workload, self.workload.shape[1]
+        is_kept = self.on_disk or (self.keeps_rows and work.holds_sparse)
+        return work.on_cluster and is_kept and work.search_rows * p * p > _DRIVER_PAIR_WORK
 
     @property
     def pair_passes(self) -> int:

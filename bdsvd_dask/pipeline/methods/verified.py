@@ -56,7 +56,7 @@ class Verified(Method):
             estimate = f"{fewest} to about {most + pairs}"
             estimate += (plan.vector_room < workload.vector_bytes[1]) * ", or more under this limit"
             return estimate + broad * ", or several hundred if one large block has to be searched"
-        pairs *= plan.holding == "chunks" and workload.on_cluster
+        pairs *= plan.shares_out_pairs
         if broad:
             return f"{before + 1} to {before + 5 + pairs}"
         (n, p), usual = workload.shape, before + each
