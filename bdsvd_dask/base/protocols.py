@@ -81,8 +81,8 @@ class Covariance(Protocol):
     def to_gram(self) -> Operator:
         """Return the same operator, with all entries of C in memory."""
 
-    def columns(self) -> Floats | None:
-        """Return Z' of shape (p, n), where C = Z'Z, if it is in memory. It must not be changed."""
+    def columns(self, part: slice = slice(None)) -> Floats | None:
+        """Return some rows of Z', where C = Z'Z, if Z is known. They must not be changed."""
 
 
 class Operator(Covariance, Protocol):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from operator import getitem
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from scipy import linalg
@@ -154,21 +154,24 @@ def scaled_product(operator: Covariance, scale: Floats, vectors: Floats, room: f
 
 
 def _solved_exactly(operator: Covariance, count: int, scale: Floats) -> Eigenpairs | None:
-    """Use a dense solver on the p x p matrix, or on the n x n one if the columns are at hand."""
+    """Use a dense solver on the p x p matrix, or on the n x n one if the columns are known."""
     if len(scale) <= max(operator.n_samples, _FEW_VARIABLES):
         matrix = operator.to_dense() * scale
         matrix *= scale[:, None]
         return _leading_of(matrix, count)
-    if (columns := operator.columns()) is None:
+    if (first := operator.columns(slice(1))) is None:
         return None
-    gram, factor = np.zeros((columns.shape[1],) * 2), scale.astype(columns.dtype)
-    for top in range(0, len(scale), _PANEL):
-        panel = columns[top : top + _PANEL] * factor[top : top + _PANEL, None]
+    columns = cast(Callable[[slice], Floats], operator.columns)
+    gram, factor = np.zeros((first.size, first.size)), scale.astype(first.dtype)
+    panels = [slice(top, top + _PANEL) for top in range(0, len(scale), _PANEL)]
+    for part in panels:
+        panel = columns(part) * factor[part, None]
         gram += panel.T @ panel
     values, left = _leading_of(gram, count)
-    left = left / np.sqrt(np.maximum(values, 1e-12 * values[0]))[:, None]
-    vectors = left.astype(columns.dtype) @ columns.T
-    vectors *= factor
+    left = (left / np.sqrt(np.maximum(values, 1e-12 * values[0]))[:, None]).astype(factor.dtype)
+    vectors = np.empty((len(left), len(scale)), factor.dtype)
+    for part in panels:
+        vectors[:, part] = left @ columns(part).T * factor[part]
     return Eigenpairs(values, vectors)
 
 

@@ -1,5 +1,7 @@
 """counts=True: depth makes no links, programs are found, and new cells are scored alike."""
 
+from unittest.mock import Mock
+
 import anndata
 import dask.array as da
 import numpy as np
@@ -11,6 +13,7 @@ from scipy.io import mmwrite
 from bdsvd_dask import BDSVD, analysis, bdsvd, cli, load, read, tl
 from bdsvd_dask.engine.data import chunks
 from bdsvd_dask.engine.execution.runtime import running
+from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.options import Options
 from bdsvd_dask.pipeline.job import make_job
 from bdsvd_dask.pipeline.prepare import prepare
@@ -250,3 +253,18 @@ def test_a_selection_of_genes_gets_a_warning(atlas):
     with pytest.warns(UserWarning) as caught:  # noqa: PT030
         tl.bdsvd(adata, counts=True, mask_var=np.arange(adata.n_vars) < 300)
     assert any("selected variables only" in str(warning.message) for warning in caught)
+
+
+def test_few_samples_of_barely_expressed_genes_give_the_same_from_local_disk(caplog, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = bulk_counts(40, 600)
+    X[:, 100:] = rng.poisson(rng.lognormal(-2, 2, (40, 500)))  # each rests on a few samples
+    expected = bdsvd(X, counts=True)
+    searches = Mock(wraps=ChunkOperator.strong_pairs)
+    monkeypatch.setattr(ChunkOperator, "strong_pairs", lambda *arguments: searches(*arguments))
+    with caplog.at_level("INFO", "bdsvd_dask"):
+        result = bdsvd(da.from_array(X, (20, 200)), counts=True, memory_limit="250kB")
+    assert "kept on local disk" in caplog.text
+    assert searches.call_args_list[0].args[1].links, "the tiles refuse such pairs themselves"
+    np.testing.assert_array_equal(result.labels, expected.labels)
+    np.testing.assert_array_equal(result.modules, expected.modules)

@@ -34,7 +34,7 @@ class TiledOperator(ABC):
     def _remember(self, kind: str, key: list[Any], compute: Callable[[], Arrays]) -> Arrays:
         """Do some work, unless a checkpoint has its result."""
 
-    def columns(self) -> Floats | None:  # noqa: D102
+    def columns(self, part: slice = slice(None)) -> Floats | None:  # noqa: D102
         return None
 
     def strong_pairs(self, query: PairQuery, focus: Indices | None = None) -> Pairs:

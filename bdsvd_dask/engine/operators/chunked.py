@@ -17,13 +17,16 @@ from bdsvd_dask.engine.execution.workers import Task
 from bdsvd_dask.engine.operators.base import TiledOperator, in_order, run_groups
 from bdsvd_dask.engine.operators.resident import ColumnOperator, GramOperator, centred_products
 from bdsvd_dask.engine.passes.group_loading import load_columns, load_grams, plan_loads
-from bdsvd_dask.engine.passes.statistics import column_statistics
+from bdsvd_dask.engine.passes.statistics import column_statistics, gather
 from bdsvd_dask.engine.passes.sweep import Product, sweep
 from bdsvd_dask.engine.passes.tiles import (
     Cover,
     Tile,
     TilePairs,
+    even_panels,
+    strongest_between,
     strongest_in,
+    take_rows,
     tile_product,
     upper_tiles,
 )
@@ -59,6 +62,12 @@ class ChunkOperator(TiledOperator):
         in_tasks = data.layout.per_machine * max(map(len, panels))
         return _DRIVER_BYTES * len(columns) + _TASK_BYTES * in_tasks
 
+    @property
+    def screens_pairs(self) -> bool:  # type: ignore[override]  # noqa: D102
+        data = self.data
+        is_own_copy = not (data.stored or data.sparse or self.for_tiles)
+        return is_own_copy and data.shape[0] <= 2 * data.layout.pair_width(data.shape[1])
+
     def multiply(self, vectors: Floats) -> Floats:  # noqa: D102
         return self.multiply_each([(np.arange(len(self.diagonal)), vectors)])[0]
 
@@ -93,6 +102,9 @@ class ChunkOperator(TiledOperator):
     def to_dense(self) -> Floats:  # noqa: D102
         return gram_matrix(self.data)
 
+    def columns(self, part: slice = slice(None)) -> Floats:  # noqa: D102
+        return load_columns(self.data.select(columns=part))
+
     def to_gram(self) -> GramOperator:  # noqa: D102
         gram = GramOperator(self.to_dense(), self.n_samples, self.diagonal, self.data.budget // 2)
         gram.runtime = self.data.runtime
@@ -107,7 +119,8 @@ class ChunkOperator(TiledOperator):
 
     def _search_tiles(self, query: PairQuery, cover: Cover) -> Iterator[TilePairs]:
         data = self.for_tiles or self.data
-        tiles = cover(_cached(data, data.layout.pair_width(data.shape[1])))
+        width = _cached(data, data.layout.pair_width(data.shape[1]))
+        tiles = cover(width * 2 // 3 + 1 if query.links else width)  # room for the columns
         tasks = (
             Task(
                 _check_pairs,
@@ -145,7 +158,8 @@ def gram_matrix(data: Dataset) -> Floats:
     width, alone = _cached(data, data.layout.tile_width(p)), replace(data, alone=True)
     if width < p and data.stored and data.workers.local and alone.layout.holds_gram(p):
         data, width = alone, p
-    tiles = upper_tiles(data.panels(np.arange(p), width))
+    cut = data.panels if data.source.chunk_shape[1] <= width else even_panels
+    tiles = upper_tiles(cut(np.arange(p), width))
     places = [(tile, rows) for tile in tiles for rows in data.row_ranges(len(tiles), 4 << 30)]
     tasks = (Task(tile_product, (tile,), data.stream(rows, tile.columns)) for tile, rows in places)
 
@@ -168,4 +182,8 @@ def _cached(data: Dataset, width: int) -> int:
 
 
 def _check_pairs(stream: Stream, tile: Tile, query: PairQuery) -> TilePairs:
-    return strongest_in(tile_product(stream, tile), tile, query)
+    if not query.links:
+        return strongest_in(tile_product(stream, tile), tile, query)
+    columns = gather(stream)
+    left, right = (take_rows(columns, np.searchsorted(tile.columns, side)) for side in tile)
+    return strongest_between(left, right, tile, query)

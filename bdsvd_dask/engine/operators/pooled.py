@@ -72,7 +72,7 @@ class PooledOperator:
     def to_gram(self) -> GramOperator:  # noqa: D102
         return GramOperator(self.to_dense(), self.n_samples, self.diagonal, self._spare_bytes)
 
-    def columns(self) -> None:  # noqa: D102
+    def columns(self, part: slice = slice(None)) -> None:  # noqa: D102
         return None
 
     def subset(self, columns: Indices) -> PooledOperator:  # noqa: D102

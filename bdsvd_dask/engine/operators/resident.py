@@ -201,8 +201,8 @@ class ColumnOperator(_Resident):
     def bytes_for(self, columns: int) -> int:  # noqa: D102
         return columns * self.array.shape[1] * self.dtype.itemsize
 
-    def columns(self) -> Floats:  # noqa: D102
-        return take_rows(self.array, self._places())
+    def columns(self, part: slice = slice(None)) -> Floats:  # noqa: D102
+        return take_rows(self.array, self._places()[part])
 
     def to_dense(self) -> Floats:  # noqa: D102
         columns = self.columns()
