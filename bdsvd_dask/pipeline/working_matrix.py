@@ -152,8 +152,7 @@ class WorkingMatrix:
             factor = standardizer.factor * (len(self.samples) / len(rows)) ** 0.5
             searched, n_samples = replace(standardizer.select(rows), factor=factor), len(rows)
         place = self._sample or self._all_rows
-        runtime = self.data.runtime
-        if plan.shares_out_pairs and runtime.workers.slots > runtime.threads.slots:
+        if plan.shares_out_pairs and self.data.runtime.has_more_workers:
             place.for_tiles = replace(self._stored.data.select(rows), standardizer=searched)
         data, operator = place.finish(searched, n_samples, diagonal, plan)
         return replace(self.data, standardizer=standardizer) if self._sample else data, operator

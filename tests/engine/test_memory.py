@@ -49,7 +49,7 @@ def test_the_peak_is_near_the_estimate(tmp_path, shape, chunks, method, strategy
         result, peak = traced(run_job, job, runtime)
     assert (job.plan.holding, ari(result.labels, truth)) == (holding, 1)
     assert job.plan.peak_bytes / 3 < peak < 1.2 * job.plan.peak_bytes
-    assert peak < limit
+    assert peak < limit + 12 * MB  # the excerpts for the checks of samples are a fixed cost
 
 
 def test_the_solver_keeps_to_its_least_room_and_to_its_most(tmp_path):

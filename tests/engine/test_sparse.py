@@ -25,7 +25,6 @@ from bdsvd_dask.engine.passes.projection import back_project
 from bdsvd_dask.engine.passes.statistics import Grid, column_statistics
 from bdsvd_dask.engine.sparse import slab
 from bdsvd_dask.engine.sparse.holding import held
-from bdsvd_dask.pipeline import places
 from bdsvd_dask.storage.scratch import Scratch
 
 
@@ -164,8 +163,9 @@ def test_whole_slabs_are_never_made_dense(X, monkeypatch):
 
 @pytest.mark.parametrize("strategy", ["matvec", "gram"])
 def test_on_a_cluster(X, client, monkeypatch, strategy):
-    monkeypatch.setattr(places, "_worth_a_cluster", lambda _: True)
+    monkeypatch.setattr("bdsvd_dask.engine.planning.plan._DRIVER_PAIR_WORK", 0)
     monkeypatch.setattr("bdsvd_dask.engine.planning.plan._DRIVER_GRAM_WORK", 0)
+    monkeypatch.setattr("bdsvd_dask.engine.execution.runtime.Runtime.has_more_workers", True)
     found = bdsvd(client.persist(in_sparse_chunks(X, (400, 300))), strategy=strategy)
     assert_same(found, bdsvd(X))
     assert found.passes > 1

@@ -126,6 +126,8 @@ def test_real_modules_of_few_variables_depend_on_neither_sample_nor_memory(
     assert [run.n_searched for run in runs] == [len(X)] * 2
     assert runs[0].passes == 3
     monkeypatch.setattr(verified, "sample_size", lambda n, tolerance: n)
+    tall = TreeSettings(half_weight=TreeSettings.tall_half_weight)
+    monkeypatch.setattr(verified, "SETTINGS", tall)
     expected = bdsvd(real_correlations)
     assert expected.n_modules > 40
     for run in runs:

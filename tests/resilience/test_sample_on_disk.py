@@ -40,7 +40,7 @@ def store(X, tmp_path_factory):
 @pytest.fixture(scope="module")
 def in_memory(X):
     result = bdsvd(X)
-    assert result.n_searched < N
+    assert result.passes == 3  # the sample, all correlations, and the modules
     assert ari(np.delete(own_labels(result), 5), np.delete(np.arange(40) // 10, 5)) == 1
     return result
 

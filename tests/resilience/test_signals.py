@@ -68,7 +68,9 @@ def test_a_killed_driver_takes_its_workers_along_and_resumes(real_store, web, tm
     whole = bdsvd(store, strategy="matvec", memory_limit="300kB")
     arguments = [url, "-o", tmp_path / "out", "--checkpoint", saved, "--no-report"]
     arguments += ["--strategy", "matvec", "--memory-limit", "300kB"]
-    hold_reads_after(web, 8 * 3)
+    web.fault = lambda request: (
+        "hang" if request.reads_chunk and any(saved.glob("gram-*")) else None
+    )
     program = launch(*arguments, "--workers", 2)
     children = wait_until_held(web, program)
     with pytest.raises(CheckpointError, match="Another run is using"):
@@ -81,7 +83,7 @@ def test_a_killed_driver_takes_its_workers_along_and_resumes(real_store, web, tm
     assert main(["detect", *map(str, arguments)]) == 0
     resumed = load(tmp_path / "out")
     assert_same_answer(resumed, whole)
-    # Of the three passes that were saved, one is repeated to show that the data is the same.
+    # The correlations were saved. The first pass is repeated, to show that the data is the same.
     assert resumed.passes <= whole.passes - 2
 
 

@@ -71,6 +71,10 @@ def test_a_sound_chunk_of_another_size_is_an_error(tmp_path, compressors, rows):
 
 def test_a_chunk_in_several_frames_is_read_whole(tmp_path):
     to_zarr(tmp_path, VALUES, VALUES.shape)
-    frames = map(numcodecs.Zstd().encode, np.array_split(VALUES, 2))
-    (tmp_path / "c/0/0").write_bytes(b"".join(frames))
+    frames = b"".join(map(numcodecs.Zstd().encode, np.array_split(VALUES, 2)))
+    (tmp_path / "c/0/0").write_bytes(frames)
+    try:
+        numcodecs.Zstd().decode(frames)
+    except RuntimeError:
+        pytest.skip("this release of numcodecs, and so Zarr, cannot read several frames")
     np.testing.assert_array_equal(read(tmp_path).data.compute(), VALUES)

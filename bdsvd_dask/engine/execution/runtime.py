@@ -36,6 +36,11 @@ class Runtime:
         return self.workers.threads
 
     @property
+    def has_more_workers(self) -> bool:
+        """Whether the workers have more cores than the driver."""
+        return self.workers.slots > self.threads.slots
+
+    @property
     def passes(self) -> int:
         """Passes over storage so far, rounded up."""
         return math.ceil(self.reads - 1e-9)
