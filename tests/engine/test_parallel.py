@@ -1,3 +1,4 @@
+import gc
 import time
 from contextlib import ExitStack, closing
 
@@ -101,7 +102,7 @@ def test_waiting_sub_blocks_share_their_passes():
     assert passes(range(6)) == max(passes([block]) for block in range(6))
 
 
-def test_overlapping_passes_share_the_blas_threads_and_give_them_back():
+def test_overlapping_passes_share_the_blas_threads_and_give_them_back(monkeypatch):
     def threads():
         return min(library["num_threads"] for library in _blas().info())
 
@@ -109,6 +110,9 @@ def test_overlapping_passes_share_the_blas_threads_and_give_them_back():
         pytest.skip("this BLAS has no setting for threads")
     if cores().source:
         pytest.skip("BLAS is held to the cores of this job")
+    gc.collect()  # a pass that an earlier test abandoned still counts as sharing
+    monkeypatch.setattr("bdsvd_dask.engine.execution.workers._sharers", [0])
+    monkeypatch.setattr("bdsvd_dask.engine.execution.workers._blas_limit", ExitStack())
     with _blas().limit(limits=4), closing(Threads(4)) as workers, ExitStack() as later:
         with workers.sharing_cores(2):
             assert threads() == 2

@@ -102,8 +102,8 @@ class ChunkOperator(TiledOperator):
     def to_dense(self) -> Floats:  # noqa: D102
         return gram_matrix(self.data)
 
-    def columns(self, part: slice = slice(None)) -> Floats:  # noqa: D102
-        return load_columns(self.data.select(columns=part))
+    def columns(self, part: slice = slice(None)) -> Floats | None:  # noqa: D102
+        return None if self.data.sparse else load_columns(self.data.select(columns=part))
 
     def to_gram(self) -> GramOperator:  # noqa: D102
         gram = GramOperator(self.to_dense(), self.n_samples, self.diagonal, self.data.budget // 2)
