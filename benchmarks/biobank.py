@@ -23,6 +23,7 @@ from scipy.stats import rankdata
 from bdsvd_dask import load
 from bdsvd_dask.base.wording import byte_size
 from benchmarks import harness, real, workloads
+from benchmarks.accuracy import module_labels
 from benchmarks.cluster_check import elsewhere, no_aws_account, serve_s3, upload
 from benchmarks.known_sets import f_score, sets_of
 
@@ -164,6 +165,15 @@ class Bench:
             store = stored(path, biobank(self.counts, n, _WEAK)[0], shape, "i4")
             self.row("Modules that correlate at 0.02 to 0.2", store, "--counts")
 
+    def seeds(self) -> None:
+        flags = self.store(self.samples), "--counts", "--memory-limit", "2GB", "--random-state"
+        first, second = (module_labels(harness.timed_detect(*flags, seed)[1]) for seed in (0, 1))
+        planted = self.truth >= 0
+        harness.print_row(
+            f"Two seeds agree at an ARI of {harness.ari(first, second):.2f}, and of "
+            f"{harness.ari(first[planted], second[planted]):.2f} among the planted genes"
+        )
+
     def workers(self) -> None:
         for count in (1, 2):
             self.row(f"--workers {count}", self.store(self.samples), "--counts", "--workers", count)
@@ -181,7 +191,7 @@ def _processor_seconds() -> float:
     return usage.ru_utime + usage.ru_stime
 
 
-CASES = "plain", "covariates", "cpm", "lognormal", "growth", "weak", "workers", "s3"
+CASES = "plain", "covariates", "cpm", "lognormal", "growth", "weak", "seeds", "workers", "s3"
 
 
 def main() -> None:

@@ -14,6 +14,7 @@ import numpy as np
 from bdsvd_dask import Result
 from bdsvd_dask.base.wording import byte_size
 from benchmarks import harness, real, workloads
+from benchmarks.accuracy import module_labels
 from benchmarks.known_sets import f_score, sets_of
 
 _PEERS = {"compressed": "Dask's `svd_compressed`", "pca": "dask-ml's `PCA`"}
@@ -48,6 +49,9 @@ def ecoli(_: Path, scratch: Path) -> None:
     result = measure(study.name, store, "1GB", peers=True)
     score = f_score(sets_of(result.modules), study.known["regulons"], result.n_features)
     harness.print_row(f"its F against regulons is {score:.3f}", *[""] * 5)
+    other = harness.timed_detect(store, "--random-state", 1)[1]
+    agreement = harness.ari(module_labels(result), module_labels(other))
+    harness.print_row(f"another seed agrees at an ARI of {agreement:.3f}", *[""] * 5)
 
 
 def biobank(data: Path, scratch: Path) -> None:
