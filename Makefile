@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # Packages are installed uncompiled, which is quicker, so Python must be free to cache bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo dev test test-quick lint docs benchmarks clean
+.PHONY: demo dev test test-slow test-quick lint docs benchmarks clean
 
 demo: $(VENV)/.core  ## find the modules of a real expression matrix
 	$(BIN)/python examples/demo.py --out out/demo
@@ -15,7 +15,10 @@ dev: $(VENV)/.dev  ## install all that the checks below need
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
 test: $(VENV)/.dev  ## run the tests
-	$(PYTEST) --dist loadfile
+	$(PYTEST) --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.dev  ## run the few that `test` leaves out
+	$(PYTEST) -m slow
 
 test-quick: $(VENV)/.dev  ## run those that cut across the package: the files directly in tests/
 	$(PYTEST) tests/test_*.py

@@ -107,6 +107,7 @@ def test_hundreds_of_modules_keep_to_the_limit(monkeypatch):
     assert peak < 40 * MB
 
 
+@pytest.mark.slow
 def test_thousands_of_modules_need_no_table_of_all_their_pairs():
     k, rng = 1500, np.random.default_rng(0)
     Z = rng.normal(size=(k, 100)).repeat(2, axis=0) + 0.2 * rng.normal(size=(2 * k, 100))

@@ -148,6 +148,7 @@ def test_sparse_input_gives_the_dense_answer(X, monkeypatch, chunks, how, disk):
     assert (found.passes == 1) == disk
 
 
+@pytest.mark.slow
 def test_whole_slabs_are_never_made_dense(X, monkeypatch):
     dense_slabs, widths = Stream.slabs, [0]
 

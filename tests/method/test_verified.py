@@ -42,6 +42,7 @@ def test_planted_blocks_are_found(design, n, p, more, least):
 
 
 @pytest.mark.parametrize("kind", ["normal", "lognormal", "poisson"])
+@pytest.mark.slow
 def test_noise_seldom_has_a_link(kind):
     rng = np.random.default_rng(5)
     draw = {"poisson": lambda size: rng.poisson(0.05, size)}.get(kind) or getattr(rng, kind)
@@ -144,6 +145,7 @@ def test_small_tight_groups_are_not_joined_by_their_chance_correlation(seed):
 
 
 @pytest.mark.parametrize(("n", "count"), [(60, 100), (1000, 200)])
+@pytest.mark.slow
 def test_independent_pairs_stay_apart(n, count):
     cases = (planted(n, (2,) * count, loading=0.95, seed=seed) for seed in range(8))
     assert sum(strays(truth, bdsvd(X).labels) > 0 for X, truth in cases) <= 1

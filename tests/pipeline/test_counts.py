@@ -72,6 +72,7 @@ def test_noise_of_unequal_depth_gives_no_link(dispersion):
         ("dense", {"memory_limit": "9MB", "strategy": "gram"}),
     ],
 )
+@pytest.mark.slow
 def test_every_form_gives_the_same_modules(atlas, tmp_path, form, how):
     X, _, expected = atlas
     adata = anndata.AnnData(sparse.csc_matrix(X) if "csc" in form else sparse.csr_matrix(X))

@@ -105,6 +105,7 @@ def test_every_kind_of_array_gives_the_same_answer_and_is_left_alone(tmp_path, l
     np.testing.assert_array_equal(counts, before)
 
 
+@pytest.mark.slow
 def test_real_modules_depend_on_neither_seed_order_precision_nor_strategy():
     wide = example("ecoli")[:, :800]
     tall = np.tile(example("tissue_189x500"), (12, 1))  # enough cells to stay in float32
@@ -118,6 +119,7 @@ def test_real_modules_depend_on_neither_seed_order_precision_nor_strategy():
             assert ari(own_labels(result), own_labels(expected)[order]) > 0.98
 
 
+@pytest.mark.slow
 def test_arrays_that_live_on_the_cluster_are_read_there(client):
     X = shuffled(4)
     lazy = da.from_array(X, (50, 16))

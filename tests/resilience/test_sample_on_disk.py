@@ -84,6 +84,7 @@ def test_preprocessing_reaches_the_file(X, options, passes):
     assert_same(result, bdsvd(X, **options))
 
 
+@pytest.mark.slow
 def test_sparse_data_that_turns_out_to_allow_a_sample_has_it_on_disk(X, monkeypatch, caplog):
     monkeypatch.setattr("bdsvd_dask.engine.data.chunks._LEAST_SPARSE_CELLS", 0)
     X = (X > 1.05).astype(np.float32)

@@ -105,6 +105,7 @@ def test_covariance_and_precision_match_numpy_and_scikit_learn(holding):
     assert_allclose(precision.matrices[1], fitted.precision_ * (len(X) - 1) / len(X))
 
 
+@pytest.mark.slow
 def test_blocks_run_as_tasks_on_a_cluster(client, tmp_path):
     X, truth = scrambled(sizes=(8, 5, 3, 2), alone=54)
     store, options = to_zarr(tmp_path / "x.zarr", X, (100, 36)), {"memory_limit": X.nbytes}

@@ -26,6 +26,7 @@ def example(monkeypatch, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_the_study(tmp_path):
     options = ["--size", "200", "40", "--replicates", "1", "--workers", "1"]
     command = [sys.executable, EXAMPLES / "paper_simulations.py", "--out", tmp_path, *options]
