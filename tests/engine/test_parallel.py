@@ -1,6 +1,6 @@
-import gc
+import subprocess
+import sys
 import time
-from contextlib import ExitStack, closing
 
 import dask.array as da
 import numpy as np
@@ -14,7 +14,7 @@ from bdsvd_dask.engine.data.chunks import ChunkSource
 from bdsvd_dask.engine.data.dataset import Dataset
 from bdsvd_dask.engine.execution.cluster import Cluster
 from bdsvd_dask.engine.execution.runtime import running
-from bdsvd_dask.engine.execution.workers import Task, Threads, _blas
+from bdsvd_dask.engine.execution.workers import Task, _blas
 from bdsvd_dask.engine.operators.chunked import ChunkOperator
 from bdsvd_dask.engine.passes import pair_search
 from bdsvd_dask.engine.passes.tiles import TilePairs, strongest_of
@@ -102,22 +102,29 @@ def test_waiting_sub_blocks_share_their_passes():
     assert passes(range(6)) == max(passes([block]) for block in range(6))
 
 
-def test_overlapping_passes_share_the_blas_threads_and_give_them_back(monkeypatch):
-    def threads():
-        return min(library["num_threads"] for library in _blas().info())
+SHARING = """
+from contextlib import ExitStack, closing
+from bdsvd_dask.engine.execution.workers import Threads, _blas
 
+def show():
+    print(min(library["num_threads"] for library in _blas().info()))
+
+with _blas().limit(limits=4), closing(Threads(4)) as workers, ExitStack() as later:
+    with workers.sharing_cores(2):
+        show()
+        later.enter_context(workers.sharing_cores(4))
+        show()
+    show()
+    later.close()
+    show()
+"""
+
+
+def test_overlapping_passes_share_the_blas_threads_and_give_them_back():
     if not _blas().info():
         pytest.skip("this BLAS has no setting for threads")
     if cores().source:
         pytest.skip("BLAS is held to the cores of this job")
-    gc.collect()  # a pass that an earlier test abandoned still counts as sharing
-    monkeypatch.setattr("bdsvd_dask.engine.execution.workers._sharers", [0])
-    monkeypatch.setattr("bdsvd_dask.engine.execution.workers._blas_limit", ExitStack())
-    with _blas().limit(limits=4), closing(Threads(4)) as workers, ExitStack() as later:
-        with workers.sharing_cores(2):
-            assert threads() == 2
-            later.enter_context(workers.sharing_cores(4))
-            assert threads() == 1
-        assert threads() == 1
-        later.close()
-        assert threads() == 4
+    # The setting belongs to the process, which other tests' threads would share.
+    shown = subprocess.check_output([sys.executable, "-c", SHARING], text=True)
+    assert shown.split() == ["2", "1", "1", "4"]
